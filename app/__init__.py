@@ -1,0 +1,3 @@
+"""Urnwise: randomization for adaptive clinical trials."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The HTTP interface: parse, call a use case, present."""

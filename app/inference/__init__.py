@@ -1,0 +1,1 @@
+"""Statistics on a trial's outcomes, over a batch of parallel trials."""

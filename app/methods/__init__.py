@@ -1,0 +1,1 @@
+"""Allocation methods, each written once over a batch of parallel trials."""

@@ -1,0 +1,160 @@
+"""What an allocation method is. Its pydantic fields are its parameters."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar, Literal, Self
+
+from pydantic import Field
+
+from app.definition.arrays import TIE, Array, Flags, Floats, Ints
+from app.definition.errors import InvalidInput
+from app.definition.model import Model
+from app.definition.outline import Outline
+from app.definition.patients import Patients
+from app.methods.guards import with_burn_in, with_floor
+from app.methods.state import State
+
+Family = Literal[
+    "past assignments", "covariates", "Markov chains", "urns", "targeted coins", "outcomes and covariates"
+]
+
+
+class Method(Model):
+    """A subclass narrows `method` to its name, adds parameters, and writes `weights`.
+
+    Its docstring is shown to users: a one-line summary, then the formula.
+    """
+
+    method: str
+
+    family: ClassVar[Family]
+    source: ClassVar[str]
+    # Raise it, and keep the old behaviour for trials opened under the old number, when probabilities change.
+    version: ClassVar[int] = 1
+    uses_outcomes: ClassVar[bool] = False
+    unequal_ratios: ClassVar[bool] = False
+    two_arms_only: ClassVar[bool] = False
+    binary_only: ClassVar[bool] = False
+    # False where the next arm follows from the last outcome, so that codes would hide nothing.
+    can_be_blinded: ClassVar[bool] = True
+
+    @cached_property
+    def outline(self) -> Outline:
+        raise RuntimeError("a method is bound to a trial before it is used")
+
+    def bind(self, outline: Outline) -> Self:
+        """A copy that works for this trial, or InvalidInput with a field relative to the whole definition."""
+        bound = self.model_construct(
+            self.model_fields_set, **{n: getattr(self, n) for n in type(self).model_fields}
+        )
+        vars(bound)["outline"] = outline
+        bound.check()
+        return bound
+
+    def check(self) -> None:
+        """Refuses what the method does not define. Subclasses extend it."""
+        if not (self.outline.equal_ratios or self.takes_unequal_ratios()):
+            raise InvalidInput("arms", f"{self.method} is not defined for unequal ratios; make them equal")
+        if self.two_arms_only and len(self.outline.arms) != 2:
+            raise InvalidInput("arms", f"{self.method} is defined for two arms only")
+        if self.binary_only and not self.outline.binary:
+            raise InvalidInput("outcome", f"{self.method} needs a binary outcome")
+
+    def takes_unequal_ratios(self) -> bool:
+        return self.unequal_ratios
+
+    def warnings(self) -> Iterator[str]:
+        """What a statistician would point out, in whole sentences that name the parameter to change."""
+        return iter(())
+
+    @property
+    def uses_spare_draw(self) -> bool:
+        """Whether an assignment needs a second random number, such as for the size of a new block."""
+        return False
+
+    @property
+    def counts_unseen_levels(self) -> bool:
+        """Whether adding a site that has no patient yet can change other patients' probabilities."""
+        return False
+
+    def start(self, batch: int) -> dict[str, Array]:
+        """The method's own arrays before the first patient."""
+        return {}
+
+    def weights(self, state: State, patients: Patients) -> Floats:
+        """(arms, n), finite and not negative: the probabilities are proportional to them.
+
+        The caller zeroes closed arms and applies the guards. It changes nothing but `state.cache`.
+        """
+        raise NotImplementedError
+
+    def guarded(self, state: State, patients: Patients, probabilities: Floats) -> Floats:
+        return probabilities
+
+    def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> Floats | None:
+        """Updates the method's arrays; the tally does not count this patient yet.
+
+        `spare` is uniform on [0, 1) if `uses_spare_draw`, and 0 for a manual assignment. A manual
+        assignment may be to any arm, even one that is closed or has probability 0.
+        Returns what must be kept with the patient until the outcome arrives, (..., n), or None.
+        """
+        return None
+
+    def observed(
+        self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
+    ) -> None:
+        """Updates the method's arrays; the tally does not count this outcome yet."""
+
+    def closed(self, state: State, closing: Flags) -> None:
+        """Updates the method's arrays after `state.open` has lost the (arms, strata, batch) cells in `closing`."""
+
+    def urns(self, state: State) -> dict[str, Floats] | None:
+        """The urns' contents by name, such as `balls`, each (arms, strata, batch). None without urns."""
+        return None
+
+    def estimates(self, state: State) -> Floats | None:
+        """The responses that the method believes in, (arms, strata, batch). None means the observed means."""
+        return None
+
+
+class AdaptiveMethod(Method):
+    """A method that uses outcomes, with the two guards that all of them take."""
+
+    uses_outcomes = True
+    burn_in_over_trial: ClassVar[bool] = False
+
+    burn_in: int = Field(0, ge=0, le=1_000_000, description="Patients per arm to assign before adapting")
+    min_probability: float = Field(0, ge=0, le=0.5, description="No open arm's probability falls below this")
+
+    def check(self) -> None:
+        super().check()
+        if self.min_probability * len(self.outline.arms) > 1 + TIE:
+            raise InvalidInput(
+                "design.min_probability",
+                f"must be at most 1/{len(self.outline.arms)}, one over the number of arms",
+            )
+
+    def warnings(self) -> Iterator[str]:
+        needed = self.burn_in * int(self.outline.ratios.sum())
+        if not self.burn_in:
+            yield "No burn-in: the first few outcomes can steer many assignments. Consider design.burn_in."
+        elif (
+            needed * (1 if self.burn_in_over_trial else self.outline.stratum_count)
+            >= self.outline.sample_size
+        ):
+            yield "The burn-in takes the whole sample, so the design may never adapt. Lower design.burn_in."
+        if not self.min_probability:
+            yield "No probability floor: an arm can be starved of patients. Consider design.min_probability."
+
+    def guarded(self, state: State, patients: Patients, probabilities: Floats) -> Floats:
+        open_arms = state.open_for(patients)
+        if self.min_probability:
+            probabilities = with_floor(probabilities, self.min_probability, open_arms)
+        if self.burn_in:
+            assigned = state.tally.assigned
+            counts = (
+                assigned[..., patients.columns].sum(1) if self.burn_in_over_trial else patients.here(assigned)
+            )
+            places = self.burn_in * self.outline.ratios[:, None] - counts
+            probabilities = with_burn_in(probabilities, places, open_arms)
+        return probabilities

@@ -1,0 +1,62 @@
+"""The stored form of a state and of a participant's memo.
+
+Format 1: a version byte, a 4-byte length, a JSON list of [name, dtype, shape], then each array's bytes in
+that order. Dtypes name their byte order, so the bytes read the same on any machine.
+"""
+
+import json
+from collections.abc import Mapping
+from math import prod
+
+import numpy as np
+
+from app.definition.arrays import Array, Floats
+from app.definition.tally import BinaryTally, ContinuousTally
+from app.methods.state import State
+
+FORMAT = 1
+
+
+def named_arrays(state: State) -> dict[str, Array]:
+    arrays: dict[str, Array] = {f"tally.{name}": array for name, array in state.tally.arrays().items()}
+    arrays |= {f"own.{name}": array for name, array in state.own.items()}
+    return arrays if state.open is None else arrays | {"open": state.open}
+
+
+def dump_state(state: State) -> bytes:
+    return _dump(named_arrays(state))
+
+
+def load_state(stored: bytes) -> State:
+    arrays = _load(stored)
+    tally, own = (
+        {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        for prefix in ("tally.", "own.")
+    )
+    kind = BinaryTally if "successes" in tally else ContinuousTally
+    return State(kind(**tally), own, arrays.get("open"))
+
+
+def dump_memo(memo: Floats | None) -> bytes | None:
+    return None if memo is None else _dump({"memo": memo})
+
+
+def load_memo(stored: bytes | None) -> Floats | None:
+    return None if stored is None else _load(stored)["memo"]
+
+
+def _dump(arrays: Mapping[str, Array]) -> bytes:
+    header = json.dumps([[name, array.dtype.str, array.shape] for name, array in arrays.items()]).encode()
+    start = bytes([FORMAT]) + len(header).to_bytes(4, "big") + header
+    return b"".join([start, *(array.tobytes() for array in arrays.values())])
+
+
+def _load(stored: bytes) -> dict[str, Array]:
+    if stored[:1] != bytes([FORMAT]):
+        raise ValueError("the stored state is in a format that this version of Urnwise does not know")
+    offset = 5 + int.from_bytes(stored[1:5], "big")
+    arrays = {}
+    for name, dtype, shape in json.loads(stored[5:offset]):
+        arrays[name] = np.frombuffer(stored, dtype, prod(shape), offset).reshape(shape).copy()
+        offset += arrays[name].nbytes
+    return arrays

@@ -1,0 +1,21 @@
+"""Every allocation method. Validation, the API description and the contract tests follow from this list."""
+
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING, Annotated, get_args
+
+from pydantic import Field
+
+from app.methods.base import Method
+from app.methods.complete import Complete
+
+_REGISTERED: list[type[Method]] = [
+    Complete,
+]
+
+METHODS = {get_args(method.model_fields["method"].annotation)[0]: method for method in _REGISTERED}
+
+if TYPE_CHECKING:
+    Design = Method
+else:
+    Design = Annotated[reduce(or_, _REGISTERED), Field(discriminator="method")]

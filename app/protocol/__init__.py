@@ -1,0 +1,1 @@
+"""The whole trial definition: an outline joined with its design."""

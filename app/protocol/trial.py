@@ -1,0 +1,53 @@
+"""The trial definition that users write."""
+
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.definition.errors import InvalidInput
+from app.definition.outline import Outline
+from app.definition.text import Title
+from app.methods.base import Method
+from app.methods.registry import Design
+
+TrialId = Annotated[
+    str,
+    Field(pattern=r"^[a-z0-9][a-z0-9-]*$", max_length=64, description="Lower-case letters, digits, hyphens"),
+]
+# Fewer patients than this per arm and stratum leave most strata unbalanced and their statistics absent.
+_THIN_CELL = 5
+
+
+class Trial(Outline):
+    id: TrialId
+    title: Title | None = None
+    blinding: Literal["open", "double"] = "open"
+    design: Design
+    monitoring: None = None
+
+    @model_validator(mode="after")
+    def _check_trial(self) -> Self:
+        if self.blinding == "double":
+            raise InvalidInput("blinding", "double blinding is not available; use open")
+        _ = self.method
+        return self
+
+    @cached_property
+    def method(self) -> Method:
+        """The design, bound to this trial."""
+        return self.design.bind(self)
+
+    def document(self) -> dict[str, Any]:
+        """The definition as JSON with its defaults filled in, so that a later default cannot change it."""
+        document = self.model_dump(mode="json", exclude_none=True)
+        return {"id": self.id, "title": self.title} | document | {"monitoring": document.get("monitoring")}
+
+    def warnings(self) -> list[str]:
+        found = list(self.method.warnings())
+        if self.stratum_count > 1 and self.sample_size < _THIN_CELL * len(self.arms) * self.stratum_count:
+            found.append(
+                f"{self.stratum_count:,} strata are more than {self.sample_size:,} patients can fill: fewer than "
+                f"{_THIN_CELL} per arm and stratum on average. Use fewer strata or a larger sample_size."
+            )
+        return found

@@ -1,0 +1,1 @@
+"""PostgreSQL: tables, queries, the event chain and the embedded server."""

@@ -1,0 +1,1 @@
+"""What can happen to a trial, and who may do and see what."""
