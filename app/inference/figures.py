@@ -1,0 +1,101 @@
+"""From one trial's arrays to the fields of the reply, with None and a reason in place of NaN."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from app.definition.arrays import TIE, Array
+from app.definition.outline import Outline
+from app.inference import wording
+from app.inference.homogeneity import ChiSquared
+from app.inference.results import Homogeneity
+from app.inference.wald import Estimates
+
+Fields = dict[str, Any]
+
+
+class Figure(NamedTuple):
+    """One element of `Estimates`."""
+
+    value: float | None
+    variance: float | None
+    se: float | None
+    z: float | None
+    p: float | None
+    low: float | None
+    high: float | None
+
+    def uncertainty(self, absent: str) -> Fields:
+        """`absent` is the reason to give if there is no value at all."""
+        if self.se is not None:
+            return {"se": self.se, "ci": (self.low, self.high), "reason": None}
+        reason = absent if self.value is None else wording.no_error(self.variance)
+        return {"se": None, "ci": None, "reason": reason}
+
+    def as_estimate(self, absent: str = wording.NO_OUTCOMES) -> Fields:
+        return {"estimate": self.value, **self.uncertainty(absent)}
+
+
+def _flat(array: Array) -> list[Any]:
+    """Python's numbers, the first axis fastest. Converting whole arrays keeps 40,000 cells quick."""
+    flat = array.ravel("F")
+    return list(np.where(np.isnan(flat), np.array(None), flat).tolist())
+
+
+def figures(estimates: Estimates) -> list[list[Figure]]:
+    """From (arms, strata, 1) to lists by stratum and then arm; (arms, 1) counts as one stratum."""
+    columns = (estimates.value, estimates.variance, estimates.se, estimates.z, estimates.p)
+    found = list(map(Figure, *map(_flat, (*columns, *estimates.interval))))
+    arms = len(estimates.value)
+    return [found[start : start + arms] for start in range(0, len(found), arms)]
+
+
+def chi_squared_tests(tests: ChiSquared, obstacles: list[str | None]) -> list[Homogeneity]:
+    """An obstacle says which data a test lacks. A test that lacks none is absent only if it is singular."""
+    return [
+        Homogeneity(chi2=None, df=df or None, p=None, reason=obstacle or wording.SINGULAR)
+        if chi2 is None
+        else Homogeneity(chi2=chi2, df=df, p=p, reason=None)
+        for chi2, df, p, obstacle in zip(
+            _flat(tests.chi2), _flat(tests.df), _flat(tests.p), obstacles, strict=True
+        )
+    ]
+
+
+def lacking(outline: Outline, arms: list[Figure]) -> str | None:
+    """Which data the test that these arms are equal lacks, if any."""
+    empty = [name for name, arm in zip(outline.arm_names, arms, strict=True) if arm.value is None]
+    single = any(arm.variance is None for arm in arms)
+    return wording.no_outcomes_on(empty) or (wording.ONE_OUTCOME if single else None)
+
+
+def comparisons(outline: Outline, arms: list[Figure], found: list[Figure], control: int) -> list[Fields]:
+    """Each other arm against the control, given the arms' estimates and their differences from it."""
+    names, result = outline.arm_names, []
+    for arm, difference in enumerate(found):
+        if arm != control:
+            empty = [names[one] for one in (arm, control) if arms[one].value is None]
+            absent = wording.no_outcomes_on(empty) or wording.NO_COMMON_STRATUM
+            result.append(_comparison(outline, names[arm], names[control], difference, absent))
+    return result
+
+
+def _comparison(outline: Outline, arm: str, control: str, found: Figure, absent: str) -> Fields:
+    favours = None
+    if found.value is None:
+        summary = wording.not_compared(arm, control, absent)
+    else:
+        # A tie is judged against the standard error, so that it does not depend on the outcome's unit.
+        if abs(found.value) > TIE * (found.se or 0):
+            favours = arm if (found.value > 0) == outline.outcome.higher_is_better else control
+        summary = wording.compared(outline.outcome, arm, control, found.value, found.p, favours)
+    return {
+        "arm": arm,
+        "control": control,
+        "difference": found.value,
+        "z": found.z,
+        "p": found.p,
+        "favours": favours,
+        "summary": summary,
+        **found.uncertainty(absent),
+    }

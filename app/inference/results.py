@@ -1,0 +1,105 @@
+"""The interim statistics as users read them. What does not exist is null, and `reason` says why."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from app.definition.outline import Stratum
+
+Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
+StandardError = Annotated[float | None, Field(description="The standard error; null where it would be 0")]
+Interval = Annotated[tuple[float, float] | None, Field(description="The 95% Wald interval: [low, high]")]
+
+
+class Homogeneity(BaseModel):
+    """A Wald chi-squared test that several rates or means are equal."""
+
+    chi2: float | None = Field(description="The test statistic")
+    df: int | None = Field(description="Degrees of freedom: the groups compared, less one")
+    p: float | None = Field(description="The chance of so large a chi2 if the groups are equal")
+    reason: Absence
+
+
+class Estimate(BaseModel):
+    estimate: float | None = Field(description="The success rate, or the mean")
+    se: StandardError
+    ci: Interval
+    reason: Absence
+
+
+class ArmStatistics(Estimate):
+    arm: str = Field(description="The arm's name")
+    assigned: int = Field(description="Patients assigned to the arm")
+    outcomes: int = Field(description="Those of them with an outcome")
+    successes: int | None = Field(description="Those of them with a success; null for a continuous outcome")
+
+
+class OverallArm(ArmStatistics):
+    """`estimate` is the arm's observed rate or mean over all its patients, whatever the estimator."""
+
+    standardized: Estimate | None = Field(
+        description="Under the stratified estimator: the rate or mean in a mix of strata common to all arms"
+    )
+    strata_homogeneity: Homogeneity = Field(description="The test that this arm's strata are equal")
+
+
+class BorrowedArm(Estimate):
+    arm: str = Field(description="The arm's name")
+    effective_outcomes: float = Field(description="The count of outcomes behind the estimate's variance")
+
+
+class Comparison(BaseModel):
+    arm: str = Field(description="The arm that is compared")
+    control: str = Field(description="The arm that it is compared with")
+    difference: float | None = Field(description="Arm minus control, in success rate or mean")
+    se: StandardError
+    z: float | None = Field(description="The Wald statistic: difference / se")
+    p: float | None = Field(description="Two-sided, and not adjusted for other comparisons or looks")
+    ci: Interval
+    favours: str | None = Field(
+        description="The arm with the better outcome so far, however weak the evidence; null on a tie"
+    )
+    summary: str = Field(description="The comparison in a sentence")
+    reason: Absence
+
+
+class OverallComparison(Comparison):
+    patients_left_out: int = Field(description="Patients, on any arm, in the strata that it leaves out")
+
+
+class BorrowedStatistics(BaseModel):
+    """The same statistics from the urns' estimates, which borrow from other strata."""
+
+    arms: list[BorrowedArm] = Field(description="In the trial's order")
+    homogeneity: Homogeneity = Field(description="The test that all arms are equal")
+    comparisons: list[Comparison] = Field(description="Each other arm against the control")
+
+
+class StratumStatistics(BaseModel):
+    stratum: Stratum = Field(description="Its level of each stratifier; {} where there is only one stratum")
+    arms: list[ArmStatistics] = Field(description="In the trial's order")
+    homogeneity: Homogeneity = Field(description="The test that all arms are equal in this stratum")
+    comparisons: list[Comparison] = Field(description="Each other arm against the control")
+    borrowed: BorrowedStatistics | None = Field(description="For interacting urns; otherwise null")
+
+
+class OverallStatistics(BaseModel):
+    estimator: Literal["stratified", "pooled"] = Field(
+        description="Whether `comparisons` and `homogeneity` compare arms within strata, or ignore the strata"
+    )
+    patients_left_out: int = Field(
+        description="Patients in strata that some comparison leaves out, since one of its arms has no outcome"
+    )
+    arms: list[OverallArm] = Field(description="In the trial's order")
+    homogeneity: Homogeneity = Field(description="The test that all arms are equal")
+    comparisons: list[OverallComparison] = Field(description="Each other arm against the control")
+
+
+class Statistics(BaseModel):
+    """Wald statistics on the outcomes so far. Reading them spends no alpha."""
+
+    enrolled: int = Field(description="Patients assigned")
+    outcomes: int = Field(description="Those of them with an outcome")
+    information: float = Field(description="outcomes / sample_size")
+    overall: OverallStatistics = Field(description="Over all strata")
+    strata: list[StratumStatistics] = Field(description="In the trial's order")

@@ -1,0 +1,134 @@
+"""One trial's interim statistics, put together from the array code."""
+
+import numpy as np
+
+from app.definition.arrays import Floats
+from app.definition.outline import Outline
+from app.definition.tally import AnyTally, BinaryTally
+from app.inference import wording
+from app.inference.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
+from app.inference.homogeneity import homogeneity, strata_homogeneity
+from app.inference.overall import (
+    overall_differences,
+    overall_homogeneity,
+    shared_strata,
+    standardized_estimates,
+    stratifies,
+)
+from app.inference.results import Homogeneity, Statistics
+from app.inference.wald import (
+    Estimates,
+    cell_estimates,
+    differences,
+    pooled,
+    pooled_estimates,
+    rate_estimates,
+)
+
+
+def summarize(
+    outline: Outline,
+    tally: AnyTally,
+    *,
+    stratified: bool,
+    control: int = 0,
+    borrowed: tuple[Floats, Floats] | None = None,
+) -> Statistics:
+    """For a batch of one. `borrowed` is the urns' estimates and the counts behind their variance."""
+    if tally.outcomes.shape[-1] != 1:
+        raise ValueError("summarize takes a batch of one trial; choose it with of_trials")
+    outcomes = int(tally.outcomes.sum())
+    return Statistics.model_validate(
+        {
+            "enrolled": int(tally.assigned.sum()),
+            "outcomes": outcomes,
+            "information": outcomes / outline.sample_size,
+            "overall": _overall(outline, tally, bool(stratifies(tally, stratified)[0]), control),
+            "strata": _strata(outline, tally, control, borrowed),
+        }
+    )
+
+
+def _strata(
+    outline: Outline, tally: AnyTally, control: int, borrowed: tuple[Floats, Floats] | None
+) -> list[Fields]:
+    own = _by_stratum(outline, cell_estimates(tally), _counts(outline, tally), control)
+    shared = [None] * len(own) if borrowed is None else _borrowed(outline, *borrowed, control)
+    return [
+        {"stratum": stratum, **block, "borrowed": beside}
+        for stratum, block, beside in zip(outline.stratum_labels, own, shared, strict=True)
+    ]
+
+
+def _borrowed(outline: Outline, rates: Floats, counts: Floats, control: int) -> list[Fields]:
+    arms = [
+        [{"arm": arm, "effective_outcomes": count} for arm, count in zip(outline.arm_names, row, strict=True)]
+        for row in counts[..., 0].T.tolist()
+    ]
+    return _by_stratum(outline, rate_estimates(rates, counts), arms, control)
+
+
+def _counts(outline: Outline, tally: AnyTally) -> list[list[Fields]]:
+    """By stratum and then arm."""
+    successes = tally.successes if isinstance(tally, BinaryTally) else np.full(tally.outcomes.shape, None)
+    strata = np.concatenate([tally.assigned, tally.outcomes, successes], axis=-1).swapaxes(0, 1).tolist()
+    return [
+        [
+            {"arm": arm, "assigned": cell[0], "outcomes": cell[1], "successes": cell[2]}
+            for arm, cell in zip(outline.arm_names, cells, strict=True)
+        ]
+        for cells in strata
+    ]
+
+
+def _by_stratum(outline: Outline, cells: Estimates, counts: list[list[Fields]], control: int) -> list[Fields]:
+    strata, contrasts = figures(cells), figures(differences(cells, control))
+    tests = chi_squared_tests(homogeneity(cells), [lacking(outline, arms) for arms in strata])
+    return [
+        {
+            "arms": [count | arm.as_estimate() for count, arm in zip(row, arms, strict=True)],
+            "homogeneity": test,
+            "comparisons": comparisons(outline, arms, found, control),
+        }
+        for row, arms, found, test in zip(counts, strata, contrasts, tests, strict=True)
+    ]
+
+
+def _overall(outline: Outline, tally: AnyTally, stratified: bool, control: int) -> Fields:
+    [arms] = figures(pooled_estimates(tally))
+    [found] = figures(overall_differences(tally, stratified, control))
+    left_out = np.delete(~shared_strata(tally, control)[..., 0], control, 0) & stratified
+    patients = tally.assigned[..., 0].sum(0)
+    return {
+        "estimator": "stratified" if stratified else "pooled",
+        "patients_left_out": int(patients[left_out.any(0)].sum()),
+        "arms": _overall_arms(outline, tally, arms, stratified),
+        "homogeneity": _overall_test(outline, tally, arms, stratified),
+        "comparisons": [
+            comparison | {"patients_left_out": int(patients[strata].sum())}
+            for comparison, strata in zip(comparisons(outline, arms, found, control), left_out, strict=True)
+        ],
+    }
+
+
+def _overall_arms(outline: Outline, tally: AnyTally, arms: list[Figure], stratified: bool) -> list[Fields]:
+    [counts], [standardized] = _counts(outline, pooled(tally)), figures(standardized_estimates(tally))
+    across = strata_homogeneity(cell_estimates(tally))
+    tests = chi_squared_tests(across, [None if df else wording.TOO_FEW_STRATA for df in across.df[:, 0]])
+    result = []
+    for count, arm, mixed, test in zip(counts, arms, standardized, tests, strict=True):
+        absent = wording.NO_OUTCOMES if arm.value is None else wording.NO_COMMON_STRATUM
+        beside = mixed.as_estimate(absent) if stratified else None
+        result.append(count | arm.as_estimate() | {"standardized": beside, "strata_homogeneity": test})
+    return result
+
+
+def _overall_test(outline: Outline, tally: AnyTally, arms: list[Figure], stratified: bool) -> Homogeneity:
+    [[_, *found]] = figures(overall_differences(tally, stratified))
+    if any(arm.value is None for arm in arms):
+        obstacle = lacking(outline, arms)
+    elif any(difference.value is None for difference in found):
+        obstacle = wording.NO_COMMON_STRATUM
+    else:
+        obstacle = wording.ONE_OUTCOME if any(difference.variance is None for difference in found) else None
+    return chi_squared_tests(overall_homogeneity(tally, stratified), [obstacle])[0]

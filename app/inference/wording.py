@@ -1,0 +1,44 @@
+"""The statistics in plain words: what a comparison shows, and why a figure is absent."""
+
+from app.definition.outcomes import BinaryOutcome, Outcome
+
+NO_OUTCOMES = "the arm has no outcomes here"
+ONE_OUTCOME = "a variance needs two outcomes on an arm in the same stratum"
+NO_SPREAD = "the standard error is 0: the outcomes do not vary, or vary too little to measure"
+NO_COMMON_STRATUM = "no stratum has outcomes on all the arms compared"
+TOO_FEW_STRATA = "fewer than two strata have enough outcomes on this arm"
+SINGULAR = "the standard errors are 0, or too small to measure against, in two or more of the groups compared"
+
+
+def no_outcomes_on(arms: list[str]) -> str | None:
+    if not arms:
+        return None
+    return f"there are no outcomes here on {' or '.join(arms) if len(arms) < 3 else f'{len(arms)} arms'}"
+
+
+def no_error(variance: float | None) -> str:
+    """Why an estimate that exists has no standard error."""
+    return ONE_OUTCOME if variance is None else NO_SPREAD
+
+
+def not_compared(arm: str, control: str, reason: str) -> str:
+    return f"There is no comparison of {arm} with {control}: {reason}."
+
+
+def compared(
+    outcome: Outcome, arm: str, control: str, difference: float, p: float | None, favours: str | None
+) -> str:
+    if isinstance(outcome, BinaryOutcome):
+        measure, size = f'The rate of "{outcome.success}"', f"{100 * abs(difference):.3g} percentage points"
+    else:
+        measure, size = "The mean", f"{abs(difference):.4g}"
+    if favours is None:
+        return f"{measure} is the same on {arm} as on {control}, which favours neither."
+    direction = "higher" if difference > 0 else "lower"
+    return f"{measure} is {size} {direction} on {arm} than on {control} ({_evidence(p)}), which favours {favours}."
+
+
+def _evidence(p: float | None) -> str:
+    if p is None:
+        return "no test is possible"
+    return "p < 0.0001" if p < 0.0001 else f"p = {p:#.3g}"
