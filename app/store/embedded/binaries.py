@@ -18,7 +18,7 @@ def installed(major: str) -> Path:
     """The folder of one major version's programs."""
     if major not in INSTALLS:
         raise UrnwiseError(
-            f"The data folder was made by PostgreSQL {quoted(major)}, and this release has {listed(INSTALLS)}. "
+            f"The data was made by PostgreSQL {quoted(major)}, and this release has {listed(INSTALLS)}. "
             "Use the release of Urnwise that made it."
         )
     return Path(str(_distribution().locate_file(PACKAGE))).resolve() / INSTALLS[major] / "bin"

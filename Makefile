@@ -1,0 +1,28 @@
+# Each target sets up what it needs in .venv. PYTHON=/path/to/python chooses the interpreter.
+HOST = 127.0.0.1
+PORT = 8000
+UV ?= uv
+LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
+	--no-emit-index-url --custom-compile-command "make lock"
+
+.PHONY: run test lint lock runtime dev
+
+run: runtime
+	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
+
+test: dev
+	.venv/bin/python -m pytest -n 2 --ignore=tests/browser
+
+lint: dev
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+# Needs uv. Versions already locked stay, unless UPGRADE=--upgrade.
+lock:
+	$(LOCK) $(UPGRADE) -o requirements/runtime.txt
+	$(LOCK) $(UPGRADE) --all-extras -c requirements/runtime.txt -o requirements/dev.txt
+
+runtime dev:
+	@PYTHON="$(PYTHON)" sh requirements/install.sh $@

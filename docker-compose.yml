@@ -1,0 +1,51 @@
+# Put POSTGRES_PASSWORD in a file named .env beside this one, then: docker compose up --detach
+services:
+  urnwise:
+    build: .
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 60s
+    depends_on:
+      database:
+        condition: service_healthy
+    environment:
+      URNWISE_DATABASE_URL: postgresql://urnwise@database/urnwise
+      # Outside the URL, the password needs no escaping.
+      PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
+      URNWISE_MASTER_KEY: ${URNWISE_MASTER_KEY:-}
+    ports:
+      - "127.0.0.1:${URNWISE_PORT:-8000}:8000"
+    volumes:
+      # Holds the master key unless URNWISE_MASTER_KEY is set. Back it up with the database.
+      - data:/var/lib/urnwise
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+  database:
+    image: postgres:18-bookworm
+    restart: unless-stopped
+    stop_grace_period: 60s
+    shm_size: 256mb
+    # An error message can quote a participant's data, so only the server's own events are logged.
+    command:
+      - postgres
+      - --log_min_messages=log
+      - --log_min_error_statement=panic
+      - --log_error_verbosity=terse
+    environment:
+      POSTGRES_USER: urnwise
+      POSTGRES_DB: urnwise
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
+      POSTGRES_INITDB_ARGS: --data-checksums --encoding=UTF8 --locale=C
+    volumes:
+      - database:/var/lib/postgresql
+    healthcheck:
+      # Over TCP, because the image's temporary first-start server answers on the socket.
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=urnwise]
+      interval: 5s
+      timeout: 5s
+      retries: 24
+
+volumes:
+  data:
+  database:
