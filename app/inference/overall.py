@@ -54,7 +54,7 @@ def standardized_estimates(tally: AnyTally) -> Estimates:
     """
     seen = tally.outcomes > 0
     started = seen.any(1, keepdims=True)
-    weights = _weights(tally, started & (seen | ~started).all(0))
+    weights = _weights(tally, np.asarray(started & (seen | ~started).all(0)))
     return _weighted(weights, tally.means, _steady_variances(tally))
 
 
@@ -74,7 +74,7 @@ def _steady_variances(tally: AnyTally) -> Floats:
     if isinstance(tally, BinaryTally):
         extreme = (tally.successes == 0) | (tally.successes == counts)
         rates = np.where(extreme, (tally.successes + 0.5) / (counts + 1), tally.means)
-        return rates * (1 - rates) / counts
+        return ratio(rates * (1 - rates), counts)
     return ratio(tally.squares.sum(1, keepdims=True), (counts - 1).sum(1, keepdims=True)) / counts
 
 

@@ -34,8 +34,8 @@ def compared(
         measure, size = "The mean", f"{abs(difference):.4g}"
     if favours is None:
         return f"{measure} is the same on {arm} as on {control}, which favours neither."
-    direction = "higher" if difference > 0 else "lower"
-    return f"{measure} is {size} {direction} on {arm} than on {control} ({_evidence(p)}), which favours {favours}."
+    gap = f"{size} {'higher' if difference > 0 else 'lower'}"
+    return f"{measure} is {gap} on {arm} than on {control} ({_evidence(p)}), which favours {favours}."
 
 
 def _evidence(p: float | None) -> str:

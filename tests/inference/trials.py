@@ -1,0 +1,36 @@
+"""Small trials for the tests of the statistics. Data are given by arm and then by stratum."""
+
+import numpy as np
+
+from app.definition.outline import Outline
+from app.definition.patients import Patients
+from app.definition.tally import BinaryTally, Tally
+from app.inference.summary import summarize
+
+
+def outline_for(cells, outcome, arms=None):
+    sites = [f"s{number}" for number in range(len(cells[0]))]
+    arms = arms or list("ABCDE"[: len(cells)])
+    return Outline.parse(
+        {"arms": arms, "sites": sites, "strata": ["site"], "outcome": outcome, "sample_size": 1000}
+    )
+
+
+def binary(cells, *, stratified=False, arms=None, waiting=0, **options):
+    """Each cell is (successes, outcomes), and has `waiting` more patients without an outcome."""
+    successes, outcomes = np.array(cells, dtype=float).transpose(2, 0, 1)[..., None]
+    tally = BinaryTally(outcomes + waiting, outcomes, successes)
+    return summarize(outline_for(cells, {"type": "binary"}, arms), tally, stratified=stratified, **options)
+
+
+def continuous(cells, *, stratified=False, better="higher", **options):
+    """Each cell is a list of outcomes."""
+    outline = outline_for(cells, {"type": "continuous", "better": better})
+    tally = Tally.empty(outline, 1)
+    for arm, strata in enumerate(cells):
+        for site, values in zip(outline.sites, strata, strict=True):
+            patient = Patients.one(outline, {}, site)
+            for value in values:
+                tally.count_assignment(patient, np.array([arm]))
+                tally.count_outcome(patient, np.array([arm]), np.array([value], dtype=float))
+    return summarize(outline, tally, stratified=stratified, **options)
