@@ -29,7 +29,7 @@ class Allocator:
         return self.method.guarded(self.state, patients, probabilities)
 
     def assign(self, patients: Patients, arm: Ints, spare: Floats | None = None) -> Floats | None:
-        """Counts an assignment, and returns what to hand back to `observe`. A manual one has no spare draw."""
+        """Counts an assignment, and returns the memo for `observe`. A manual one has no spare draw."""
         if spare is None and self.method.uses_spare_draw:
             spare = np.zeros(len(patients))
         memo = self.method.assigned(self.state, patients, arm, spare)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -37,6 +37,8 @@ class Method(Model):
     binary_only: ClassVar[bool] = False
     # False where the next arm follows from the last outcome, so that codes would hide nothing.
     can_be_blinded: ClassVar[bool] = True
+    # Parameters that between them reach every branch. The contract tests run each on the trials that take it.
+    examples: ClassVar[list[dict[str, Any]]] = [{}]
 
     @cached_property
     def outline(self) -> Outline:
@@ -44,9 +46,9 @@ class Method(Model):
 
     def bind(self, outline: Outline) -> Self:
         """A copy that works for this trial, or InvalidInput with a field relative to the whole definition."""
-        bound = self.model_construct(
-            self.model_fields_set, **{n: getattr(self, n) for n in type(self).model_fields}
-        )
+        bound = self.model_copy()
+        for cached in vars(self).keys() - type(self).model_fields.keys():
+            del vars(bound)[cached]
         vars(bound)["outline"] = outline
         bound.check()
         return bound
@@ -59,6 +61,11 @@ class Method(Model):
             raise InvalidInput("arms", f"{self.method} is defined for two arms only")
         if self.binary_only and not self.outline.binary:
             raise InvalidInput("outcome", f"{self.method} needs a binary outcome")
+
+    def refuse_unused(self, parameter: str, used_with: str) -> None:
+        """For a parameter that the chosen options do not read. Its default passes: documents fill it in."""
+        if getattr(self, parameter) != type(self).model_fields[parameter].default:
+            raise InvalidInput(f"design.{parameter}", f"is used only with {used_with}; remove it")
 
     def takes_unequal_ratios(self) -> bool:
         return self.unequal_ratios
@@ -75,6 +82,11 @@ class Method(Model):
     @property
     def counts_unseen_levels(self) -> bool:
         """Whether adding a site that has no patient yet can change other patients' probabilities."""
+        return False
+
+    @property
+    def refits(self) -> bool:
+        """Whether it stores every patient to fit a model to them again, so that its state grows."""
         return False
 
     def start(self, batch: int) -> dict[str, Array]:
@@ -106,7 +118,7 @@ class Method(Model):
         """Updates the method's arrays; the tally does not count this outcome yet."""
 
     def closed(self, state: State, closing: Flags) -> None:
-        """Updates the method's arrays after `state.open` has lost the (arms, strata, batch) cells in `closing`."""
+        """Updates the method's arrays after `state.open` has lost `closing`, (arms, strata, batch)."""
 
     def urns(self, state: State) -> dict[str, Floats] | None:
         """The urns' contents by name, such as `balls`, each (arms, strata, batch). None without urns."""
@@ -155,6 +167,6 @@ class AdaptiveMethod(Method):
             counts = (
                 assigned[..., patients.columns].sum(1) if self.burn_in_over_trial else patients.here(assigned)
             )
-            places = self.burn_in * self.outline.ratios[:, None] - counts
+            places = float(self.burn_in) * self.outline.ratios[:, None] - counts
             probabilities = with_burn_in(probabilities, places, open_arms)
         return probabilities

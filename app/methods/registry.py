@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Annotated, get_args
 from pydantic import Field
 
 from app.methods.base import Method
+from app.methods.blocks import PermutedBlocks
 from app.methods.complete import Complete
+from app.methods.interacting_urns import InteractingUrns
 
 _REGISTERED: list[type[Method]] = [
     Complete,
+    PermutedBlocks,
+    InteractingUrns,
 ]
 
 METHODS = {get_args(method.model_fields["method"].annotation)[0]: method for method in _REGISTERED}

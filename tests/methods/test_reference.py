@@ -1,0 +1,35 @@
+import json
+
+import numpy as np
+import pytest
+
+from app.definition.patients import Patients
+from app.methods.allocator import Allocator
+from app.methods.registry import METHODS
+from app.protocol.trial import Trial
+from tests.methods.support import REFERENCE
+
+HISTORIES = [json.loads(line) for line in (REFERENCE / "allocations.jsonl").read_text("utf-8").splitlines()]
+REGISTERED = [history for history in HISTORIES if history["trial"]["design"]["method"] in METHODS]
+
+
+@pytest.mark.parametrize("history", REGISTERED, ids=lambda history: history["trial"]["id"])
+def test_worked_history_is_reproduced(history):
+    trial = Trial.parse(history["trial"])
+    allocator, enrolled = Allocator.start(trial.method), {}
+    for step in history["steps"]:
+        if "enroll" in step:
+            patient = Patients.one(trial, trial.read_covariates(step["covariates"]), step.get("site"))
+            if step["probabilities"] is not None:
+                found = allocator.probabilities(patient)[:, 0]
+                assert found == pytest.approx(step["probabilities"], abs=1e-4), step["enroll"]
+            arm = np.array([trial.arm_names.index(step["arm"])])
+            enrolled[step["enroll"]] = patient, arm, allocator.assign(patient, arm)
+        else:
+            patient, arm, memo = enrolled[step["outcome"]]
+            value = trial.outcome.number(trial.outcome.read("value", step["value"]))
+            allocator.observe(patient, arm, np.array([value]), memo)
+
+
+def test_every_method_has_a_worked_history():
+    assert {history["trial"]["design"]["method"] for history in REGISTERED} == set(METHODS)
