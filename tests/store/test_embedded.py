@@ -113,6 +113,13 @@ def test_postgres_cannot_read_or_replace_the_master_key(data_dir):
     assert not cluster.account.may("-w", Path("."), data_dir)
 
 
+@as_root
+def test_a_data_folder_owned_by_postgres_is_refused(tmp_path):
+    os.chown(tmp_path, Cluster(tmp_path).account.uid, -1)
+    with pytest.raises(UrnwiseError, match="must not own"), EmbeddedServer(tmp_path):
+        pass
+
+
 def test_the_last_to_leave_stops_the_server(data_dir):
     with EmbeddedServer(data_dir) as first:
         second = EmbeddedServer(data_dir).__enter__()

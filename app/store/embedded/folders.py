@@ -26,9 +26,11 @@ def make_data_dir(data_dir: Path) -> None:
     data_dir.mkdir(mode=0o711 if must_be_passable else 0o700, parents=True, exist_ok=True)
 
 
-def refuse_open_data_dir(data_dir: Path, account: Account) -> None:
+def refuse_open_data_dir(data_dir: Path, account: Account, *, is_new: bool) -> None:
     """Whoever can write to the data folder can replace the master key."""
     status = data_dir.stat()
+    if is_new and not account.is_ours and status.st_uid == account.uid:
+        raise UrnwiseError(f"PostgreSQL's user must not own the data folder. Run: chown root: '{data_dir}'")
     if status.st_mode & stat.S_IWOTH or (status.st_mode & stat.S_IWGRP and _is_lent_to(status, account)):
         raise UrnwiseError(f"Other users can write to the data folder. Run: chmod go-w '{data_dir}'")
 

@@ -80,7 +80,8 @@ class EmbeddedServer:
 
     def _join(self) -> None:
         with self._control():
-            folders.refuse_open_data_dir(self.data_dir, self._cluster.account)
+            is_new = not self._cluster.folder.exists()
+            folders.refuse_open_data_dir(self.data_dir, self._cluster.account, is_new=is_new)
             self._socket_folder = self._agree_on_socket_folder()
             self.url = f"postgresql://{NAME}@/{NAME}?host={self._socket_folder}&port={SETTINGS['port']}"
             self._membership = locks.hold(self._users_lock, shared=True)
