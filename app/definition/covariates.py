@@ -70,7 +70,7 @@ class Covariate(Model):
     def midpoints(self) -> Floats:
         """Numeric only: the middle of each interval."""
         edges = np.array(self.edges)
-        return (edges[:-1] + edges[1:]) / 2
+        return np.asarray((edges[:-1] + edges[1:]) / 2)
 
     @property
     def allowed(self) -> str:

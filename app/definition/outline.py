@@ -33,7 +33,7 @@ class Arm(Model):
 
 
 def _named(arm: object) -> object:
-    if isinstance(arm, int | float):
+    if not isinstance(arm, str | dict | Arm):
         raise ValueError("must be text, or an object with name and ratio")
     return {"name": arm} if isinstance(arm, str) else arm
 

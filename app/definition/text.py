@@ -1,5 +1,6 @@
 """Users' text: what is accepted, and when two spellings are the same."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Annotated
@@ -8,17 +9,23 @@ from pydantic import AfterValidator, Field
 
 from app.definition.errors import InvalidInput, listed, quoted
 
+# Characters that show nothing: two ids that differ only by them look the same and are the same.
+_IGNORABLE = re.compile(
+    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200d\u3164\ufe00-\ufe0f\ufeff\uffa0\U000e0100-\U000e01ef]"
+)
+
 
 def fold(text: str) -> str:
     """The form in which ids, levels and labels are compared: trimmed, normalized and case-folded."""
     if text.isascii():
         return text.strip().lower()
-    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold()).strip()
+    folded = unicodedata.normalize("NFKC", _IGNORABLE.sub("", text)).casefold()
+    return unicodedata.normalize("NFKC", folded).strip()
 
 
 def _trimmed(text: str, refused: set[str], allowed: str = "") -> str:
     text = text.strip()
-    if not text:
+    if not fold(text):
         raise ValueError("must not be blank")
     if not text.isprintable():
         for character in text:
@@ -28,13 +35,8 @@ def _trimmed(text: str, refused: set[str], allowed: str = "") -> str:
 
 
 def one_line(text: str) -> str:
-    # Invisible characters would let two ids that look the same be two people. Joiners are part of
-    # the spelling in Persian and in Indic scripts.
-    return _trimmed(text, {"Cc", "Cs", "Cf", "Zl", "Zp"}, allowed="" if _latin(text) else "\u200c\u200d")
-
-
-def _latin(text: str) -> bool:
-    return not any(character.isalpha() and ord(character) > 0x24F for character in text)
+    # Joiners are part of the spelling in Persian and in Indic scripts.
+    return _trimmed(text, {"Cc", "Cs", "Cf", "Zl", "Zp"}, allowed="\u200c\u200d")
 
 
 def _prose(text: str) -> str:

@@ -41,6 +41,7 @@ class Trial(Outline):
     def document(self) -> dict[str, Any]:
         """The definition as JSON with its defaults filled in, so that a later default cannot change it."""
         document = self.model_dump(mode="json", exclude_none=True)
+        document["design"] = self.method.model_dump(mode="json", exclude_none=True)
         return {"id": self.id, "title": self.title} | document | {"monitoring": document.get("monitoring")}
 
     def warnings(self) -> list[str]:

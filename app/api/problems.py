@@ -1,0 +1,89 @@
+"""Errors as RFC 9457 problem documents."""
+
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import Response
+from pydantic import BaseModel, Field
+from starlette.exceptions import HTTPException
+
+from app.definition.errors import Fault, InvalidInput, UrnwiseError
+from app.definition.model import invalid_input
+from app.trials.errors import classify
+
+MEDIA_TYPE = "application/problem+json"
+MOST_FAULTS = 200
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
+_MEANINGS = {
+    401: "No valid token",
+    403: "Wrong role or scope",
+    404: "Not found",
+    409: "Conflict with the trial's state",
+    413: "Too large",
+    422: "Bad input; nothing was changed",
+    503: "The database is away or the trial is busy; send the same request again",
+}
+
+
+class Problem(BaseModel):
+    type: str = Field(description="Stable for each cause, such as `urn:urnwise:problem:trial-not-open`")
+    title: str
+    status: int
+    detail: str = Field(description="The cause and the mend")
+    errors: list[Fault] = Field(
+        description=f"For bad input: up to {MOST_FAULTS} fields and what is wrong with each"
+    )
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in sorted(statuses)}
+
+
+def problem(
+    status: int,
+    cause: str,
+    detail: str,
+    faults: list[Fault] | None = None,
+    headers: dict[str, str] | None = None,
+) -> Response:
+    document = Problem(
+        type=f"urn:urnwise:problem:{cause}",
+        title=cause.replace("-", " ").capitalize(),
+        status=status,
+        detail=detail,
+        errors=(faults or [])[:MOST_FAULTS],
+    )
+    return Response(document.model_dump_json(), status, _HEADERS.get(status, headers), MEDIA_TYPE)
+
+
+def install(app: FastAPI) -> None:
+    @app.exception_handler(UrnwiseError)
+    async def refused(request: Request, error: UrnwiseError) -> Response:
+        return problem(
+            *classify(error), str(error), error.faults if isinstance(error, InvalidInput) else None
+        )
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(request: Request, error: RequestValidationError) -> Response:
+        given = {"body": error.body, "query": dict(request.query_params), "path": request.path_params}
+        faults = [
+            fault if fault.field else Fault("body", fault.message)
+            for found in error.errors()[:MOST_FAULTS]
+            for fault in invalid_input(
+                [{**found, "loc": found["loc"][1:]}], given.get(found["loc"][0])
+            ).faults
+        ]
+        return await refused(request, InvalidInput.of(list(dict.fromkeys(faults))))
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(request: Request, error: HTTPException) -> Response:
+        cause = HTTPStatus(error.status_code).phrase.lower().replace(" ", "-")
+        detail = f"{error.detail}. /openapi.json lists the routes and their methods."
+        return problem(error.status_code, cause, detail, headers=dict(error.headers or {}))
+
+    @app.exception_handler(Exception)
+    async def failed(request: Request, error: Exception) -> Response:
+        return problem(500, "internal-error", "The service failed. Sending the same request again is safe.")

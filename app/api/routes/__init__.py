@@ -1,0 +1,1 @@
+"""The routes, a module per subject. Docstrings here are the API description."""

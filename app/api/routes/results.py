@@ -1,0 +1,25 @@
+from typing import Annotated
+
+from fastapi import Query
+
+from app.api.guard import Caller, TheService, needs, router
+from app.inference.results import Statistics
+from app.trials import results
+from app.trials.access import Action
+from app.trials.results import StatisticsQuery, TrialState
+
+routes = router("Results")
+
+
+@routes.get("/state", **needs(Action.READ_STATE, 404))
+def read_state(service: TheService, caller: Caller, trial: str) -> TrialState:
+    """Counts, estimators and urn compositions by stratum and arm. The read is logged."""
+    return results.read_state(service, caller, trial)
+
+
+@routes.get("/statistics", **needs(Action.READ_RESULTS, 404))
+def read_statistics(
+    service: TheService, caller: Caller, trial: str, query: Annotated[StatisticsQuery, Query()]
+) -> Statistics:
+    """Wald statistics, overall and by stratum. It spends no alpha, and the read is logged."""
+    return results.read_statistics(service, caller, trial, query)

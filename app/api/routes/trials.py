@@ -1,0 +1,51 @@
+from typing import Annotated
+
+from fastapi import Query
+
+from app.api.guard import Caller, TheService, needs, router
+from app.methods.catalogue import MethodDescription, catalogue
+from app.protocol.trial import Trial
+from app.trials import lifecycle
+from app.trials.access import Action
+from app.trials.lifecycle import StatusChange, TrialReply
+from app.trials.paging import Page, Paging, split
+
+routes = router("Trials", "/v1")
+
+
+@routes.get("/methods", **needs(Action.READ_TRIALS))
+def list_methods(paging: Annotated[Paging, Query()]) -> Page[MethodDescription]:
+    """The allocation methods, each with the schema of its parameters."""
+    (after,) = paging.numbers()
+    items, cursor = split(catalogue()[after:], paging.limit, lambda _: after + paging.limit)
+    return Page(items=items, next=cursor)
+
+
+@routes.post("/trials", status_code=201, **needs(Action.MANAGE_TRIALS, 409, 413))
+def create_trial(service: TheService, caller: Caller, definition: Trial) -> TrialReply:
+    """Defines a draft. Send JSON, or YAML with `Content-Type: application/yaml`."""
+    return lifecycle.create_trial(service, caller, definition)
+
+
+@routes.get("/trials", **needs(Action.READ_TRIALS))
+def list_trials(service: TheService, caller: Caller, paging: Annotated[Paging, Query()]) -> Page[TrialReply]:
+    """The trials that the token covers."""
+    return lifecycle.list_trials(service, caller, paging)
+
+
+@routes.get("/trials/{trial}", **needs(Action.READ_TRIALS, 404))
+def read_trial(service: TheService, caller: Caller, trial: str) -> TrialReply:
+    """A trial's status and definition."""
+    return lifecycle.read_trial(service, caller, trial)
+
+
+@routes.put("/trials/{trial}", **needs(Action.MANAGE_TRIALS, 404, 409, 413))
+def update_trial(service: TheService, caller: Caller, trial: str, definition: Trial) -> TrialReply:
+    """Replaces a draft's definition."""
+    return lifecycle.update_trial(service, caller, trial, definition)
+
+
+@routes.post("/trials/{trial}/status", **needs(Action.MANAGE_TRIALS, 404, 409, 413))
+def change_status(service: TheService, caller: Caller, trial: str, request: StatusChange) -> TrialReply:
+    """Moves along draft → open ⇄ paused → closed → locked. Opening freezes the definition."""
+    return lifecycle.change_status(service, caller, trial, request)

@@ -1,0 +1,43 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` and the others start fast."""
+
+import sys
+
+import typer
+
+from app import __version__
+from app.cli import serve, tokens
+from app.definition.errors import UrnwiseError
+
+command = typer.Typer(
+    help="Randomize patients in adaptive clinical trials.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, keys among them
+)
+command.command()(serve.serve)
+command.add_typer(tokens.command, name="token")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"urnwise {__version__}")
+        raise typer.Exit
+
+
+@command.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, help="Show the version and exit."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        command(prog_name="urnwise")
+    except UrnwiseError as error:
+        cause = getattr(error, "cause", "")
+        sys.exit(f"urnwise: {f'The database cannot be used: {cause}' if cause else error}")
+    except OSError as error:
+        sys.exit(f"urnwise: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")

@@ -1,0 +1,77 @@
+"""Queries on the log."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, insert, or_, select
+
+from app.definition.times import timestamp
+from app.store.chain import Chain, Event
+from app.store.database import Lock, hold
+from app.store.tables import events
+
+SERVICE_LOG = "/service"  # no trial can have this id
+
+_INSERT = insert(events)
+_FIELDS = [events.c[name] for name in Event.model_fields]
+
+
+@dataclass(frozen=True)
+class EventFilter:
+    types: Sequence[str] = ()
+    participant: str | None = None
+    actor: str | None = None
+    site: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+    trial: str | None = None  # in the service's log: the trial that a token is limited to
+
+    def conditions(self) -> list[ColumnElement[bool]]:
+        found = [events.c.type.in_(self.types)] if self.types else []
+        actor = [
+            events.c.actor[key].as_string() == self.actor for key in ("name", "token_id", "on_behalf_of")
+        ]
+        optional: list[tuple[object, Any]] = [
+            (self.participant, events.c.participant == self.participant),
+            (self.actor, or_(*actor)),
+            (self.site, events.c.data["site"].as_string() == self.site),
+            (self.trial, events.c.data["trial"].as_string() == self.trial),
+            (self.since, self.since and events.c.at >= self.since),
+            (self.until, self.until and events.c.at <= self.until),
+        ]
+        return [*found, *(condition for value, condition in optional if value is not None)]
+
+
+def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
+    rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
+    connection.execute(_INSERT, rows)
+
+
+def end_of(connection: Connection, log: str) -> Chain:
+    query = select(events.c.number, events.c.hash).where(events.c.log == log)
+    last = connection.execute(query.order_by(events.c.number.desc()).limit(1)).first()
+    return Chain() if last is None else Chain(last.number, last.hash)
+
+
+def lock_service_log(connection: Connection) -> Chain:
+    hold(connection, Lock.SERVICE_LOG)
+    return end_of(connection, SERVICE_LOG)
+
+
+def page(
+    connection: Connection, log: str, wanted: EventFilter, after: int, upto: int, limit: int
+) -> list[Event]:
+    query = (
+        select(*_FIELDS)
+        .where(events.c.log == log, events.c.number > after, events.c.number <= upto, *wanted.conditions())
+        .order_by(events.c.number)
+        .limit(limit)
+    )
+    return [_event(row) for row in connection.execute(query)]
+
+
+def _event(row: Row[Any]) -> Event:
+    # Not validated: whatever the table holds must reach verification as it is.
+    return Event.model_construct(**{**row._asdict(), "at": timestamp(row.at)})

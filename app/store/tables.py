@@ -1,0 +1,102 @@
+"""The tables. A change here needs a migration.
+
+Documents are `json`, not `jsonb`, which would reorder keys and respell numbers.
+"""
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    Column,
+    DateTime,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    Table,
+    Text,
+    UniqueConstraint,
+    text,
+)
+
+metadata = MetaData()
+Document = JSON(none_as_null=True)
+Time = DateTime(timezone=True)
+
+# One row, holding a known text encrypted under the master key, so that a wrong key is noticed at start.
+master_key_check = Table(
+    "master_key_check",
+    metadata,
+    Column("id", SmallInteger, primary_key=True, autoincrement=False),
+    Column("encrypted", LargeBinary, nullable=False),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False, unique=True),  # of the event that made it
+    Column("digest", LargeBinary, nullable=False, unique=True),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("trial", Text),
+    Column("site", Text),
+    Column("created_at", Time, nullable=False),
+    Column("expires_at", Time),
+    Column("revoked_at", Time),
+)
+
+trials = Table(
+    "trials",
+    metadata,
+    Column("id", Text(collation="C"), primary_key=True),
+    Column("status", Text, nullable=False),
+    Column("created_at", Time, nullable=False),
+    Column("status_changed_at", Time, nullable=False),
+    Column("definition", Document, nullable=False),
+    Column("definition_digest", Text, nullable=False),  # lets a process reuse the parsed definition
+    Column("encrypted_key", LargeBinary),
+    Column("state", LargeBinary),
+    Column("enrolled", Integer, nullable=False),
+    Column("events", BigInteger, nullable=False),
+    Column("head", Text, nullable=False),
+)
+
+participants = Table(
+    "participants",
+    metadata,
+    Column("trial", Text(collation="C"), ForeignKey("trials.id"), primary_key=True),
+    Column("sequence", Integer, primary_key=True),
+    Column("id", Text, nullable=False),
+    Column("folded_id", Text(collation="C"), nullable=False),
+    Column("site", Text),
+    Column("covariates", Document, nullable=False),
+    Column("stratum", Document, nullable=False),
+    Column("arm", Text, nullable=False),
+    Column("randomized_at", Time, nullable=False),
+    Column("memo", LargeBinary),  # what the method needs again when the outcome arrives
+    Column("outcome", Document),
+    Column("outcome_recorded_at", Time),
+    UniqueConstraint("trial", "folded_id"),
+    Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("log", Text(collation="C"), primary_key=True),  # a trial's id, or the service's own log
+    Column("number", BigInteger, primary_key=True),
+    Column("version", SmallInteger, nullable=False),
+    Column("type", Text, nullable=False),
+    Column("at", Time, nullable=False),
+    Column("actor", Document, nullable=False),
+    Column("participant", Text(collation="C")),
+    Column("data", Document, nullable=False),
+    Column("sealed", Document, nullable=False),
+    Column("seal", Text, nullable=False),
+    Column("previous", Text, nullable=False),
+    Column("hash", Text, nullable=False),
+    Index("events_by_participant", "log", "participant", "number"),
+    Index("events_by_type", "log", "type", "number"),
+)

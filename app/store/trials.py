@@ -1,0 +1,58 @@
+"""Queries on trials."""
+
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any, Literal
+
+from sqlalchemy import Connection, bindparam, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.tables import trials
+
+Status = Literal["draft", "open", "paused", "closed", "locked"]
+
+
+@dataclass
+class TrialRow:
+    id: str
+    status: Status
+    created_at: datetime
+    status_changed_at: datetime
+    definition_digest: str
+    encrypted_key: bytes | None
+    state: bytes | None
+    enrolled: int
+    events: int
+    head: str
+
+
+_ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))
+_ONE = _ALL.where(trials.c.id == bindparam("trial"))
+_LOCK = _ONE.with_for_update(key_share=True)
+_UPDATE = update(trials).where(trials.c.id == bindparam("trial"))
+
+
+def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bool:
+    """False if the id is taken."""
+    statement = insert(trials).on_conflict_do_nothing().returning(trials.c.id)
+    return connection.execute(statement, {**vars(row), "definition": definition}).first() is not None
+
+
+def find(connection: Connection, trial: str, lock: bool = False) -> TrialRow | None:
+    row = connection.execute(_LOCK if lock else _ONE, {"trial": trial}).first()
+    return None if row is None else TrialRow(*row)
+
+
+def definition(connection: Connection, trial: str) -> tuple[str, dict[str, Any]]:
+    """The definition and its digest, read together."""
+    query = select(trials.c.definition_digest, trials.c.definition).where(trials.c.id == trial)
+    digest, document = connection.execute(query).one()
+    return digest, document
+
+
+def ids(connection: Connection, after: str = "") -> list[str]:
+    return list(connection.scalars(select(trials.c.id).where(trials.c.id > after).order_by(trials.c.id)))
+
+
+def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
+    connection.execute(_UPDATE, {"trial": trial, **columns})

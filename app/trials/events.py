@@ -1,0 +1,42 @@
+"""The kinds of event. A field is sealed unless it is listed here as public."""
+
+from datetime import datetime
+from typing import Any, Literal, get_args
+
+from app.definition.times import timestamp
+from app.store.chain import Chain, Event
+from app.trials.access import Actor
+
+EventType = Literal[
+    "trial_created",
+    "trial_updated",
+    "trial_opened",
+    "status_changed",
+    "participant_randomized",
+    "outcome_recorded",
+    "unblinded_read",
+    "token_created",
+    "token_revoked",
+]
+
+PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
+    "trial_created": ("definition",),
+    "trial_updated": ("definition",),
+    "trial_opened": ("definition", "software_version", "method_version", "draw_version", "key_commitment"),
+    "status_changed": ("status", "previous_status"),
+    "participant_randomized": ("sequence", "site", "covariates", "stratum"),
+    "outcome_recorded": ("site",),
+    "unblinded_read": ("what", "site"),
+    "token_created": ("token_id", "name", "role", "trial", "site", "expires_at"),
+    "token_revoked": ("token_id", "name", "role", "trial", "site"),
+}
+assert set(PUBLIC_FIELDS) == set(get_args(EventType))
+
+
+def new_event(
+    chain: Chain, type: EventType, at: datetime, actor: Actor, participant: str | None, fields: dict[str, Any]
+) -> Event:
+    public = PUBLIC_FIELDS[type]
+    data = {name: value for name, value in fields.items() if name in public}
+    sealed = {name: value for name, value in fields.items() if name not in public}
+    return chain.extend(type, timestamp(at), actor.logged(), participant, data, sealed)

@@ -1,0 +1,148 @@
+"""Defining a trial, reading its definition, and taking it from draft to locked."""
+
+from contextlib import suppress
+from datetime import datetime
+from itertools import islice
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from app import __version__
+from app.definition.errors import InvalidInput, quoted
+from app.definition.model import Model
+from app.definition.text import Reason
+from app.definition.times import now
+from app.protocol.trial import Trial
+from app.store import trials
+from app.store.chain import START, digest
+from app.store.trials import Status, TrialRow
+from app.trials import draws
+from app.trials.access import Action, Actor
+from app.trials.errors import Conflict, NotFound, WrongScope
+from app.trials.paging import Page, Paging, split
+from app.trials.service import Service, TrialChange, TrialView, find_trial
+
+NEXT_STATUSES: dict[Status, list[Status]] = {
+    "draft": ["open"],
+    "open": ["paused", "closed"],
+    "paused": ["open", "closed"],
+    "closed": ["locked"],
+    "locked": [],
+}
+
+
+class StatusChange(Model):
+    status: Status
+    reason: Reason | None = None
+
+
+class TrialReply(BaseModel):
+    id: str
+    status: Status
+    created_at: datetime
+    enrolled: int
+    definition: dict[str, Any] = Field(
+        description="With its defaults filled in. Sites and pharmacies get the design's method but not its parameters"
+    )
+    warnings: list[str] = Field(
+        description="What a statistician would point out; empty for sites and pharmacies"
+    )
+
+
+def describe(view: TrialView) -> TrialReply:
+    definition = view.trial.document()
+    if not view.sight.design:
+        definition |= {"design": {"method": view.trial.design.method}, "monitoring": None}
+    return TrialReply(
+        id=view.row.id,
+        status=view.row.status,
+        created_at=view.row.created_at,
+        enrolled=view.row.enrolled,
+        definition=definition,
+        warnings=view.trial.warnings() if view.sight.design else [],
+    )
+
+
+def create_trial(service: Service, actor: Actor, trial: Trial) -> TrialReply:
+    actor.require(Action.MANAGE_TRIALS, trial.id)
+    document, at = trial.document(), now()
+    row = TrialRow(trial.id, "draft", at, at, digest(document), None, None, enrolled=0, events=0, head=START)
+    with service.database.transaction() as connection:
+        if not trials.add(connection, row, document):
+            raise Conflict("trial-exists", f"A trial {quoted(trial.id)} exists already. Choose another id.")
+        change = TrialChange(service, connection, actor, row)
+        change.record("trial_created", definition=document)
+        change.write()
+    return describe(change)
+
+
+def update_trial(service: Service, actor: Actor, trial_id: str, trial: Trial) -> TrialReply:
+    with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
+        if change.row.status != "draft":
+            raise Conflict(
+                "trial-frozen", "The definition was frozen when the trial opened. Define a new trial."
+            )
+        if trial.id != trial_id:
+            raise InvalidInput("id", f"must stay {quoted(trial_id)}; define a new trial for another id")
+        if trial.document() != change.trial.document():
+            change.set_definition(trial)
+            change.record("trial_updated", definition=trial.document())
+    return describe(change)
+
+
+def read_trial(service: Service, actor: Actor, trial_id: str) -> TrialReply:
+    with service.reading(actor, Action.READ_TRIALS, trial_id) as view:
+        return describe(view)
+
+
+def list_trials(service: Service, actor: Actor, paging: Paging) -> Page[TrialReply]:
+    """The trials within the token's scope."""
+    actor.require(Action.READ_TRIALS)
+    with service.database.transaction() as connection:
+
+        def visible(trial_id: str) -> TrialReply | None:
+            with suppress(WrongScope, NotFound):
+                actor.require(Action.READ_TRIALS, trial_id)
+                return describe(TrialView(service, connection, actor, find_trial(connection, trial_id)))
+            return None
+
+        replies = filter(None, map(visible, trials.ids(connection, paging.after or "")))
+        items, cursor = split(list(islice(replies, paging.limit + 1)), paging.limit, lambda reply: reply.id)
+    return Page(items=items, next=cursor)
+
+
+def change_status(service: Service, actor: Actor, trial_id: str, request: StatusChange) -> TrialReply:
+    """Asking for the status that the trial already has changes nothing, so a retry is safe."""
+    with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
+        before = change.row.status
+        if request.status == before:
+            return describe(change)
+        if request.status not in NEXT_STATUSES[before]:
+            allowed = " or ".join(NEXT_STATUSES[before])
+            advice = f"It can become {allowed}." if allowed else "Locking is final."
+            raise Conflict(
+                "status-change", f"The trial is {before} and cannot become {request.status}. {advice}"
+            )
+        change.set(status=request.status, status_changed_at=change.at)
+        if before == "draft":
+            _open(change, request.reason)
+        else:
+            change.record(
+                "status_changed", status=request.status, previous_status=before, reason=request.reason
+            )
+    return describe(change)
+
+
+def _open(change: TrialChange, reason: str | None) -> None:
+    key = draws.new_key()
+    change.set(encrypted_key=change.service.master_key.encrypt(key))
+    change.save_state()
+    change.record(
+        "trial_opened",
+        definition=change.trial.document(),
+        software_version=__version__,
+        method_version=change.trial.method.version,
+        draw_version=draws.VERSION,
+        key_commitment=draws.commitment(key),
+        reason=reason,
+    )

@@ -1,0 +1,85 @@
+"""The unblinded aggregates: the method's state and the interim statistics."""
+
+from pydantic import BaseModel, Field
+
+from app.definition.outline import Stratum
+from app.definition.text import Name
+from app.inference.results import Statistics
+from app.inference.summary import summarize
+from app.methods.allocator import Allocator
+from app.trials.access import Action, Actor
+from app.trials.paging import Query
+from app.trials.service import Service
+
+
+class ArmState(BaseModel):
+    arm: str
+    assigned: int
+    outcomes: int
+    observed: float | None = Field(description="The success rate or mean; null without outcomes")
+    estimate: float | None = Field(description="The response that the method steers by; else `observed`")
+    urn: dict[str, float] | None = Field(description="Balls by kind; null for a method without urns")
+
+
+class StratumState(BaseModel):
+    stratum: Stratum
+    arms: list[ArmState]
+
+
+class TrialState(BaseModel):
+    method: str
+    strata: list[StratumState]
+
+
+class StatisticsQuery(Query):
+    control: Name | None = Field(None, description="The arm to compare against; the first by default")
+
+
+def read_state(service: Service, actor: Actor, trial_id: str) -> TrialState:
+    with service.changing(actor, Action.READ_STATE, trial_id) as change:
+        change.log_read("state")
+    return describe_state(change.allocator)
+
+
+def describe_state(allocator: Allocator) -> TrialState:
+    method, tally = allocator.method, allocator.state.tally
+    urns, estimates, means = method.urns(allocator.state), method.estimates(allocator.state), tally.means
+
+    def arm_state(arm: int, stratum: int) -> ArmState:
+        cell = arm, stratum, 0
+        observed = float(means[cell]) if tally.outcomes[cell] else None
+        return ArmState(
+            arm=method.outline.arm_names[arm],
+            assigned=int(tally.assigned[cell]),
+            outcomes=int(tally.outcomes[cell]),
+            observed=observed,
+            estimate=observed if estimates is None else float(estimates[cell]),
+            urn=None if urns is None else {kind: float(balls[cell]) for kind, balls in urns.items()},
+        )
+
+    strata = [
+        StratumState(
+            stratum=labels, arms=[arm_state(arm, stratum) for arm in range(len(method.outline.arms))]
+        )
+        for stratum, labels in enumerate(method.outline.stratum_labels)
+    ]
+    return TrialState(method=method.method, strata=strata)
+
+
+def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> Statistics:
+    with service.changing(actor, Action.READ_RESULTS, trial_id) as change:
+        control = change.trial.arm_choices.position("control", query.control) if query.control else 0
+        change.log_read("statistics")
+    return statistics_of(change.allocator, control)
+
+
+def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:
+    method, state = allocator.method, allocator.state
+    borrowed = getattr(method, "borrowed", None)
+    return summarize(
+        method.outline,
+        state.tally,
+        stratified=method.uses_outcomes or state.open is not None,
+        control=control,
+        borrowed=borrowed and borrowed(state),
+    )

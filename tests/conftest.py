@@ -1,0 +1,45 @@
+import pytest
+from fastapi.testclient import TestClient
+from hypothesis import settings
+
+from app.api.application import create_application
+from app.settings import Settings
+from app.trials.startup import started
+from tests.support.client import Unit
+from tests.support.databases import new_database, scratch_folder
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def installation():
+    """One real PostgreSQL and one service for the whole run; each test makes its own trials."""
+    with (
+        scratch_folder() as folder,
+        started(Settings(data_dir=folder, database_url=None, master_key=None)) as made,
+    ):
+        yield made
+
+
+@pytest.fixture(scope="session")
+def service(installation):
+    return installation.service
+
+
+@pytest.fixture(scope="session")
+def unit(service):
+    with TestClient(create_application(service)) as client:
+        yield Unit(client, service)
+
+
+@pytest.fixture
+def empty_database(service):
+    """The address of a new, empty database on the same server."""
+    return new_database(service.database.url)
+
+
+@pytest.fixture
+def data_dir():
+    with scratch_folder() as folder:
+        yield folder
