@@ -79,7 +79,7 @@ def factors(count, levels=2):
         ("design", {"method": "dice"}, "design.method", "complete"),
         ("design", {"method": "complete", "seed": 1}, "design.seed", "not a known field"),
         ("blinding", "double", "blinding", "not available"),
-        ("monitoring", {"alpha": 0.05}, "monitoring", "must be"),
+        ("monitoring", {"alpha": 0.05}, "monitoring", "not available"),
     ],
 )
 def test_a_refusal_names_the_field_and_the_cause(key, value, field, words):
