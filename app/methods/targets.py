@@ -1,0 +1,128 @@
+"""Target allocations: the share of patients that each arm should get, given its responses."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from app.definition.arrays import TIE, Flags, Floats
+from app.definition.errors import InvalidInput
+from app.definition.outline import Outline
+from app.definition.tally import BinaryTally
+from app.methods.base import AdaptiveMethod
+from app.methods.estimates import Responses, rates
+from app.methods.guards import normalized
+from app.methods.parameters import per_arm
+from app.methods.state import State
+
+Target = Literal["ratio", "urn", "rsihr", "odds", "neyman", "zhang_rosenberger", "probit", "best"]
+TARGET_HELP = "The allocation to steer toward"
+Guess = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
+
+_FAILURE_FLOOR = 1e-12  # a fitted model's rate can round to 1
+_OF_RATES: dict[Target, Callable[[Floats], Floats]] = {
+    "urn": lambda rate: 1 / np.maximum(1 - rate, _FAILURE_FLOOR),
+    "rsihr": np.sqrt,
+    "odds": lambda rate: rate / np.maximum(1 - rate, _FAILURE_FLOOR),
+    "neyman": lambda rate: np.sqrt(rate * (1 - rate)),
+}
+
+
+def check_target(target: Target, outline: Outline) -> None:
+    if target in ("urn", "rsihr", "odds") and not outline.binary:
+        raise InvalidInput("design.target", f"{target} needs a binary outcome; use neyman, probit or best")
+    if target == "zhang_rosenberger" and outline.outcome.higher_is_better:
+        raise InvalidInput("design.target", f"{target} needs a continuous outcome with better: lower")
+    if target == "probit" and (outline.binary or len(outline.arms) != 2):
+        raise InvalidInput("design.target", f"{target} needs a continuous outcome and two arms")
+
+
+def target_shares(
+    target: Target, responses: Responses, outline: Outline, open_arms: Flags | None = None, scale: float = 1
+) -> Floats:
+    """(arms, ...), summing to 1 over the open arms. It is the ratio until the estimates are usable."""
+    means = responses.means
+    if target == "ratio":
+        weights = np.zeros(means.shape)
+    elif target == "best":
+        weights = _best(means if outline.outcome.higher_is_better else -means, open_arms)
+    elif outline.binary:
+        weights = _OF_RATES[target](means)
+    else:
+        weights = _of_means(target, responses, outline, open_arms, scale)
+    if not outline.binary:
+        weights = weights * responses.usable(open_arms)
+    return normalized(weights, outline.shares, open_arms)
+
+
+def _best(merit: Floats, open_arms: Flags | None) -> Floats:
+    contenders = merit if open_arms is None else np.where(open_arms, merit, -np.inf)
+    return np.asarray(merit >= contenders.max(0) - TIE, dtype=float)
+
+
+def _of_means(target: Target, responses: Responses, outline: Outline, open_arms: Flags | None, scale: float) -> Floats:
+    means, sds = responses.means, responses.sds
+    assert sds is not None
+    if target == "probit":
+        from scipy.special import ndtr
+
+        lead = (means - means[::-1]) / scale
+        return np.asarray(ndtr(lead if outline.outcome.higher_is_better else -lead))
+    if target == "neyman":
+        return np.broadcast_to(sds, means.shape)
+    positive = means > 0
+    defined = (positive if open_arms is None else positive | ~open_arms).all(0)
+    return np.asarray(defined * sds / np.sqrt(np.where(positive, means, 1)))
+
+
+class EstimatingMethod(AdaptiveMethod):
+    """A method that steers by estimated responses."""
+
+    prior: Guess | list[Guess] | dict[str, Guess] = Field(
+        0.5, description="Binary outcomes: a first guess at the success rate, or one per arm, worth one patient"
+    )
+
+    def check(self) -> None:
+        super().check()
+        if not self.outline.binary:
+            self.refuse_unused("prior", "a binary outcome")
+        _ = self.priors
+
+    @cached_property
+    def priors(self) -> Floats:
+        return per_arm(self.outline, "design.prior", self.prior)
+
+    def estimates(self, state: State) -> Floats | None:
+        tally = state.tally
+        return rates(tally.successes, tally.outcomes, self.priors).means if isinstance(tally, BinaryTally) else None
+
+
+class TargetedMethod(EstimatingMethod):
+    """A method that steers toward a target. A subclass that needs none in some settings makes it optional."""
+
+    target: Target = Field(description=TARGET_HELP)
+    scale: float = Field(1, ge=1e-9, le=1e15, description="For `probit`: the lead that earns an arm 84% of patients")
+
+    def check(self) -> None:
+        super().check()
+        if self.target is not None:
+            check_target(self.target, self.outline)
+        if self.target != "probit":
+            self.refuse_unused("scale", "target: probit")
+        if self.target == "ratio":
+            self.refuse_unused("prior", "a target that depends on outcomes")
+
+    def takes_unequal_ratios(self) -> bool:
+        return self.target == "ratio"
+
+    def warnings(self) -> Iterator[str]:
+        yield from super().warnings()
+        if self.target == "best" and not self.min_probability:
+            yield "The target best forces every assignment to the leading arm. Set design.min_probability."
+        if self.target == "neyman":
+            yield "The target neyman serves precision, and can send more patients to the worse arm."
+
+    def shares_for(self, responses: Responses, open_arms: Flags | None) -> Floats:
+        return target_shares(self.target, responses, self.outline, open_arms, self.scale)
