@@ -1,0 +1,62 @@
+"""What the Markov chains and the urns share: the split of a failure, and rules given as matrices."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from app.definition.arrays import Floats, Ints
+from app.definition.errors import InvalidInput
+from app.definition.outline import MOST_ARMS, Outline
+from app.definition.patients import Patients
+from app.methods.base import AdaptiveMethod
+from app.methods.state import State
+
+Row = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(max_length=MOST_ARMS)]
+Matrix = Annotated[list[Row], Field(max_length=MOST_ARMS)]
+
+
+class SplittingMethod(AdaptiveMethod):
+    """A method in which a failure on one arm counts for the others."""
+
+    alpha: float = Field(
+        0,
+        ge=0,
+        le=20,
+        description="With three or more arms: how strongly a failure favours the better of the other arms. "
+        "0 splits it evenly",
+    )
+
+    def check(self) -> None:
+        super().check()
+        if len(self.outline.arms) == 2:
+            self.refuse_unused("alpha", "three or more arms")
+        if not self.outline.binary:
+            self.refuse_unused("alpha", "a binary outcome")
+
+    def rewards(self, state: State, patients: Patients, arm: Ints, success: Floats) -> Floats:
+        """(arms, n): `success` for the patient's arm, and 1 − `success` split over the other open arms."""
+        own = arm == np.arange(len(self.outline.arms))[:, None]
+        open_arms = state.open_for(patients)
+        if open_arms is None and not self.alpha:
+            each_other = (1 - success) / (len(own) - 1)
+            return np.asarray(each_other + own * (success - each_other))
+        claims = (~own if open_arms is None else ~own & open_arms).astype(float)
+        if self.alpha:
+            tally = state.binary
+            claims *= (
+                (patients.here(tally.successes) + 1) / (patients.here(tally.outcomes) + 1)
+            ) ** self.alpha
+        return np.asarray(own * success + claims * ((1 - success) / np.maximum(claims.sum(0), 1e-300)))
+
+
+def square(outline: Outline, field: str, matrix: list[list[float]]) -> Floats:
+    arms = len(outline.arms)
+    if len(matrix) != arms or any(len(row) != arms for row in matrix):
+        raise InvalidInput(f"design.{field}", f"must have {arms} rows of {arms} numbers, in the arms' order")
+    return np.array(matrix, dtype=float)
+
+
+def connected(links: Floats) -> bool:
+    """Whether a chain of positive entries leads from every arm to every other."""
+    return bool(np.linalg.matrix_power(np.eye(len(links)) + (links > 0), len(links)).all())
