@@ -1,0 +1,175 @@
+"""The functional urn."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from app.definition.arrays import Array, Flags, Floats, Ints
+from app.definition.errors import InvalidInput
+from app.definition.model import Number
+from app.definition.outline import SITE
+from app.definition.patients import Patients
+from app.methods import reinforcements
+from app.methods.estimates import Responses
+from app.methods.guards import normalized
+from app.methods.modelled import ModelledMethod
+from app.methods.parameters import per_stratum
+from app.methods.records import Records
+from app.methods.state import State
+from app.methods.targets import Target
+
+_SCORE = {"reinforcement": "normal_score", "reference_mean": 5, "reference_sd": 2}
+
+
+class FunctionalUrn(ModelledMethod):
+    """Keeps an urn for each stratum, and lets every outcome update all of them.
+
+    A patient's probabilities are proportional to the balls in their stratum's urn. Each outcome adds one
+    ball to every urn. That ball is split among the arms by the chance that the patient's draw would have
+    given each of them there. An arm keeps the fraction G of its part and the other arms share the rest,
+    where G judges the outcome at the same quantile for that arm and stratum, as `model` estimates it:
+
+    - `play_the_winner`: G is the chance that it would have been a success;
+    - `normal_score`: G is Φ of its lead over `reference_mean`, in units of `reference_sd`;
+    - `target`: there is no G, and the ball is split by the stratum's estimated target.
+    """
+
+    method: Literal["functional_urn"]
+    reinforcement: Literal["play_the_winner", "normal_score", "target"] = Field(
+        description="How an outcome becomes balls: `play_the_winner` is for binary outcomes, "
+        "`normal_score` for continuous ones, and `target` for both"
+    )
+    target: Target | None = Field(  # type: ignore[assignment]
+        None, description="For `reinforcement: target`: the allocation to steer toward"
+    )
+    initial_balls: float = Field(1, ge=0.001, le=1e6, description="Balls of each arm in every urn at first")
+    reference_mean: Number | list[Number] | None = Field(
+        None, description="For `normal_score`: an outcome that is neither good nor bad, or one per stratum"
+    )
+    reference_sd: float | None = Field(
+        None, ge=1e-9, le=1e15, description="For `normal_score`: the lead that keeps 84% of a ball"
+    )
+    quantiles: Literal["normal", "empirical"] = Field(
+        "normal",
+        description="For `normal_score`: whether an outcome carries over to other arms by their standard "
+        "deviations, or by the ranks of their residuals",
+    )
+
+    source = "Aletti, Ghiglietti and Rosenberger (2018)"
+    examples: ClassVar[list[dict[str, Any]]] = [
+        {"reinforcement": "play_the_winner", "prior": 0.3, "burn_in": 2, "min_probability": 0.1},
+        {"reinforcement": "play_the_winner", "model": "regression", "initial_balls": 0.001},
+        {"reinforcement": "target", "target": "neyman", "model": "kernel"},
+        _SCORE | {"model": "regression"},
+        _SCORE | {"quantiles": "empirical"},
+    ]
+
+    @cached_property
+    def references(self) -> Floats:
+        """(strata, 1)"""
+        assert self.reference_mean is not None
+        return per_stratum(self.outline, "design.reference_mean", self.reference_mean)[:, None]
+
+    @cached_property
+    def outcomes(self) -> Records | None:
+        """Each outcome and its stratum, since residuals change with every estimate."""
+        return Records("outcomes", len(self.outline.arms), 2) if self.quantiles == "empirical" else None
+
+    @property
+    def kept(self) -> list[Records]:
+        return super().kept + ([self.outcomes] if self.outcomes else [])
+
+    def check(self) -> None:
+        suited = "play_the_winner" if self.outline.binary else "normal_score"
+        if self.reinforcement not in (suited, "target"):
+            raise InvalidInput(
+                "design.reinforcement",
+                f"{self.reinforcement} is not defined for a {self.outline.outcome.type} outcome; "
+                f"use {suited} or target",
+            )
+        self._check_only_with("target", "target")
+        self._check_only_with("normal_score", "reference_mean", "reference_sd", "quantiles")
+        if self.reinforcement == "normal_score":
+            _ = self.references
+        super().check()
+
+    def _check_only_with(self, reinforcement: str, *parameters: str) -> None:
+        for parameter in parameters:
+            if self.reinforcement != reinforcement:
+                self.refuse_unused(parameter, f"reinforcement: {reinforcement}")
+            elif getattr(self, parameter) is None:
+                raise InvalidInput(f"design.{parameter}", f"is required with reinforcement: {reinforcement}")
+
+    def warnings(self) -> Iterator[str]:
+        yield from super().warnings()
+        by_site = any(self.outline.variables[at].name == SITE for at in self.outline.stratifiers)
+        if by_site and isinstance(self.reference_mean, list):
+            yield "With design.reference_mean given by stratum, no site can be added later. Give one number."
+
+    def start(self, batch: int) -> dict[str, Array]:
+        shape = (len(self.outline.arms), self.outline.stratum_count, batch)
+        return super().start(batch) | {"balls": np.full(shape, float(self.initial_balls))}
+
+    def weights(self, state: State, patients: Patients) -> Floats:
+        return patients.here(state["balls"])
+
+    def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> Floats | None:
+        if self.reinforcement == "target":
+            return None
+        balls = state["balls"][..., patients.columns]
+        shares = normalized(balls, self.outline.shares, _open_everywhere(state, patients))
+        return reinforcements.overlaps(shares, arm, patients.stratum)
+
+    def observed(
+        self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
+    ) -> None:
+        responses = self.response_model.everywhere(state, patients.columns)
+        open_arms = _open_everywhere(state, patients)
+        if self.reinforcement == "target":
+            gained = self.shares_for(responses, open_arms)
+        else:
+            assert memo is not None
+            gained = reinforcements.rewards(
+                memo, self._merit(state, patients, arm, value, responses), open_arms
+            )
+        state["balls"][..., patients.columns] += gained if open_arms is None else gained * open_arms
+        self.response_model.observe(state, patients, arm, value)
+        if self.outcomes:
+            self.outcomes.add(state, patients, arm, np.vstack([value, patients.stratum]))
+
+    def urns(self, state: State) -> dict[str, Floats]:
+        return {"balls": state["balls"].copy()}
+
+    def _merit(self, state: State, patients: Patients, arm: Ints, value: Floats, fit: Responses) -> Floats:
+        """G, (arms, strata, n)."""
+        if self.reinforcement == "play_the_winner":
+            return reinforcements.success_chances(fit.means, arm, patients.stratum, value)
+        from scipy.special import ndtr
+
+        assert self.reference_sd is not None
+        residual = value - reinforcements.own(fit.means, arm, patients.stratum)
+        translated = fit.means + self._on_every_arm(state, patients, arm, residual, fit)[:, None]
+        usable = reinforcements.translatable(fit, arm, _open_everywhere(state, patients))
+        lead = (np.where(usable, translated, value) - self.references) / self.reference_sd
+        return np.asarray(ndtr(lead if self.outline.outcome.higher_is_better else -lead))
+
+    def _on_every_arm(
+        self, state: State, patients: Patients, arm: Ints, residual: Floats, fit: Responses
+    ) -> Floats:
+        """(arms, n): the residual at the same quantile."""
+        if not self.outcomes:
+            assert fit.sds is not None
+            return reinforcements.normal_residuals(fit.sds[:, 0], arm, residual)
+        earlier = []
+        for each, means in enumerate(fit.means):
+            values, strata = self.outcomes.of_arm(state, each, patients.columns)
+            earlier.append(values - np.take_along_axis(means, strata.astype(np.intp), axis=0))
+        counts = self.outcomes.counts(state)[:, patients.columns]
+        return reinforcements.empirical_residuals(earlier, counts, arm, residual)
+
+
+def _open_everywhere(state: State, patients: Patients) -> Flags | None:
+    return None if state.open is None else state.open[..., patients.columns]
