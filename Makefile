@@ -5,7 +5,7 @@ UV ?= uv
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 
-.PHONY: run test lint lock runtime dev
+.PHONY: run test lint docs lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
@@ -18,6 +18,9 @@ lint: dev
 	.venv/bin/ruff format --check
 	.venv/bin/mypy
 	.venv/bin/lint-imports
+
+docs: runtime
+	.venv/bin/python -m scripts.method_reference
 
 # Needs uv. Versions already locked stay, unless UPGRADE=--upgrade.
 lock:

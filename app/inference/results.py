@@ -95,6 +95,17 @@ class OverallStatistics(BaseModel):
     comparisons: list[OverallComparison] = Field(description="Each other arm against the control")
 
 
+class Coefficient(Estimate):
+    """In log odds of success or the outcome's units. A numeric slope is per half of the covariate's range."""
+
+    name: str
+
+
+class ArmCoefficients(BaseModel):
+    arm: str = Field(description="The arm's name")
+    coefficients: list[Coefficient] = Field(description="The maximum likelihood fit, without a ridge")
+
+
 class Statistics(BaseModel):
     """Wald statistics on the outcomes so far. Reading them spends no alpha."""
 
@@ -103,3 +114,6 @@ class Statistics(BaseModel):
     information: float = Field(description="outcomes / sample_size")
     overall: OverallStatistics = Field(description="Over all strata")
     strata: list[StratumStatistics] = Field(description="In the trial's order")
+    regression: list[ArmCoefficients] | None = Field(
+        None, description="For a design with `model: regression`; otherwise null"
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -13,6 +13,9 @@ from app.definition.outline import Outline
 from app.definition.patients import Patients
 from app.methods.guards import with_burn_in, with_floor
 from app.methods.state import State
+
+if TYPE_CHECKING:
+    from app.methods.regressions import Coefficients
 
 Family = Literal[
     "past assignments", "covariates", "Markov chains", "urns", "targeted coins", "outcomes and covariates"
@@ -89,6 +92,11 @@ class Method(Model):
         """Whether it stores every patient to fit a model to them again, so that its state grows."""
         return False
 
+    @property
+    def keeps_memo(self) -> bool:
+        """Whether `assigned` returns something to keep until the outcome arrives."""
+        return False
+
     def start(self, batch: int) -> dict[str, Array]:
         """The method's own arrays before the first patient."""
         return {}
@@ -126,6 +134,14 @@ class Method(Model):
 
     def estimates(self, state: State) -> Floats | None:
         """The responses that the method believes in, (arms, strata, batch). None means the observed means."""
+        return None
+
+    def borrowed(self, state: State) -> tuple[Floats, Floats] | None:
+        """Estimates that borrow across strata, and the outcomes behind each one's variance. None without."""
+        return None
+
+    def coefficients(self, state: State) -> "Coefficients | None":
+        """Each arm's regression, for Wald intervals. None without one."""
         return None
 
 

@@ -52,4 +52,8 @@ class Columns:
 
 
 def _names(variable: Covariate) -> list[str]:
-    return [variable.name] if variable.numeric else [f"{variable.name}: {label}" for label in variable.labels[1:]]
+    return (
+        [variable.name]
+        if variable.numeric
+        else [f"{variable.name}: {label}" for label in variable.labels[1:]]
+    )

@@ -116,8 +116,12 @@ class FunctionalUrn(ModelledMethod):
     def weights(self, state: State, patients: Patients) -> Floats:
         return patients.here(state["balls"])
 
+    @property
+    def keeps_memo(self) -> bool:
+        return self.reinforcement != "target"
+
     def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> Floats | None:
-        if self.reinforcement == "target":
+        if not self.keeps_memo:
             return None
         balls = state["balls"][..., patients.columns]
         shares = normalized(balls, self.outline.shares, _open_everywhere(state, patients))

@@ -10,7 +10,9 @@ def open_counts(assigned: Floats, open_arms: Flags | None) -> Floats:
     return assigned if open_arms is None else assigned * open_arms
 
 
-def pulled(weights: Floats, target: Floats, counts: Floats, gamma: float | Floats, cap: float | None = None) -> Floats:
+def pulled(
+    weights: Floats, target: Floats, counts: Floats, gamma: float | Floats, cap: float | None = None
+) -> Floats:
     """Proportional to min(cap, weights × (target/share)^gamma), all (arms, n). An empty arm counts as one patient."""
     shortfall = target / np.maximum(counts, 1)
     if cap is None:

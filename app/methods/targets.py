@@ -62,7 +62,9 @@ def _best(merit: Floats, open_arms: Flags | None) -> Floats:
     return np.asarray(merit >= contenders.max(0) - TIE, dtype=float)
 
 
-def _of_means(target: Target, responses: Responses, outline: Outline, open_arms: Flags | None, scale: float) -> Floats:
+def _of_means(
+    target: Target, responses: Responses, outline: Outline, open_arms: Flags | None, scale: float
+) -> Floats:
     means, sds = responses.means, responses.sds
     assert sds is not None
     if target == "probit":
@@ -81,7 +83,8 @@ class EstimatingMethod(AdaptiveMethod):
     """A method that steers by estimated responses."""
 
     prior: Guess | list[Guess] | dict[str, Guess] = Field(
-        0.5, description="Binary outcomes: a first guess at the success rate, or one per arm, worth one patient"
+        0.5,
+        description="Binary outcomes: a first guess at the success rate, or one per arm, worth one patient",
     )
 
     def check(self) -> None:
@@ -96,14 +99,20 @@ class EstimatingMethod(AdaptiveMethod):
 
     def estimates(self, state: State) -> Floats | None:
         tally = state.tally
-        return rates(tally.successes, tally.outcomes, self.priors).means if isinstance(tally, BinaryTally) else None
+        return (
+            rates(tally.successes, tally.outcomes, self.priors).means
+            if isinstance(tally, BinaryTally)
+            else None
+        )
 
 
 class TargetedMethod(EstimatingMethod):
     """A method that steers toward a target. A subclass that needs none in some settings makes it optional."""
 
     target: Target = Field(description=TARGET_HELP)
-    scale: float = Field(1, ge=1e-9, le=1e15, description="For `probit`: the lead that earns an arm 84% of patients")
+    scale: float = Field(
+        1, ge=1e-9, le=1e15, description="For `probit`: the lead that earns an arm 84% of patients"
+    )
 
     def check(self) -> None:
         super().check()

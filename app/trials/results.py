@@ -4,6 +4,7 @@ from pydantic import BaseModel, Field
 
 from app.definition.outline import Stratum
 from app.definition.text import Name
+from app.inference.coefficients import coefficient_tables
 from app.inference.results import Statistics
 from app.inference.summary import summarize
 from app.methods.allocator import Allocator
@@ -75,11 +76,13 @@ def read_statistics(service: Service, actor: Actor, trial_id: str, query: Statis
 
 def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:
     method, state = allocator.method, allocator.state
-    borrowed = getattr(method, "borrowed", None)
-    return summarize(
+    statistics = summarize(
         method.outline,
         state.tally,
         stratified=method.uses_outcomes or state.open is not None,
         control=control,
-        borrowed=borrowed and borrowed(state),
+        borrowed=method.borrowed(state),
     )
+    if fit := method.coefficients(state):
+        statistics.regression = coefficient_tables(method.outline, fit.names, fit.values, fit.variances)
+    return statistics

@@ -31,7 +31,7 @@ def random_patients(trial, batch, rng):
     for row, variable in enumerate(trial.variables):
         if variable.numeric:
             values[row] = rng.uniform(variable.min, variable.max, batch)
-            levels[row] = [variable.level_of(value) for value in values[row]]
+            levels[row] = np.searchsorted(variable.cuts or [], values[row], side="right")
         else:
             levels[row] = rng.integers(len(variable.labels), size=batch)
     return Patients(batch, np.arange(batch), trial.stratum_of(levels), levels, values)
