@@ -1,0 +1,1 @@
+"""Files in and out: outcome imports, exports, bundles and reports."""
