@@ -12,6 +12,7 @@ covariates:
   - {name: diabetes, levels: [no, yes]}
 outcome: {type: binary, success: independent, failure: dependent or dead}
 sample_size: 600
+blinding: double
 design:
   method: minimization
   factors: [site, age, severity, diabetes]

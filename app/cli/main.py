@@ -5,7 +5,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import serve, tokens
+from app.cli import serve, tokens, verify
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -15,6 +15,7 @@ command = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, keys among them
 )
 command.command()(serve.serve)
+command.command()(verify.verify)
 command.add_typer(tokens.command, name="token")
 
 
@@ -37,7 +38,7 @@ def main() -> None:
     try:
         command(prog_name="urnwise")
     except UrnwiseError as error:
-        cause = getattr(error, "cause", "")
+        cause = getattr(error, "operator_detail", "")
         sys.exit(f"urnwise: {f'The database cannot be used: {cause}' if cause else error}")
     except OSError as error:
         sys.exit(f"urnwise: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")

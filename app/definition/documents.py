@@ -25,7 +25,7 @@ _YAML_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 
 def read_json(content: bytes) -> Any:
     try:
-        document = json.loads(_decoded(content), object_pairs_hook=_without_repeats)
+        document = json.loads(_decoded(content), object_pairs_hook=without_repeats)
     except InvalidInput:
         raise
     except RecursionError:
@@ -57,7 +57,7 @@ def _decoded(content: bytes) -> str:
         raise InvalidInput("", f"byte {error.start} is not valid UTF-8; save the document as UTF-8") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     mapping: dict[str, Any] = {}
     for key, value in pairs:
         if key in mapping:
@@ -105,7 +105,7 @@ def _from_node(node: yaml.Node | None, path: str) -> Any:
         if not all(isinstance(key, yaml.ScalarNode) for key, _ in node.value):
             raise InvalidInput(path, "keys must be plain text")
         prefix = f"{path}." if path else ""
-        return _without_repeats(
+        return without_repeats(
             [(key.value, _from_node(item, prefix + key.value)) for key, item in node.value]
         )
     assert isinstance(node, yaml.ScalarNode)

@@ -22,15 +22,20 @@ _THIN_CELL = 5
 class Trial(Outline):
     id: TrialId
     title: Title | None = None
-    blinding: Literal["open", "double"] = "open"
+    blinding: Literal["open", "double"] = Field(
+        "open", description="With `double`, sites get a code and no arm"
+    )
+    rehearsal: bool = Field(False, description="A practice trial, marked as one wherever it shows")
     design: Design
     monitoring: None = None
 
     @model_validator(mode="after")
     def _check_trial(self) -> Self:
-        if self.blinding == "double":
-            raise InvalidInput("blinding", "double blinding is not available; use open")
-        _ = self.method
+        if not self.method.can_be_blinded and self.blinding == "double":
+            raise InvalidInput(
+                "blinding",
+                f"{self.design.method} cannot be blinded: each arm follows from the outcome before it",
+            )
         return self
 
     @cached_property
@@ -43,6 +48,9 @@ class Trial(Outline):
         document = self.model_dump(mode="json", exclude_none=True)
         document["design"] = self.method.model_dump(mode="json", exclude_none=True)
         return {"id": self.id, "title": self.title} | document | {"monitoring": document.get("monitoring")}
+
+    def with_sites(self, added: list[str]) -> "Trial":
+        return Trial.parse(self.document() | {"sites": [*self.sites, *added]})
 
     def warnings(self) -> list[str]:
         found = list(self.method.warnings())

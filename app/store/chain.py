@@ -28,6 +28,12 @@ class Event(BaseModel):
     previous: str
     hash: str = Field(description="SHA-256 of every field but `sealed` and `hash`, in canonical form")
 
+    @property
+    def secret(self) -> Document:
+        """The sealed part, where the reader is known to have it."""
+        assert self.sealed is not None
+        return self.sealed
+
 
 def digest(document: Any) -> str:
     return sha256(rfc8785.dumps(document)).hexdigest()

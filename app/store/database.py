@@ -33,7 +33,7 @@ class Unavailable(UrnwiseError):
 
     def __init__(self, message: str, cause: str = "") -> None:
         super().__init__(message)
-        self.cause = cause  # for the operator: it can name hosts and users
+        self.operator_detail = cause  # not for clients: it can name hosts and users
 
 
 class Busy(Unavailable):

@@ -1,18 +1,19 @@
 """Queries on the log."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, insert, or_, select
+from sqlalchemy import ARRAY, ColumnElement, Connection, Row, Text, any_, exc, insert, literal, or_, select
 
 from app.definition.times import timestamp
 from app.store.chain import Chain, Event
-from app.store.database import Lock, hold
+from app.store.database import Lock, Unavailable, hold
 from app.store.tables import events
 
 SERVICE_LOG = "/service"  # no trial can have this id
+PAGE = 1000
 
 _INSERT = insert(events)
 _FIELDS = [events.c[name] for name in Event.model_fields]
@@ -46,7 +47,12 @@ class EventFilter:
 
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
     rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
-    connection.execute(_INSERT, rows)
+    try:
+        connection.execute(_INSERT, rows)
+    except exc.IntegrityError:
+        raise Unavailable(
+            "The trial's log holds events that the service did not write. An auditor's verification will name them."
+        ) from None
 
 
 def end_of(connection: Connection, log: str) -> Chain:
@@ -70,6 +76,24 @@ def page(
         .limit(limit)
     )
     return [_event(row) for row in connection.execute(query)]
+
+
+def stream(connection: Connection, log: str, wanted: EventFilter, upto: int) -> Iterator[Event]:
+    after = -upto  # from the very first, whatever number it has been given
+    while found := page(connection, log, wanted, after, upto, PAGE):
+        yield from found
+        after = found[-1].number
+
+
+def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Event]]:
+    """Each of these participants' events, in order."""
+    query = select(*_FIELDS).where(
+        events.c.log == log, events.c.participant == any_(literal(ids, ARRAY(Text)))
+    )
+    found: dict[str, list[Event]] = {}
+    for row in sorted(connection.execute(query), key=lambda row: row.number):
+        found.setdefault(row.participant, []).append(_event(row))
+    return found
 
 
 def _event(row: Row[Any]) -> Event:

@@ -1,14 +1,17 @@
 """Queries on participants."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, bindparam, insert, select, update
+from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, insert, select, update
 
 from app.definition.outline import Covariates, Stratum
 from app.definition.text import fold
 from app.store.tables import participants
+
+PAGE = 1000
 
 
 @dataclass
@@ -20,15 +23,41 @@ class ParticipantRow:
     stratum: Stratum
     arm: str
     randomized_at: datetime
+    code: str | None = None
+    manual: bool = False
     memo: bytes | None = None
     outcome: str | float | None = None
+    first_outcome: str | float | None = None
     outcome_recorded_at: datetime | None = None
+    deviations: list[dict[str, Any]] = field(default_factory=list)
+    unblinded_at: datetime | None = None
+
+
+@dataclass(frozen=True)
+class ParticipantFilter:
+    site: str | None = None
+    code: str | None = None
+    search: str | None = None
+    awaiting_outcome: bool | None = None
+
+    def conditions(self) -> Iterator[ColumnElement[bool]]:
+        if self.site is not None:
+            yield _column.site == self.site
+        if self.code is not None:
+            yield _column.code == self.code
+        if self.search is not None:
+            text = fold(self.search)
+            yield (func.strpos(_column.folded_id, text) > 0) | (func.strpos(_column.code, text.upper()) > 0)
+        if self.awaiting_outcome is not None:
+            yield _column.outcome.is_(None) if self.awaiting_outcome else _column.outcome.is_not(None)
 
 
 _column = participants.c
 _IN_TRIAL = _column.trial == bindparam("in_trial")
 _ALL = select(*(_column[field.name] for field in fields(ParticipantRow))).where(_IN_TRIAL)
 _BY_ID = _ALL.where(_column.folded_id == bindparam("folded"))
+_BY_IDS = _ALL.where(_column.folded_id == any_(bindparam("folded", type_=ARRAY(Text))))
+_BY_CODE = _ALL.where(_column.code == bindparam("with_code"))
 _INSERT = insert(participants)
 _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("at_sequence"))
 
@@ -42,13 +71,31 @@ def find(connection: Connection, trial: str, participant: str) -> ParticipantRow
     return None if row is None else ParticipantRow(*row)
 
 
+def find_many(connection: Connection, trial: str, ids: Iterable[str]) -> dict[str, ParticipantRow]:
+    """Those that exist, by folded id."""
+    folded, found = [fold(participant) for participant in ids], {}
+    for start in range(0, len(folded), PAGE):
+        for row in connection.execute(_BY_IDS, {"in_trial": trial, "folded": folded[start : start + PAGE]}):
+            found[fold(row.id)] = ParticipantRow(*row)
+    return found
+
+
+def by_code(connection: Connection, trial: str, code: str) -> ParticipantRow | None:
+    row = connection.execute(_BY_CODE, {"in_trial": trial, "with_code": code}).first()
+    return None if row is None else ParticipantRow(*row)
+
+
 def page(
-    connection: Connection, trial: str, site: str | None, after: int, limit: int
+    connection: Connection, trial: str, wanted: ParticipantFilter, after: int, limit: int
 ) -> list[ParticipantRow]:
-    query = _ALL.where(_column.sequence > after).order_by(_column.sequence).limit(limit)
-    if site is not None:
-        query = query.where(_column.site == site)
+    query = _ALL.where(_column.sequence > after, *wanted.conditions()).order_by(_column.sequence).limit(limit)
     return [ParticipantRow(*row) for row in connection.execute(query, {"in_trial": trial})]
+
+
+def misfiled(connection: Connection, trial: str, rows: list[ParticipantRow]) -> list[ParticipantRow]:
+    """Those that a look-up by id would not find, so that they could be enrolled a second time."""
+    found = find_many(connection, trial, (row.id for row in rows))
+    return [row for row in rows if found.get(fold(row.id)) != row]
 
 
 def change(connection: Connection, trial: str, changes: dict[int, dict[str, Any]]) -> None:

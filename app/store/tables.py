@@ -6,6 +6,7 @@ Documents are `json`, not `jsonb`, which would reorder keys and respell numbers.
 from sqlalchemy import (
     JSON,
     BigInteger,
+    Boolean,
     Column,
     DateTime,
     ForeignKey,
@@ -61,6 +62,7 @@ trials = Table(
     Column("enrolled", Integer, nullable=False),
     Column("events", BigInteger, nullable=False),
     Column("head", Text, nullable=False),
+    Column("head_signature", Text),
 )
 
 participants = Table(
@@ -78,7 +80,13 @@ participants = Table(
     Column("memo", LargeBinary),  # what the method needs again when the outcome arrives
     Column("outcome", Document),
     Column("outcome_recorded_at", Time),
+    Column("code", Text(collation="C")),
+    Column("manual", Boolean, nullable=False, server_default="false"),
+    Column("first_outcome", Document),
+    Column("deviations", Document, nullable=False, server_default="[]"),
+    Column("unblinded_at", Time),
     UniqueConstraint("trial", "folded_id"),
+    Index("participants_by_code", "trial", "code", unique=True, postgresql_where=text("code IS NOT NULL")),
     Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),
 )
 

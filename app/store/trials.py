@@ -24,6 +24,7 @@ class TrialRow:
     enrolled: int
     events: int
     head: str
+    head_signature: str | None = None
 
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))

@@ -26,7 +26,10 @@ class Action(Enum):
     READ_TRIALS = ("read trials and methods", *ROLES)
     MANAGE_TRIALS = ("define trials or change their status", "admin")
     MANAGE_TOKENS = ("manage tokens", "admin", "statistician")
-    ENROLL = ("enroll participants", "site")
+    ENROLL = ("enroll participants", "site", "statistician")
+    RANDOMIZE = ("randomize participants", "site")
+    ENTER_MANUAL = ("enter manual assignments", "statistician")
+    UNBLIND = ("unblind a participant in an emergency", "site")
     RECORD = ("record outcomes or deviations", "site")
     READ_PARTICIPANTS = ("read participants", "site", "pharmacy", "statistician")
     READ_STATE = ("read the method's state", "statistician")
@@ -69,6 +72,11 @@ class Actor:
             )
         if trial is not None and self.trial not in (None, trial):
             raise WrongScope(f"This token is limited to the trial {quoted(self.trial)}.")
+
+    @property
+    def always_blinded(self) -> bool:
+        """Whether it never sees more than those who run the trial, so that none of its reads is logged."""
+        return self.role in ("admin", "site")
 
     def manages(self) -> list[Role]:
         """The roles whose tokens it may list and revoke."""

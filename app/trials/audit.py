@@ -1,5 +1,7 @@
 """Reading the audit log."""
 
+from collections.abc import Iterator
+
 from pydantic import Field
 from sqlalchemy import Connection
 
@@ -11,6 +13,7 @@ from app.store.events import SERVICE_LOG, EventFilter
 from app.trials.access import Action, Actor
 from app.trials.events import EventType
 from app.trials.paging import Page, Paging, split
+from app.trials.replies import TrialPage
 from app.trials.service import Service, TrialView
 
 
@@ -26,14 +29,35 @@ class AuditQuery(LogQuery):
     participant: Name | None = None
 
 
-def read_audit(service: Service, actor: Actor, trial_id: str, query: AuditQuery) -> Page[Event]:
-    with service.changing(actor, Action.READ_LOG, trial_id) as change:
+def read_audit(service: Service, actor: Actor, trial_id: str, query: AuditQuery) -> TrialPage[Event]:
+    with service.disclosing(actor, Action.READ_LOG, trial_id) as change:
         # The cursor keeps the log's length at the first page, since each unblinded read lengthens it.
         after, upto = [*query.numbers(2), change.row.events][:2]
         wanted = event_filter(change, query)
         change.log_read("audit")
     with service.database.transaction() as connection:
-        return _page(connection, trial_id, wanted, after, upto, query.limit, change.sight.sealed)
+        page = _page(connection, trial_id, wanted, after, upto, query.limit, change.sight.sealed)
+    return TrialPage(**vars(page), rehearsal=change.trial.rehearsal)
+
+
+def all_events(
+    service: Service, actor: Actor, trial_id: str, query: AuditQuery, what: str = "audit"
+) -> tuple[TrialView, Iterator[Event]]:
+    """Every match up to this read's own event. They are read in pages, so a slow reader holds no connection."""
+    with service.disclosing(actor, Action.READ_LOG, trial_id) as change:
+        start, wanted = query.numbers(2)[0], event_filter(change, query)
+        change.log_read(what)
+
+    def stream(after: int) -> Iterator[Event]:
+        while True:
+            with service.database.transaction() as connection:
+                found = events.page(connection, trial_id, wanted, after, change.row.events, events.PAGE)
+            if not found:
+                return
+            yield from (shown(event, change.sight.sealed) for event in found)
+            after = found[-1].number
+
+    return change, stream(start)
 
 
 def event_filter(view: TrialView, query: AuditQuery) -> EventFilter:

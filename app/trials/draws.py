@@ -4,6 +4,9 @@ import hmac
 import secrets
 from hashlib import sha256
 
+import numpy as np
+
+from app.definition.arrays import Floats
 from app.methods.base import Method
 
 VERSION = 1
@@ -26,3 +29,12 @@ def draw(key: bytes, sequence: int, number: int) -> float:
 def draws_for(key: bytes, sequence: int, method: Method) -> list[float]:
     """The draw that picks the arm, then the spare one if the method takes it."""
     return [draw(key, sequence, number) for number in range(1 + method.uses_spare_draw)]
+
+
+def spare_of(draws: list[float], patients: int = 1) -> Floats | None:
+    return np.full(patients, draws[1], dtype=float) if draws[1:] else None
+
+
+def signature(key: bytes, head: str) -> str:
+    """Someone who can write to the database can rehash a whole log, but cannot sign its head."""
+    return hmac.digest(key, b"head " + head.encode(), "sha256").hex()

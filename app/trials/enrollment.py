@@ -1,21 +1,24 @@
 """Randomizing a patient: once, in turn, and on record before anyone is told."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, WithJsonSchema
 
+from app.definition.arrays import Floats
 from app.definition.errors import InvalidInput, listed, quoted
 from app.definition.model import Model
 from app.definition.outline import Covariates
 from app.definition.patients import Patients
-from app.definition.text import Name
+from app.definition.text import Name, Reason
+from app.definition.times import Moment, timestamp
 from app.methods.allocator import choose
 from app.methods.codec import dump_memo
 from app.store import participants
 from app.store.participants import ParticipantRow
 from app.trials.access import Action, Actor
-from app.trials.draws import draws_for
+from app.trials.codes import new_code
+from app.trials.draws import draws_for, spare_of
 from app.trials.errors import Conflict
 from app.trials.participants import Assignment, show_assignment
 from app.trials.service import Service, TrialChange
@@ -24,28 +27,37 @@ from app.trials.service import Service, TrialChange
 Value = Annotated[object, WithJsonSchema({"type": ["string", "number"]})]
 
 
+class Manual(Model):
+    """An assignment that was made outside the service, during an outage."""
+
+    arm: Name
+    reason: Reason
+    assigned_at: Moment | None = None
+
+
 class Enrollment(Model):
     id: Name = Field(description="The participant's id, as text. It is also the idempotency key")
     site: Name | None = Field(None, description="Defaults to the token's site")
     covariates: dict[str, Value] = Field({}, description="Every covariate of the trial")
+    manual: Manual | None = Field(None, description="From a statistician only")
 
 
 def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -> tuple[Assignment, bool]:
     """The assignment, and whether this request made it."""
-    with service.changing(actor, Action.ENROLL, trial_id) as change:
+    manual = request.manual
+    with service.changing(actor, Action.ENTER_MANUAL if manual else Action.RANDOMIZE, trial_id) as change:
         site = _site(change, request.site)
         covariates = change.trial.read_covariates(request.covariates)
+        if manual:
+            manual = _checked(change, manual)
         row = participants.find(change.connection, trial_id, request.id)
         created = row is None
         if row is None:
-            _require_enrolling(change)
-            row = _randomize(change, request.id, site, covariates)
-        elif (row.site, row.covariates) != (site, covariates):
-            raise Conflict(
-                "participant-differs",
-                f"The id {quoted(request.id)} was enrolled with other data. If this is another patient, "
-                "give them another id; if it is the same one, the first assignment stands.",
-            )
+            _require_enrolling(change, manual)
+            row = _assign(change, request.id, site, covariates, manual)
+        else:
+            _require_same(row, site, covariates, manual)
+            change.log_read("participant", row)
     return show_assignment(change, row), created
 
 
@@ -62,46 +74,93 @@ def _site(change: TrialChange, given: str | None) -> str | None:
     return site
 
 
-def _require_enrolling(change: TrialChange) -> None:
-    if change.row.status != "open":
+def _checked(change: TrialChange, manual: Manual) -> Manual:
+    if manual.assigned_at and manual.assigned_at > change.at:
+        raise InvalidInput("manual.assigned_at", "is in the future")
+    return manual.model_copy(update={"arm": change.trial.arm_choices.label("manual.arm", manual.arm)})
+
+
+def _require_same(
+    row: ParticipantRow, site: str | None, covariates: Covariates, manual: Manual | None
+) -> None:
+    if (row.site, row.covariates) != (site, covariates):
         raise Conflict(
-            "trial-not-open", f"The trial is {change.row.status}; it enrolls only while it is open."
+            "participant-differs",
+            f"The id {quoted(row.id)} was enrolled with other data. If this is another patient, give them "
+            "another id. If it is the same one, the assignment stands: record a covariates_corrected deviation.",
         )
-    if change.row.enrolled >= change.trial.sample_size:
+    if manual and not (
+        row.manual and row.arm == manual.arm and manual.assigned_at in (None, row.randomized_at)
+    ):
+        raise Conflict(
+            "participant-differs",
+            f"{quoted(row.id)} has an assignment already, and it stands. If another treatment was given, "
+            "the site records a treatment_received deviation.",
+        )
+
+
+def _require_enrolling(change: TrialChange, manual: Manual | None) -> None:
+    row = change.row
+    # A patient who was assigned during an outage is in the trial, even if it has stopped since.
+    earlier = manual and manual.assigned_at and manual.assigned_at < row.status_changed_at
+    if row.status != "open" and not (earlier and row.status in ("paused", "closed")):
+        raise Conflict("trial-not-open", f"The trial is {row.status}; it enrolls only while it is open.")
+    if row.enrolled >= change.trial.sample_size:
         raise Conflict(
             "sample-size-reached",
             f"The trial has its {change.trial.sample_size:,} participants and enrolls no more.",
         )
 
 
-def _randomize(
-    change: TrialChange, participant: str, site: str | None, covariates: Covariates
+def _assign(
+    change: TrialChange, participant: str, site: str | None, covariates: Covariates, manual: Manual | None
 ) -> ParticipantRow:
     trial, sequence = change.trial, change.row.enrolled + 1
     patient = Patients.one(trial, covariates, site)
-    probabilities = change.allocator.probabilities(patient)
-    if not (abs(probabilities.sum() - 1) < 1e-6 and probabilities.min() >= 0):
-        raise RuntimeError(f"{trial.design.method} gave invalid probabilities")
-    draws = draws_for(change.key, sequence, trial.method)
-    arm = choose(probabilities, np.array(draws[:1]))
-    memo = change.allocator.assign(patient, arm, np.array(draws[1:]) if draws[1:] else None)
-
-    stratum = trial.stratum_labels[patient.stratum[0]]
+    probabilities = _probabilities(change, patient)
+    draws = [] if manual else draws_for(change.key, sequence, trial.method)
+    arm = (
+        np.array([trial.arm_names.index(manual.arm)])
+        if manual
+        else choose(probabilities, np.array(draws[:1]))
+    )
     row = ParticipantRow(
-        sequence, participant, site, covariates, stratum, trial.arm_names[arm[0]], change.at, dump_memo(memo)
+        sequence=sequence,
+        id=participant,
+        site=site,
+        covariates=covariates,
+        stratum=trial.stratum_labels[patient.stratum[0]],
+        arm=trial.arm_names[arm[0]],
+        randomized_at=(manual and manual.assigned_at) or change.at,
+        code=_unused_code(change) if trial.blinding == "double" else None,
+        manual=manual is not None,
+        memo=dump_memo(change.allocator.assign(patient, arm, spare_of(draws))),
     )
     participants.add(change.connection, trial.id, row)
     change.set(enrolled=sequence)
     change.save_state()
-    change.record(
-        "participant_randomized",
-        participant,
-        sequence=sequence,
-        site=site,
-        covariates=covariates,
-        stratum=stratum,
-        arm=row.arm,
-        probabilities=dict(zip(trial.arm_names, probabilities[:, 0].tolist(), strict=True)),
-        draws=draws,
-    )
+    logged: dict[str, Any] = {
+        name: getattr(row, name)
+        for name in ("sequence", "site", "covariates", "stratum", "code", "manual", "arm")
+    }
+    if manual:
+        logged |= {
+            "reason": manual.reason,
+            "assigned_at": manual.assigned_at and timestamp(manual.assigned_at),
+        }
+    by_arm = dict(zip(trial.arm_names, probabilities[:, 0].tolist(), strict=True))
+    change.record("participant_randomized", participant, **logged, probabilities=by_arm, draws=draws)
     return row
+
+
+def _probabilities(change: TrialChange, patient: Patients) -> Floats:
+    probabilities = change.allocator.probabilities(patient)
+    if not (abs(probabilities.sum() - 1) < 1e-6 and probabilities.min() >= 0):
+        raise RuntimeError(f"{change.trial.design.method} gave invalid probabilities")
+    return probabilities
+
+
+def _unused_code(change: TrialChange) -> str:
+    while participants.by_code(change.connection, change.row.id, code := new_code()):
+        pass
+    return code

@@ -14,6 +14,8 @@ Cause = Literal[
     "sample-size-reached",
     "participant-differs",
     "outcome-differs",
+    "site-exists",
+    "sites-fixed",
 ]
 
 

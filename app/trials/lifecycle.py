@@ -5,7 +5,7 @@ from datetime import datetime
 from itertools import islice
 from typing import Any
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from app import __version__
 from app.definition.errors import InvalidInput, quoted
@@ -20,6 +20,7 @@ from app.trials import draws
 from app.trials.access import Action, Actor
 from app.trials.errors import Conflict, NotFound, WrongScope
 from app.trials.paging import Page, Paging, split
+from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialChange, TrialView, find_trial
 
 NEXT_STATUSES: dict[Status, list[Status]] = {
@@ -36,7 +37,7 @@ class StatusChange(Model):
     reason: Reason | None = None
 
 
-class TrialReply(BaseModel):
+class TrialReply(TrialScoped):
     id: str
     status: Status
     created_at: datetime
@@ -59,6 +60,7 @@ def describe(view: TrialView) -> TrialReply:
         created_at=view.row.created_at,
         enrolled=view.row.enrolled,
         definition=definition,
+        rehearsal=view.trial.rehearsal,
         warnings=view.trial.warnings() if view.sight.design else [],
     )
 

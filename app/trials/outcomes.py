@@ -1,29 +1,35 @@
-"""Recording outcomes, which arrive late and in any order."""
+"""Recording outcomes, which arrive late and in any order, and correcting them."""
 
 from datetime import datetime
+from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import Field, WithJsonSchema
 
-from app.definition.errors import quoted
+from app.definition.errors import InvalidInput, quoted
 from app.definition.model import Model
 from app.definition.patients import Patients
-from app.definition.text import Name
+from app.definition.text import Name, Reason
 from app.methods.codec import load_memo
-from app.store import participants
 from app.store.participants import ParticipantRow
 from app.trials.access import Action, Actor
-from app.trials.enrollment import Value
 from app.trials.errors import Conflict
+from app.trials.rebuild import rebuild
+from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialChange
+
+ValueOrNull = Annotated[object, WithJsonSchema({"type": ["string", "number", "null"]})]
+_OUTCOME_COLUMNS = ("outcome", "first_outcome", "outcome_recorded_at", "memo")
 
 
 class OutcomeReport(Model):
     participant: Name
-    value: Value = Field(description="One of the outcome's two labels, or a number")
+    value: ValueOrNull = Field(description="One of the outcome's two labels, or a number. Null retracts")
+    previous: ValueOrNull = Field(None, description="To correct or retract: the value that is on record")
+    reason: Reason | None = Field(None, description="To correct or retract: why")
 
 
-class OutcomeReply(BaseModel):
+class OutcomeReply(TrialScoped):
     participant: str
     value: str | float | None
     recorded_at: datetime | None
@@ -32,23 +38,46 @@ class OutcomeReply(BaseModel):
 def record_outcome(
     service: Service, actor: Actor, trial_id: str, report: OutcomeReport
 ) -> tuple[OutcomeReply, bool]:
-    """The outcome, and whether this request recorded it for the first time."""
+    """The outcome as it now stands, and whether this request recorded a new one."""
     with service.changing(actor, Action.RECORD, trial_id) as change:
-        row = change.participant(report.participant)
-        value = change.trial.outcome.read("value", report.value)
-        created = row.outcome is None
-        if created:
+        row, read = change.participant(report.participant), change.trial.outcome.read
+        value = None if report.value is None else read("value", report.value)
+        previous = None if report.previous is None else read("previous", report.previous)
+        if value is None and row.first_outcome is None:
+            raise InvalidInput("value", "is null, which retracts an outcome, but this participant has none")
+        created = row.outcome is None and value is not None
+        if row.outcome != value:
             change.require_unlocked()
-            count_outcomes(change, [(row, value)])
-        elif row.outcome != value:
-            raise Conflict(
-                "outcome-differs", f"{quoted(row.id)} already has the outcome {quoted(row.outcome)}."
-            )
-    return OutcomeReply(participant=row.id, value=row.outcome, recorded_at=row.outcome_recorded_at), created
+            _require_intended(row, previous, report.reason)
+            if value is not None and created:
+                count_outcomes(change, [(row, value)], report.reason)
+            else:
+                _correct(change, row, value, report.reason)
+    reply = OutcomeReply(
+        participant=row.id,
+        value=row.outcome,
+        recorded_at=row.outcome_recorded_at,
+        rehearsal=change.trial.rehearsal,
+    )
+    return reply, created
 
 
-def count_outcomes(change: TrialChange, new: list[tuple[ParticipantRow, str | float]]) -> None:
-    """Records checked, first-time outcomes in the order given."""
+def _require_intended(row: ParticipantRow, previous: str | float | None, reason: str | None) -> None:
+    """Naming the previous value keeps a delayed request from undoing a later correction."""
+    if row.outcome is None and previous is not None:
+        raise Conflict("outcome-differs", f"{quoted(row.id)} has no outcome now; leave out `previous`.")
+    if row.outcome is not None and (previous != row.outcome or reason is None):
+        raise Conflict(
+            "outcome-differs",
+            f"{quoted(row.id)} already has the outcome {quoted(row.outcome)}. "
+            "To correct it, send that as `previous`, with a `reason`.",
+        )
+
+
+def count_outcomes(
+    change: TrialChange, new: list[tuple[ParticipantRow, str | float]], reason: str | None = None
+) -> None:
+    """Records checked outcomes of participants who have none, in the order given."""
     trial = change.trial
     for row, value in new:
         change.allocator.observe(
@@ -57,10 +86,20 @@ def count_outcomes(change: TrialChange, new: list[tuple[ParticipantRow, str | fl
             np.array([trial.outcome.number(value)]),
             load_memo(row.memo),
         )
-        change.record("outcome_recorded", row.id, site=row.site, value=value)
-        row.outcome, row.outcome_recorded_at = value, change.at
-    columns = {
-        row.sequence: {"outcome": value, "outcome_recorded_at": change.at, "memo": None} for row, value in new
-    }
-    participants.change(change.connection, trial.id, columns)
+        change.record("outcome_recorded", row.id, site=row.site, value=value, reason=reason)
+        row.outcome, row.outcome_recorded_at, row.memo = value, change.at, None
+        if row.first_outcome is None:
+            row.first_outcome = value
+    change.save_participants([row for row, _ in new], _OUTCOME_COLUMNS)
     change.save_state()
+
+
+def _correct(change: TrialChange, row: ParticipantRow, value: str | float | None, reason: str | None) -> None:
+    change.record(
+        "outcome_corrected", row.id, site=row.site, value=value, previous=row.outcome, reason=reason
+    )
+    row.outcome = value
+    if value is None:
+        row.outcome_recorded_at = None
+    change.save_participants([row], _OUTCOME_COLUMNS)
+    rebuild(change)

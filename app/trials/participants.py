@@ -1,19 +1,26 @@
 """Participants as each reader may see them."""
 
+from collections.abc import Iterator
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
 from app.definition.outline import Covariates, Stratum
+from app.definition.text import Name
 from app.store import participants
-from app.store.participants import ParticipantRow
-from app.trials.access import Action, Actor
-from app.trials.paging import Page, Paging, split
+from app.store.participants import ParticipantFilter, ParticipantRow
+from app.trials.access import Action, Actor, Sight
+from app.trials.codes import read_code
+from app.trials.errors import WrongRole
+from app.trials.paging import Paging, split
+from app.trials.replies import TrialPage, TrialScoped
 from app.trials.service import Service, TrialView
 
+DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
 
-class Assignment(BaseModel):
+
+class Assignment(TrialScoped):
     """It never changes, so a repeated enrollment gets the first answer. Fields left unset are not sent."""
 
     id: str
@@ -21,20 +28,42 @@ class Assignment(BaseModel):
     site: str | None
     covariates: Covariates = Field(description="As randomized")
     stratum: Stratum
-    randomized_at: datetime
+    randomized_at: datetime = Field(description="For a manual assignment, its `assigned_at` if one was given")
+    manual: bool = Field(description="Assigned outside the service, during an outage")
     arm: str | None = Field(None, description="Absent for a reader who may not see it")
+    code: str | None = Field(None, description="In a double-blind trial only")
+
+
+class Deviation(BaseModel):
+    kind: DeviationKind
+    at: datetime
+    reason: str | None = Field(None, description="Absent for a pharmacy")
+    covariates: Covariates | None = Field(None, description="`covariates_corrected`: the right values")
+    arm: str | None = Field(None, description="`treatment_received`: its arm, for a reader who may see arms")
+    code: str | None = Field(None, description="`treatment_received`: the code of the kit that was given")
+    duplicate_of: str | None = Field(None, description="`duplicate`: the same person's other id")
 
 
 class Participant(Assignment):
     outcome: str | float | None = Field(None, description="Null until recorded; absent for a pharmacy")
+    first_outcome: str | float | None = Field(None, description="As first recorded, before any correction")
     outcome_recorded_at: datetime | None = None
+    corrected_covariates: Covariates = Field(description="`covariates` with every correction applied")
+    deviations: list[Deviation]
+    unblinded_at: datetime | None = Field(description="The first emergency unblinding")
+
+
+class ParticipantQuery(Paging):
+    site: Name | None = None
+    code: Name | None = Field(None, description="The one participant with this code")
+    search: Name | None = Field(None, description="Part of an id or a code")
+    awaiting_outcome: bool | None = None
 
 
 def _assignment_fields(view: TrialView, row: ParticipantRow) -> dict[str, Any]:
-    names = ["id", "sequence", "site", "covariates", "stratum", "randomized_at"]
-    if view.sight.arms:
-        names.append("arm")
-    return {name: getattr(row, name) for name in names}
+    names = ["id", "sequence", "site", "covariates", "stratum", "randomized_at", "manual"]
+    names += ["arm"] * view.sight.arms + ["code"] * (row.code is not None)
+    return {name: getattr(row, name) for name in names} | {"rehearsal": view.trial.rehearsal}
 
 
 def show_assignment(view: TrialView, row: ParticipantRow) -> Assignment:
@@ -44,21 +73,68 @@ def show_assignment(view: TrialView, row: ParticipantRow) -> Assignment:
 def show_participant(view: TrialView, row: ParticipantRow) -> Participant:
     fields = _assignment_fields(view, row)
     if view.sight.outcomes:
-        fields |= {"outcome": row.outcome, "outcome_recorded_at": row.outcome_recorded_at}
-    return Participant(**fields)
+        fields |= {name: getattr(row, name) for name in ("outcome", "first_outcome", "outcome_recorded_at")}
+    return Participant(
+        **fields,
+        corrected_covariates=corrected_covariates(row),
+        deviations=[Deviation(**visible_deviation(view.sight, deviation)) for deviation in row.deviations],
+        unblinded_at=row.unblinded_at,
+    )
+
+
+def corrected_covariates(row: ParticipantRow) -> Covariates:
+    covariates = dict(row.covariates)
+    for deviation in row.deviations:
+        covariates |= deviation.get("covariates", {})
+    return covariates
+
+
+def visible_deviation(sight: Sight, deviation: dict[str, Any]) -> dict[str, Any]:
+    # A reason in a site's own words can tell of the outcome.
+    hidden = ["arm"] * (not sight.arms) + ["reason"] * (not sight.outcomes)
+    return {name: value for name, value in deviation.items() if name not in hidden}
 
 
 def read_participant(service: Service, actor: Actor, trial_id: str, participant: str) -> Participant:
-    with service.changing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+    with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
         row = change.participant(participant)
         change.log_read("participant", row)
     return show_participant(change, row)
 
 
-def list_participants(service: Service, actor: Actor, trial_id: str, paging: Paging) -> Page[Participant]:
-    with service.changing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
-        (after,) = paging.numbers()
-        rows = participants.page(change.connection, trial_id, change.sight.site, after, paging.limit + 1)
-        change.log_read("participants")
-    rows, cursor = split(rows, paging.limit, lambda row: row.sequence)
-    return Page(items=[show_participant(change, row) for row in rows], next=cursor)
+def list_participants(
+    service: Service, actor: Actor, trial_id: str, query: ParticipantQuery
+) -> TrialPage[Participant]:
+    with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+        (after,) = query.numbers()
+        rows = participants.page(change.connection, trial_id, _filter(change, query), after, query.limit + 1)
+        change.log_read("participants", rows[0] if len(rows) == 1 else None)
+    rows, cursor = split(rows, query.limit, lambda row: row.sequence)
+    items = [show_participant(change, row) for row in rows]
+    return TrialPage(items=items, next=cursor, rehearsal=change.trial.rehearsal)
+
+
+def _filter(view: TrialView, query: ParticipantQuery) -> ParticipantFilter:
+    site = view.trial.site_choices.label("site", query.site) if query.site else view.sight.site
+    view.sight.require_site(site)
+    if query.awaiting_outcome is not None and not view.sight.outcomes:
+        raise WrongRole(f"The {view.actor.role} role may not see outcomes; leave out awaiting_outcome.")
+    return ParticipantFilter(site, query.code and read_code(query.code), query.search, query.awaiting_outcome)
+
+
+def all_participants(
+    service: Service, actor: Actor, trial_id: str
+) -> tuple[TrialView, Iterator[Participant]]:
+    """Those enrolled when it is called. They are read in pages, so a slow reader holds no connection."""
+    with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+        change.log_read("export")
+
+    def stream() -> Iterator[Participant]:
+        after, wanted = 0, ParticipantFilter(change.sight.site)
+        while after < change.row.enrolled:
+            with service.database.transaction() as connection:
+                rows = participants.page(connection, trial_id, wanted, after, participants.PAGE)
+            yield from (show_participant(change, row) for row in rows if row.sequence <= change.row.enrolled)
+            after = rows[-1].sequence if rows else change.row.enrolled
+
+    return change, stream()

@@ -10,6 +10,7 @@ from app.inference.summary import summarize
 from app.methods.allocator import Allocator
 from app.trials.access import Action, Actor
 from app.trials.paging import Query
+from app.trials.replies import TrialScoped
 from app.trials.service import Service
 
 
@@ -27,9 +28,13 @@ class StratumState(BaseModel):
     arms: list[ArmState]
 
 
-class TrialState(BaseModel):
+class TrialState(TrialScoped):
     method: str
     strata: list[StratumState]
+
+
+class TrialStatistics(Statistics, TrialScoped):
+    """Wald statistics on the outcomes so far. Reading them spends no alpha."""
 
 
 class StatisticsQuery(Query):
@@ -37,12 +42,13 @@ class StatisticsQuery(Query):
 
 
 def read_state(service: Service, actor: Actor, trial_id: str) -> TrialState:
-    with service.changing(actor, Action.READ_STATE, trial_id) as change:
+    with service.disclosing(actor, Action.READ_STATE, trial_id) as change:
         change.log_read("state")
-    return describe_state(change.allocator)
+    strata = describe_state(change.allocator)
+    return TrialState(method=change.trial.design.method, strata=strata, rehearsal=change.trial.rehearsal)
 
 
-def describe_state(allocator: Allocator) -> TrialState:
+def describe_state(allocator: Allocator) -> list[StratumState]:
     method, tally = allocator.method, allocator.state.tally
     urns, estimates, means = method.urns(allocator.state), method.estimates(allocator.state), tally.means
 
@@ -58,20 +64,19 @@ def describe_state(allocator: Allocator) -> TrialState:
             urn=None if urns is None else {kind: float(balls[cell]) for kind, balls in urns.items()},
         )
 
-    strata = [
+    return [
         StratumState(
             stratum=labels, arms=[arm_state(arm, stratum) for arm in range(len(method.outline.arms))]
         )
         for stratum, labels in enumerate(method.outline.stratum_labels)
     ]
-    return TrialState(method=method.method, strata=strata)
 
 
-def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> Statistics:
-    with service.changing(actor, Action.READ_RESULTS, trial_id) as change:
+def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> TrialStatistics:
+    with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         control = change.trial.arm_choices.position("control", query.control) if query.control else 0
         change.log_read("statistics")
-    return statistics_of(change.allocator, control)
+    return TrialStatistics(**vars(statistics_of(change.allocator, control)), rehearsal=change.trial.rehearsal)
 
 
 def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:

@@ -1,7 +1,7 @@
 """What every use case needs, and the one way in which a trial is read or changed."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ from app.store.database import Database
 from app.store.master_key import MasterKey
 from app.store.participants import ParticipantRow
 from app.store.trials import TrialRow
+from app.trials import draws
 from app.trials.access import Action, Actor, Sight
 from app.trials.errors import Conflict, NotFound
 from app.trials.events import EventType, new_event
@@ -34,19 +35,25 @@ class Service:
 
     @contextmanager
     def reading(self, actor: Actor, action: Action, trial: str) -> Iterator["TrialView"]:
-        """The trial as last committed, without its lock. An unblinded read must use `changing`, to be logged."""
+        """The trial as last committed, without its lock. An unblinded read uses `disclosing`."""
         actor.require(action, trial)
         with self.database.transaction() as connection:
             yield TrialView(self, connection, actor, find_trial(connection, trial))
 
     @contextmanager
-    def changing(self, actor: Actor, action: Action, trial: str) -> Iterator["TrialChange"]:
+    def changing(
+        self, actor: Actor, action: Action, trial: str, lock: bool = True
+    ) -> Iterator["TrialChange"]:
         """One transaction under the trial's lock. Answer only after leaving it."""
         actor.require(action, trial)
         with self.database.transaction() as connection:
-            change = TrialChange(self, connection, actor, find_trial(connection, trial, lock=True))
+            change = TrialChange(self, connection, actor, find_trial(connection, trial, lock))
             yield change
             change.write()
+
+    def disclosing(self, actor: Actor, action: Action, trial: str) -> AbstractContextManager["TrialChange"]:
+        """For a read that `log_read` may have to log, and that then needs the lock."""
+        return self.changing(actor, action, trial, lock=not actor.always_blinded)
 
     def definition(self, connection: Connection, row: TrialRow) -> Trial:
         if known := self._definitions.get(row.definition_digest):
@@ -104,14 +111,18 @@ class TrialChange(TrialView):
         self.chain = Chain(row.events, row.head)
         self._events: list[Event] = []
         self._columns: dict[str, Any] = {}
+        self._changed = False
 
     def require_unlocked(self) -> None:
         if self.row.status == "locked":
             raise Conflict("trial-locked", "The trial is locked: nothing in it can change any more.")
 
     def record(self, type: EventType, participant: str | None = None, /, **fields: Any) -> Event:
-        self._events.append(new_event(self.chain, type, self.at, self.actor, participant, fields))
-        return self._events[-1]
+        event = new_event(self.chain, type, self.at, self.actor, participant, fields)
+        self._events.append(event)
+        if len(self._events) >= events.PAGE:
+            self.write_events()
+        return event
 
     def log_read(self, what: str, participant: ParticipantRow | None = None) -> None:
         if self.sight.unblinded and participant:
@@ -120,6 +131,7 @@ class TrialChange(TrialView):
             self.record("unblinded_read", what=what, site=self.sight.site)
 
     def set(self, **columns: Any) -> None:
+        self._changed = True
         self._columns |= columns
         vars(self.row).update(columns)
 
@@ -131,10 +143,30 @@ class TrialChange(TrialView):
     def save_state(self) -> None:
         self.set(state=dump_state(self.allocator.state))
 
-    def write(self) -> None:
-        if self._columns and not self._events:
-            raise RuntimeError("a change to a trial must record an event")
+    def save_participants(self, rows: Iterable[ParticipantRow], columns: Sequence[str]) -> None:
+        self._changed = True
+        changes = {row.sequence: {column: getattr(row, column) for column in columns} for row in rows}
+        participants.change(self.connection, self.row.id, changes)
+
+    def write_events(self) -> None:
         if self._events:
-            self.set(events=self.chain.events, head=self.chain.head)
             events.append(self.connection, self.row.id, self._events)
-            trials.change(self.connection, self.row.id, self._columns)
+            self._events = []
+
+    def write(self) -> None:
+        if self.chain.events == self.row.events:
+            if self._changed:
+                raise RuntimeError("a change to a trial must record an event")
+            return
+        self.write_events()
+        self._sign()
+        self.set(events=self.chain.events, head=self.chain.head)
+        trials.change(self.connection, self.row.id, self._columns)
+
+    def _sign(self) -> None:
+        if self.row.encrypted_key is None:
+            return
+        # A head that someone else wrote is never signed over, so verification goes on reporting it.
+        opening = "encrypted_key" in self._columns
+        if opening or self.row.head_signature == draws.signature(self.key, self.row.head):
+            self.set(head_signature=draws.signature(self.key, self.chain.head))

@@ -78,7 +78,6 @@ def factors(count, levels=2):
         *[("sample_size", bad, "sample_size", "integer") for bad in (True, "100", 1.5)],
         ("design", {"method": "dice"}, "design.method", "complete"),
         ("design", {"method": "complete", "seed": 1}, "design.seed", "not a known field"),
-        ("blinding", "double", "blinding", "not available"),
         ("monitoring", {"alpha": 0.05}, "monitoring", "not available"),
     ],
 )

@@ -1,23 +1,57 @@
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
-from fastapi import Query
+from fastapi import Query, Response
+from pydantic import Field
 
 from app.api.guard import Caller, TheService, needs, router
+from app.http.downloads import download
+from app.reports import bundle
 from app.store.chain import Event
 from app.trials import audit
 from app.trials.access import Action
 from app.trials.audit import AuditQuery, LogQuery
 from app.trials.paging import Page
+from app.trials.replies import TrialPage
+from app.trials.verification.findings import Verification
+from app.trials.verification.stored import verify_trial
 
 routes = router("Audit", "/v1")
+_OR_CSV = {200: {"content": {"text/csv": {}}}}
+_ZIP = {200: {"content": {"application/zip": {}}}}
 
 
-@routes.get("/trials/{trial}/audit", **needs(Action.READ_LOG, 404))
+class AuditFormat(AuditQuery):
+    format: Literal["json", "csv"] = Field("json", description="`csv` streams every match, without paging")
+
+
+@routes.get(
+    "/trials/{trial}/audit", response_model=TrialPage[Event], **needs(Action.READ_LOG, 404, responses=_OR_CSV)
+)
 def read_audit(
-    service: TheService, caller: Caller, trial: str, query: Annotated[AuditQuery, Query()]
-) -> Page[Event]:
+    service: TheService, caller: Caller, trial: str, query: Annotated[AuditFormat, Query()]
+) -> Any:
     """A trial's events, oldest first. `sealed` is null for a reader who may not see it."""
+    if query.format == "csv":
+        from app.reports.exports import audit_csv
+
+        view, events = audit.all_events(service, caller, trial, query)
+        return download(view.trial, "audit.csv", audit_csv(view, events))
     return audit.read_audit(service, caller, trial, query)
+
+
+@routes.get("/trials/{trial}/audit/verification", **needs(Action.READ_LOG, 404))
+def verify_audit(service: TheService, caller: Caller, trial: str) -> Verification:
+    """Checks the chain, every probability and draw, and what is stored. The result tells nothing of arms."""
+    return verify_trial(service, caller, trial)
+
+
+@routes.get(
+    "/trials/{trial}/audit/bundle", response_class=Response, **needs(Action.READ_LOG, 404, responses=_ZIP)
+)
+def read_bundle(service: TheService, caller: Caller, trial: str) -> Response:
+    """A ZIP for `urnwise verify`, holding only what its reader may see."""
+    view, content = bundle.write_bundle(service, caller, trial)
+    return download(view.trial, "audit.zip", content)
 
 
 @routes.get("/audit", **needs(Action.READ_SERVICE_LOG))

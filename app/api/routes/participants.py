@@ -3,16 +3,20 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from app.api.guard import Caller, TheService, needs, router
-from app.trials import enrollment, outcomes, participants
+from app.trials import deviations, enrollment, outcomes, participants
 from app.trials.access import Action
+from app.trials.deviations import DeviationReply, DeviationReport, Unblinding, UnblindingRequest
 from app.trials.enrollment import Enrollment
 from app.trials.outcomes import OutcomeReply, OutcomeReport
-from app.trials.paging import Page, Paging
-from app.trials.participants import Assignment, Participant
+from app.trials.participants import Assignment, Participant, ParticipantQuery
+from app.trials.replies import TrialPage
 
 routes = router("Participants")
 _REPEATED = {200: {"model": Assignment, "description": "A repeat: the first answer again"}}
-_UNCHANGED = {200: {"model": OutcomeReply, "description": "The same value was recorded before"}}
+_UNCHANGED = {
+    200: {"model": OutcomeReply, "description": "A correction, a retraction, or the same value again"}
+}
+_KNOWN = {200: {"model": DeviationReply, "description": "A repeat of the latest deviation of its kind"}}
 
 
 @routes.post(
@@ -32,8 +36,8 @@ def enroll(
 
 @routes.get("/participants", response_model_exclude_unset=True, **needs(Action.READ_PARTICIPANTS, 404))
 def list_participants(
-    service: TheService, caller: Caller, trial: str, query: Annotated[Paging, Query()]
-) -> Page[Participant]:
+    service: TheService, caller: Caller, trial: str, query: Annotated[ParticipantQuery, Query()]
+) -> TrialPage[Participant]:
     """The participants that the token covers, in order of enrollment."""
     return participants.list_participants(service, caller, trial, query)
 
@@ -50,7 +54,28 @@ def read_participant(service: TheService, caller: Caller, trial: str, id: str) -
 def record_outcome(
     service: TheService, caller: Caller, trial: str, report: OutcomeReport, response: Response
 ) -> OutcomeReply:
-    """Records a participant's outcome. Outcomes may arrive in any order, until the trial is locked."""
+    """Records an outcome, in any order until the trial is locked. With `previous` and `reason`, corrects it."""
     reply, created = outcomes.record_outcome(service, caller, trial, report)
     response.status_code = 201 if created else 200
     return reply
+
+
+@routes.post(
+    "/deviations",
+    status_code=201,
+    response_model_exclude_unset=True,
+    **needs(Action.RECORD, 404, 409, 413, responses=_KNOWN),
+)
+def record_deviation(
+    service: TheService, caller: Caller, trial: str, report: DeviationReport, response: Response
+) -> DeviationReply:
+    """Records what went wrong. The participant stays in the analysis as assigned."""
+    reply, created = deviations.record_deviation(service, caller, trial, report)
+    response.status_code = 201 if created else 200
+    return reply
+
+
+@routes.post("/unblindings", status_code=201, **needs(Action.UNBLIND, 404, 413))
+def unblind(service: TheService, caller: Caller, trial: str, request: UnblindingRequest) -> Unblinding:
+    """Reveals one participant's arm in an emergency. Each request is logged with its reason."""
+    return deviations.unblind(service, caller, trial, request)

@@ -3,10 +3,9 @@ from typing import Annotated
 from fastapi import Query
 
 from app.api.guard import Caller, TheService, needs, router
-from app.inference.results import Statistics
 from app.trials import results
 from app.trials.access import Action
-from app.trials.results import StatisticsQuery, TrialState
+from app.trials.results import StatisticsQuery, TrialState, TrialStatistics
 
 routes = router("Results")
 
@@ -20,6 +19,6 @@ def read_state(service: TheService, caller: Caller, trial: str) -> TrialState:
 @routes.get("/statistics", **needs(Action.READ_RESULTS, 404))
 def read_statistics(
     service: TheService, caller: Caller, trial: str, query: Annotated[StatisticsQuery, Query()]
-) -> Statistics:
+) -> TrialStatistics:
     """Wald statistics, overall and by stratum. It spends no alpha, and the read is logged."""
     return results.read_statistics(service, caller, trial, query)

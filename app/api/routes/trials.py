@@ -5,10 +5,11 @@ from fastapi import Query
 from app.api.guard import Caller, TheService, needs, router
 from app.methods.catalogue import MethodDescription, catalogue
 from app.protocol.trial import Trial
-from app.trials import lifecycle
+from app.trials import lifecycle, sites
 from app.trials.access import Action
 from app.trials.lifecycle import StatusChange, TrialReply
 from app.trials.paging import Page, Paging, split
+from app.trials.sites import NewSite, SiteReply
 
 routes = router("Trials", "/v1")
 
@@ -49,3 +50,9 @@ def update_trial(service: TheService, caller: Caller, trial: str, definition: Tr
 def change_status(service: TheService, caller: Caller, trial: str, request: StatusChange) -> TrialReply:
     """Moves along draft → open ⇄ paused → closed → locked. Opening freezes the definition."""
     return lifecycle.change_status(service, caller, trial, request)
+
+
+@routes.post("/trials/{trial}/sites", status_code=201, **needs(Action.MANAGE_TRIALS, 404, 409, 413))
+def add_site(service: TheService, caller: Caller, trial: str, site: NewSite) -> SiteReply:
+    """Adds a site, also mid-trial and where site is a stratum or a factor."""
+    return sites.add_site(service, caller, trial, site)

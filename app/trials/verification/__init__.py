@@ -1,0 +1,1 @@
+"""Checking a log, from the database or from a bundle."""
