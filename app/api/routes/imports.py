@@ -1,0 +1,36 @@
+from typing import Annotated
+
+from fastapi import Query, Request
+from starlette.concurrency import run_in_threadpool
+
+from app.api.guard import Caller, TheService, needs, router
+from app.definition.errors import InvalidInput
+from app.http.requests import read_body
+from app.reports.imports import outcomes
+from app.reports.imports.options import MOST_BYTES, ImportOptions
+from app.reports.imports.outcomes import ImportResult
+from app.trials.access import Action
+
+routes = router("Participants")
+_FILE = {
+    "required": True,
+    "description": "The bytes of a CSV or xlsx file, with any content type",
+    "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+}
+
+
+@routes.post("/outcomes/import", **needs(Action.RECORD, 404, 409, 413, requestBody=_FILE))
+async def import_outcomes(
+    service: TheService,
+    caller: Caller,
+    trial: str,
+    options: Annotated[ImportOptions, Query()],
+    request: Request,
+) -> ImportResult:
+    """Records the outcomes in a file: all of them, or none if a row is bad. Sending it again changes nothing."""
+    content = await read_body(request, MOST_BYTES)
+    if request.headers.get("content-type", "").lower().startswith("multipart/") and content.startswith(b"--"):
+        raise InvalidInput(
+            "body", "is a multipart form; send the file's own bytes, as `curl --data-binary @FILE` does"
+        )
+    return await run_in_threadpool(outcomes.import_outcomes, service, caller, trial, content, options)

@@ -1,0 +1,1 @@
+"""Importing outcomes from CSV files and workbooks."""

@@ -1,0 +1,125 @@
+"""Importing a file of outcomes: all of its rows or none."""
+
+from itertools import islice
+
+from pydantic import BaseModel, Field
+
+from app.definition.errors import Fault, InvalidInput, quoted
+from app.reports.imports.cells import Cell, row_field
+from app.reports.imports.options import ImportOptions
+from app.reports.imports.roster import Roster
+from app.reports.imports.table import MOST_BAD_ROWS, Entries, read_table
+from app.reports.imports.values import Values, labels_of
+from app.store.participants import PAGE, ParticipantRow
+from app.trials.access import Action, Actor
+from app.trials.outcomes import count_outcomes
+from app.trials.replies import TrialScoped
+from app.trials.service import Service
+
+PREVIEWED = 500
+
+
+class ImportedOutcome(BaseModel):
+    row: int
+    participant: str
+    value: str | float
+
+
+class ImportResult(TrialScoped):
+    recorded: int = Field(description="Participants whose outcome is new; in a dry run, would be")
+    unchanged: int = Field(description="Participants who already have the outcome that the file gives")
+    missing: int = Field(description="Participants in the file for whom it gives no outcome")
+    dry_run: bool
+    preview: list[ImportedOutcome] = Field(
+        description=f"The first {PREVIEWED} new outcomes, in the file's order"
+    )
+
+
+def import_outcomes(
+    service: Service, actor: Actor, trial_id: str, content: bytes, options: ImportOptions
+) -> ImportResult:
+    with service.reading(actor, Action.RECORD, trial_id) as view:
+        outcome = view.trial.outcome
+    # Parsing takes the longest, and enrollment must not wait for it.
+    table = read_table(content, options, labels_of(outcome))
+    values = Values(outcome, options, table)
+    with service.changing(actor, Action.RECORD, trial_id, lock=not options.dry_run) as change:
+        if change.trial.outcome != outcome:  # a draft can be edited meanwhile
+            values = Values(change.trial.outcome, options, table)
+        plan = _Plan(Roster(change, table.code_pages), values)
+        plan.check(table.entries)
+        if plan.new:
+            change.require_unlocked()
+            if not options.dry_run:
+                count_outcomes(change, plan.new)
+    return plan.result(options.dry_run, change.trial.rehearsal)
+
+
+class _Plan:
+    """What a file would change."""
+
+    def __init__(self, roster: Roster, values: Values) -> None:
+        self.roster, self.values = roster, values
+        self.new: list[tuple[ParticipantRow, str | float]] = []
+        self._named: set[str] = set()
+        self._given: dict[str, tuple[int, str | float]] = {}
+
+    def check(self, entries: Entries) -> None:
+        bad: list[tuple[int, str]] = []
+        remaining = iter(entries)
+        while len(bad) < MOST_BAD_ROWS and (batch := list(islice(remaining, PAGE))):
+            self.roster.load(participant for participant, _ in batch)
+            for pair in batch:
+                try:
+                    self._add(entries[pair][0], *pair)
+                except InvalidInput as error:
+                    cause = str(error)
+                    bad += [(number, cause) for number in entries[pair]]
+        if bad:
+            raise InvalidInput.of(
+                [Fault(row_field(number), why) for number, why in sorted(bad)[:MOST_BAD_ROWS]]
+            )
+
+    def _add(self, number: int, participant: Cell, outcome: Cell) -> None:
+        if participant == "" and self.values.read(outcome) is None:
+            return
+        row = self.roster.find(participant)
+        self._named.add(row.id)
+        if (value := self.values.read(outcome)) is None:
+            return
+        _require_no_correction(row, value)
+        first_number, first = self._given.setdefault(row.id, (number, value))
+        if first != value:
+            raise InvalidInput(
+                "",
+                f"gives {quoted(row.id)} the outcome {quoted(value)}, but row {first_number} gives {quoted(first)}",
+            )
+        if first_number == number and row.outcome is None:
+            self.new.append((row, value))
+
+    def result(self, dry_run: bool, rehearsal: bool) -> ImportResult:
+        return ImportResult(
+            recorded=len(self.new),
+            unchanged=len(self._given) - len(self.new),
+            missing=len(self._named) - len(self._given),
+            dry_run=dry_run,
+            rehearsal=rehearsal,
+            preview=[
+                ImportedOutcome(row=self._given[row.id][0], participant=row.id, value=value)
+                for row, value in self.new[:PREVIEWED]
+            ],
+        )
+
+
+def _require_no_correction(row: ParticipantRow, value: str | float) -> None:
+    """An old file must not undo a correction or a retraction."""
+    if row.outcome is None and row.first_outcome is not None:
+        raise InvalidInput(
+            "", f"the outcome of {quoted(row.id)} was retracted; clear this cell, or record it on its own"
+        )
+    if row.outcome not in (None, value):
+        raise InvalidInput(
+            "",
+            f"{quoted(row.id)} already has the outcome {quoted(row.outcome)}, not {quoted(value)}; "
+            "a correction is recorded on its own, with a reason",
+        )
