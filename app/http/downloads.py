@@ -1,6 +1,7 @@
 """Files that are sent as they are made."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from starlette.responses import StreamingResponse
 
@@ -17,3 +18,8 @@ def file_name(trial: Trial, name: str) -> str:
 def download(trial: Trial, name: str, content: Iterator[bytes]) -> StreamingResponse:
     headers = {"Content-Disposition": f'attachment; filename="{file_name(trial, name)}"'}
     return StreamingResponse(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
+
+
+def sends(*kinds: str) -> dict[int, dict[str, Any]]:
+    """For the API description of a route that answers with a file."""
+    return {200: {"content": {MEDIA_TYPES[kind].partition(";")[0]: {} for kind in kinds}}}

@@ -5,9 +5,21 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import ARRAY, ColumnElement, Connection, Row, Text, any_, exc, insert, literal, or_, select
+from sqlalchemy import (
+    ARRAY,
+    ColumnElement,
+    Connection,
+    Row,
+    Text,
+    any_,
+    exc,
+    func,
+    insert,
+    literal,
+    or_,
+    select,
+)
 
-from app.definition.times import timestamp
 from app.store.chain import Chain, Event
 from app.store.database import Lock, Unavailable, hold
 from app.store.tables import events
@@ -16,7 +28,9 @@ SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
 
 _INSERT = insert(events)
-_FIELDS = [events.c[name] for name in Event.model_fields]
+# Spelt as it was hashed. PostgreSQL does it, since it can hold times that Python cannot.
+_AT = func.coalesce(func.to_char(func.timezone("UTC", events.c.at), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'), "")
+_FIELDS = [_AT.label(name) if name == "at" else events.c[name] for name in Event.model_fields]
 
 
 @dataclass(frozen=True)
@@ -98,4 +112,4 @@ def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Ev
 
 def _event(row: Row[Any]) -> Event:
     # Not validated: whatever the table holds must reach verification as it is.
-    return Event.model_construct(**{**row._asdict(), "at": timestamp(row.at)})
+    return Event.model_construct(**row._asdict())

@@ -54,7 +54,7 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
         created = row is None
         if row is None:
             _require_enrolling(change, manual)
-            row = _assign(change, request.id, site, covariates, manual)
+            row = assign(change, request.id, site, covariates, manual)
         else:
             _require_same(row, site, covariates, manual)
             change.log_read("participant", row)
@@ -112,9 +112,10 @@ def _require_enrolling(change: TrialChange, manual: Manual | None) -> None:
         )
 
 
-def _assign(
+def assign(
     change: TrialChange, participant: str, site: str | None, covariates: Covariates, manual: Manual | None
 ) -> ParticipantRow:
+    """Assigns a new participant whose site and covariates have been checked."""
     trial, sequence = change.trial, change.row.enrolled + 1
     patient = Patients.one(trial, covariates, site)
     probabilities = _probabilities(change, patient)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from cryptography.fernet import InvalidToken
 from sqlalchemy import Connection
 
 from app.definition.errors import quoted
@@ -15,7 +16,7 @@ from app.methods.codec import dump_state, load_state
 from app.protocol.trial import Trial
 from app.store import events, participants, trials
 from app.store.chain import Chain, Event, digest
-from app.store.database import Database
+from app.store.database import Database, Unavailable
 from app.store.master_key import MasterKey
 from app.store.participants import ParticipantRow
 from app.store.trials import TrialRow
@@ -92,7 +93,10 @@ class TrialView:
     @cached_property
     def key(self) -> bytes:
         assert self.row.encrypted_key is not None
-        return self.service.master_key.decrypt(self.row.encrypted_key)
+        try:
+            return self.service.master_key.decrypt(self.row.encrypted_key)
+        except InvalidToken:
+            raise Unavailable("The trial's key cannot be decrypted with this service's master key.") from None
 
     def participant(self, participant: str) -> ParticipantRow:
         row = participants.find(self.connection, self.row.id, participant)

@@ -115,6 +115,32 @@ class RunningTrial:
     def record(self, participant, value):
         return body(self.report(participant, value), 201)
 
+    def correct(self, participant, value, previous):
+        return body(self.report(participant, value, previous=previous, reason="read from the wrong chart"))
+
+    def try_manual(self, participant, arm, site=None, assigned_at=None, **covariates):
+        manual = {"arm": arm, "reason": "the network was down", "assigned_at": assigned_at}
+        request = {"id": participant, "site": site, "covariates": {"sex": "F", "age": 50, **covariates}}
+        return self.statistician.post("/participants", request | {"manual": manual})
+
+    def manual(self, participant, arm, site=None, **covariates):
+        return body(self.try_manual(participant, arm, site, **covariates), 201)
+
+    def deviate(self, participant, kind, **details):
+        return self.site.post(
+            "/deviations", {"participant": participant, "kind": kind, "reason": "noted", **details}
+        )
+
+    def state(self):
+        return body(self.statistician.get("/state"))["strata"]
+
+    def verification(self):
+        return body(self.auditor.get("/audit/verification"))
+
+    def assert_verifies(self):
+        result = self.verification()
+        assert (result["valid"], result["problems"]) == (True, [])
+
     def events(self, **filters):
         return self.statistician.everything("/audit", limit=1000, **filters)
 

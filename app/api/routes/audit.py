@@ -4,8 +4,9 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from app.api.guard import Caller, TheService, needs, router
-from app.http.downloads import download
+from app.http.downloads import download, sends
 from app.reports import bundle
+from app.reports.exports import audit_csv
 from app.store.chain import Event
 from app.trials import audit
 from app.trials.access import Action
@@ -16,8 +17,6 @@ from app.trials.verification.findings import Verification
 from app.trials.verification.stored import verify_trial
 
 routes = router("Audit", "/v1")
-_OR_CSV = {200: {"content": {"text/csv": {}}}}
-_ZIP = {200: {"content": {"application/zip": {}}}}
 
 
 class AuditFormat(AuditQuery):
@@ -25,15 +24,15 @@ class AuditFormat(AuditQuery):
 
 
 @routes.get(
-    "/trials/{trial}/audit", response_model=TrialPage[Event], **needs(Action.READ_LOG, 404, responses=_OR_CSV)
+    "/trials/{trial}/audit",
+    response_model=TrialPage[Event],
+    **needs(Action.READ_LOG, 404, responses=sends("csv")),
 )
 def read_audit(
     service: TheService, caller: Caller, trial: str, query: Annotated[AuditFormat, Query()]
 ) -> Any:
     """A trial's events, oldest first. `sealed` is null for a reader who may not see it."""
     if query.format == "csv":
-        from app.reports.exports import audit_csv
-
         view, events = audit.all_events(service, caller, trial, query)
         return download(view.trial, "audit.csv", audit_csv(view, events))
     return audit.read_audit(service, caller, trial, query)
@@ -46,7 +45,9 @@ def verify_audit(service: TheService, caller: Caller, trial: str) -> Verificatio
 
 
 @routes.get(
-    "/trials/{trial}/audit/bundle", response_class=Response, **needs(Action.READ_LOG, 404, responses=_ZIP)
+    "/trials/{trial}/audit/bundle",
+    response_class=Response,
+    **needs(Action.READ_LOG, 404, responses=sends("zip")),
 )
 def read_bundle(service: TheService, caller: Caller, trial: str) -> Response:
     """A ZIP for `urnwise verify`, holding only what its reader may see."""

@@ -109,17 +109,14 @@ def _check_participants(
         histories = events.about(connection, trial.id, [row.id for row in rows])
         misfiled = {row.sequence for row in participants.misfiled(connection, trial.id, rows)}
         for row in rows:
-            history = histories.get(row.id, [])
-            number, what = (
-                history[0].number if history else None,
-                f"The stored participant number {row.sequence}",
-            )
-            with findings.reading("stored_participants", number, what):
-                same = row.sequence not in misfiled and replace(row, memo=None) == _as_logged(history)
+            what = f"The stored participant number {row.sequence}"
+            with findings.reading("stored_participants", None, what):
+                logged = _as_logged(histories.get(row.id, []))
+                same = row.sequence not in misfiled and replace(row, memo=None) == logged
                 if replay is not None:
                     waiting = replay.waiting.get(row.id)
                     same = same and _close(load_memo(row.memo), waiting.memo if waiting else None)
-                findings.require(same, "stored_participants", number, f"{what} differs from the log.")
+                findings.require(same, "stored_participants", None, f"{what} differs from the log.")
         after, count = rows[-1].sequence, count + len(rows)
     message = "The number of stored participants differs from the log."
     findings.require(count == len(check.story.enrolled), "stored_participants", None, message)

@@ -35,7 +35,8 @@ CREATE TABLE trials (
     state bytea,
     enrolled integer NOT NULL,
     events bigint NOT NULL,
-    head text NOT NULL
+    head text NOT NULL,
+    head_signature text
 ) WITH (fillfactor = 30);
 
 CREATE TABLE participants (
@@ -51,9 +52,15 @@ CREATE TABLE participants (
     memo bytea,
     outcome json,
     outcome_recorded_at timestamptz,
+    code text COLLATE "C",
+    manual boolean NOT NULL,
+    first_outcome json,
+    deviations json NOT NULL,
+    unblinded_at timestamptz,
     PRIMARY KEY (trial, sequence),
     UNIQUE (trial, folded_id)
 );
+CREATE UNIQUE INDEX participants_by_code ON participants (trial, code) WHERE code IS NOT NULL;
 CREATE INDEX participants_by_site ON participants (trial, site, sequence) WHERE site IS NOT NULL;
 
 CREATE TABLE events (
@@ -86,7 +93,7 @@ CREATE TRIGGER append_only BEFORE UPDATE OR DELETE OR TRUNCATE ON events
     FOR EACH STATEMENT EXECUTE FUNCTION refuse_change();
 
 CREATE TRIGGER assignments_stand
-    BEFORE UPDATE OF trial, sequence, id, folded_id, site, covariates, stratum, arm, randomized_at
+    BEFORE UPDATE OF trial, sequence, id, folded_id, site, covariates, stratum, arm, code, manual, randomized_at
     OR DELETE OR TRUNCATE ON participants
     FOR EACH STATEMENT EXECUTE FUNCTION refuse_change();
 """

@@ -1,0 +1,63 @@
+"""A throwaway service, and trials of any size in it."""
+
+import random
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from app.protocol.trial import Trial
+from app.settings import Settings
+from app.trials.access import Action, Actor
+from app.trials.enrollment import assign
+from app.trials.lifecycle import StatusChange, change_status, create_trial
+from app.trials.outcomes import count_outcomes
+from app.trials.service import Service
+from app.trials.startup import Installation, started
+
+ADMIN, SITE, STATISTICIAN = (Actor(None, "benchmark", role) for role in ("admin", "site", "statistician"))
+_BATCH = 200
+
+
+@contextmanager
+def throwaway() -> Iterator[Installation]:
+    with tempfile.TemporaryDirectory(prefix="urnwise-benchmark-") as folder, started(
+        Settings(data_dir=Path(folder) / "data", database_url=None, master_key=None)
+    ) as installation:
+        yield installation
+
+
+def open_trial(service: Service, trial_id: str, strata: int = 5, **changes: Any) -> Trial:
+    """By default interacting urns with two arms. Its one covariate is `group`."""
+    document = {
+        "id": trial_id,
+        "arms": ["control", "treatment"],
+        "covariates": [{"name": "group", "levels": [str(level) for level in range(strata)]}],
+        "strata": ["group"],
+        "outcome": {"type": "binary"},
+        "sample_size": 200_000,
+        "design": {"method": "interacting_urns"},
+    }
+    trial = Trial.parse(document | changes)
+    create_trial(service, ADMIN, trial)
+    change_status(service, ADMIN, trial_id, StatusChange(status="open"))
+    return trial
+
+
+def fill(service: Service, trial: Trial, participants: int) -> None:
+    """Adds participants P<sequence> with outcomes, many to a transaction so that it takes minutes, not hours."""
+    rng = random.Random(participants)
+    for start in range(0, participants, _BATCH):
+        with service.changing(SITE, Action.RANDOMIZE, trial.id) as change:
+            rows = [
+                assign(
+                    change,
+                    f"P{change.row.enrolled + 1}",
+                    None,
+                    {"group": rng.choice(trial.covariates[0].labels)},
+                    None,
+                )
+                for _ in range(min(_BATCH, participants - start))
+            ]
+            count_outcomes(change, [(row, rng.choice(["success", "failure"])) for row in rows])
