@@ -1,4 +1,4 @@
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import Query, Response
 
@@ -10,7 +10,7 @@ from app.trials.access import Action
 from app.trials.participants import all_participants
 
 routes = router("Participants")
-_CSV = {200: {"content": {"text/csv": {}}}}
+_CSV: dict[int, Any] = {200: {"content": {"text/csv": {}}}}
 
 
 class ExportQuery(paging.Query):

@@ -1,0 +1,86 @@
+"""A trial in which every kind of secret exists and is spelt so that it can be recognized."""
+
+from itertools import count
+
+from app.cli.operator import operator
+from app.trials.tokens import TokenRequest, issue_as_operator
+from tests.support.client import RunningTrial, body, definition
+
+ARMS = ["placebex", "verumab"]
+SURVIVED, DIED = "survivedz", "perishedz"
+FLOOR = 0.0731597
+SITE_REASON, UNIT_REASON = "the-sites-words", "the-units-words"
+KNOWN, LYON = "paris-patient", "lyon-patient"
+AGES = {"paris": 41.0625173, "lyon": 77.1259341}
+COVARIATES = {"sex": "F", "age": AGES["paris"]}
+MANUAL = {"arm": ARMS[0], "reason": UNIT_REASON}
+_numbers = count()
+
+
+class Stage(RunningTrial):
+    def __init__(self, unit, database, blinding, state):
+        super().__init__(unit, f"walked-{blinding}-{state}")
+        self.database, self.blinding, self.state = database, blinding, state
+        body(unit.caller("admin").post("/trials", self.definition()), 201)
+        self.key = None
+        if state != "draft":
+            self._run()
+            (encrypted,) = self.column("SELECT encrypted_key FROM trials WHERE id = %s")
+            self.key = unit.service.master_key.decrypt(encrypted)
+        if state == "locked":
+            self.become("closed", "locked")
+        self.draws = [draw for event in self.events() for draw in event["sealed"].get("draws", [])]
+
+    def definition(self, **changes):
+        own = {
+            "id": self.id,
+            "arms": ARMS,
+            "sites": list(AGES),
+            "outcome": {"type": "binary", "success": SURVIVED, "failure": DIED},
+            "blinding": self.blinding,
+            "design": {"method": "interacting_urns", "min_probability": FLOOR},
+        }
+        return definition(**own | changes)
+
+    def _run(self):
+        body(self.admin.post("/status", {"status": "open", "reason": UNIT_REASON}))
+        for site, age in AGES.items():
+            participant, covariates = f"{site}-patient", {"sex": "F", "age": age}
+            manual = {"id": participant, "site": site, "covariates": covariates, "manual": MANUAL}
+            body(self.statistician.post("/participants", manual), 201)
+            drawn = self.enroll(f"{participant}-drawn", site, age=age)
+            self.record(drawn["id"], DIED)
+            self.record(participant, SURVIVED)
+            body(self.report(participant, DIED, previous=SURVIVED, reason=SITE_REASON))
+            about = {"participant": participant, "reason": f"{SITE_REASON} on {participant}"}
+            wrong = {"code": drawn["code"]} if "code" in drawn else {"arm": ARMS[1]}
+            body(self.site.post("/deviations", about | wrong | {"kind": "treatment_received"}), 201)
+            body(self.site.post("/unblindings", about), 201)
+            if site == "paris":
+                self.wrong_treatment = wrong
+        self.awaiting()
+
+    def column(self, query, *more):
+        return [value for (value,) in self.database.execute(query, [self.id, *more])]
+
+    def codes(self, site):
+        return self.column("SELECT code FROM participants WHERE trial = %s AND site = %s AND code > ''", site)
+
+    def number(self):
+        return next(_numbers)
+
+    def new_id(self):
+        return f"{KNOWN}-{self.number()}"
+
+    def awaiting(self):
+        """A participant in Paris who has no outcome."""
+        found = self.column("SELECT id FROM participants WHERE trial = %s AND outcome_recorded_at IS NULL")
+        return found[0] if found else self.enroll(self.new_id(), "paris", **COVARIATES)["id"]
+
+    def live_token(self, role):
+        """The id of one of this trial's tokens that may be revoked."""
+        query = (
+            "SELECT id FROM tokens WHERE trial = %s AND role = %s AND name = 'spare' AND revoked_at IS NULL"
+        )
+        found, request = self.column(query, role), TokenRequest(name="spare", role=role, trial=self.id)
+        return found[0] if found else issue_as_operator(self.unit.service, operator(), request).id

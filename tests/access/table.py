@@ -1,0 +1,154 @@
+"""Who may call each route and what they may see, written from the roles' description and not from the code.
+
+A new route needs a row in ROWS. A new kind of secret needs an entry in `visible` and a mark in scanner.py.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tests.access.stage import COVARIATES, DIED, KNOWN, LYON, MANUAL, SURVIVED
+
+ROLES = "admin site pharmacy statistician board auditor"
+SEALED = "arms outcomes probabilities draws site_reasons unit_reasons"
+
+
+def visible(role, site, blinding, locked):
+    """`results` are figures by arm; `paris` and `lyon` are anything about that site's participants."""
+    own = site if site in ("paris", "lyon") else "paris lyon"
+    words = {
+        "admin": "design",
+        "site": f"{own} outcomes site_reasons" + " arms" * (blinding == "open"),
+        "pharmacy": f"{own} arms",
+        "statistician": f"paris lyon design results urns {SEALED}" + " key" * locked,
+        "board": "design results",
+        "auditor": "paris lyon design" + f" {SEALED} key" * locked,
+    }
+    return set(words.get(role, "").split())
+
+
+def reads_are_logged(role, locked):
+    return role in ("statistician", "pharmacy", "board") or (role == "auditor" and locked)
+
+
+@dataclass(frozen=True)
+class Row:
+    route: str  # as in the OpenAPI document; … stands for /v1/trials/{trial}
+    roles: str  # all others get 403
+    shows: str = ""  # each reader must get exactly the part of this that is visible to them
+    send: Callable = lambda stage: {}  # the request's `json`, `content` or `params`, and its `path` values
+    case: str = ""
+    # What a token must cover: nothing, every trial, this trial, or this trial's site paris.
+    # With "paris's rows", another site's token may call the route and is told that the rows are bad.
+    covers: str = "trial"
+    # The status for those who may, by the trial's state. None: not tried in that state.
+    running: int | None = 200
+    locked: int | None = 200
+    draft: int | None = None
+    writes: bool = False  # a success must add an event
+    grants: str = ""  # visible here, though nowhere else
+    undo: Callable = lambda stage: None
+
+    @property
+    def operation(self):
+        return self.route.replace("…", "/v1/trials/{trial}")
+
+
+def write(route, roles, send, **more):
+    return Row(route, roles, send=send, **{"running": 201, "locked": 409, "writes": True} | more)
+
+
+def json(**document):
+    return lambda stage: {"json": document}
+
+
+def query(**params):
+    return lambda stage: {"params": params}
+
+
+def token(role):
+    return lambda stage: {"path": {"id": stage.live_token(role)}}
+
+
+def new_token(role, **more):
+    return lambda stage: {"json": {"name": "new", "role": role, "trial": stage.id, **more}}
+
+
+def enrollment(participant=None, covariates=COVARIATES, **more):
+    return lambda stage: {
+        "json": {"id": participant or stage.new_id(), "site": "paris", "covariates": covariates, **more}
+    }
+
+
+def outcome_file(stage, participant=None, **params):
+    return {
+        "content": f"participant,outcome\n{participant or stage.awaiting()},{SURVIVED}\n",
+        "params": params,
+    }
+
+
+READERS = "site pharmacy statistician"
+LOG_READERS = "auditor statistician"
+PARTICIPANT = "paris arms outcomes site_reasons"
+LOG = f"paris lyon design {SEALED}"
+
+# fmt: off
+ROWS = [
+    Row("GET /health", f"{ROLES} nobody", covers="nothing", locked=None),
+    Row("GET /v1/methods", ROLES, covers="nothing", locked=None),
+    Row("GET /v1/audit", f"admin {LOG_READERS}", covers="nothing", locked=None),
+
+    Row("GET /v1/tokens", "admin statistician", covers="nothing", locked=None),
+    Row("GET /v1/tokens/{id}", "admin", send=token("auditor"), case="blinded", locked=None),
+    Row("GET /v1/tokens/{id}", "admin statistician", send=token("board"), case="unblinded", locked=None),
+    write("DELETE /v1/tokens/{id}", "admin", token("auditor"), case="blinded", running=200, locked=None),
+    write("DELETE /v1/tokens/{id}", "admin statistician", token("board"), case="unblinded", running=200, locked=None),
+    *(write("POST /v1/tokens", issuer, new_token(role, site=site), case=role, locked=None) for role, site, issuer in [
+        ("admin", None, "admin"), ("site", "paris", "admin"), ("auditor", None, "admin"),
+        ("statistician", None, "statistician"), ("pharmacy", "*", "statistician"), ("board", None, "statistician"),
+    ]),
+
+    Row("GET /v1/trials", ROLES, "design", covers="nothing", locked=None),
+    write("POST /v1/trials", "admin", lambda stage: {"json": stage.definition(id=f"new-{stage.number()}")},
+          shows="design", covers="every trial", locked=None),
+    Row("GET …", ROLES, "design", draft=200),
+    write("PUT …", "admin", lambda stage: {"json": stage.definition(title=f"Title {stage.number()}")},
+          shows="design", draft=200, running=409),
+    write("POST …/status", "admin", json(status="paused"), shows="design", running=200,
+          undo=lambda stage: stage.become("open")),
+    write("POST …/sites", "admin", lambda stage: {"json": {"name": f"site {stage.number()}"}}),
+
+    write("POST …/participants", "site", enrollment(), shows="paris arms", covers="paris"),
+    write("POST …/participants", "statistician", enrollment(manual=MANUAL), case="manual", shows="paris arms"),
+    Row("POST …/participants", "site", "paris arms", enrollment(KNOWN), "again", "paris"),
+    Row("POST …/participants", "statistician", "paris arms", enrollment(KNOWN, manual=MANUAL), "manual again"),
+    Row("POST …/participants", "site", "", enrollment(LYON), "another site's id", "paris", running=409, locked=409),
+    Row("GET …/participants", READERS, f"{PARTICIPANT} lyon"),
+    Row("GET …/participants", READERS, PARTICIPANT, query(site="paris"), "by site", "paris"),
+    Row("GET …/participants/{id}", READERS, PARTICIPANT, lambda stage: {"path": {"id": KNOWN}}, covers="paris"),
+    Row("GET …/export", READERS, f"{PARTICIPANT} lyon"),
+
+    write("POST …/outcomes", "site", lambda stage: {"json": {"participant": stage.awaiting(), "value": DIED}},
+          shows="paris outcomes", covers="paris"),
+    Row("POST …/outcomes", "site", "outcomes", json(participant=KNOWN, value=SURVIVED), "another value", "paris",
+        running=409, locked=None),
+    write("POST …/outcomes/import", "site", outcome_file, shows="paris outcomes", running=200, covers="paris's rows"),
+    Row("POST …/outcomes/import", "site", "outcomes", lambda stage: outcome_file(stage, KNOWN), "another value",
+        "paris's rows", running=422, locked=None),
+    Row("POST …/outcomes/import", "site", "paris outcomes", lambda stage: outcome_file(stage, dry_run=True), "dry run",
+        "paris's rows", locked=None),
+    write("POST …/deviations", "site",
+          lambda stage: {"json": {"participant": KNOWN, "kind": "treatment_received",
+                                  "reason": f"note {stage.number()}", **stage.wrong_treatment}},
+          shows="paris arms", covers="paris"),
+    write("POST …/unblindings", "site", json(participant=KNOWN, reason="shock"), shows="paris arms", grants="arms",
+          covers="paris", locked=201),
+
+    Row("GET …/state", "statistician", "results urns"),
+    Row("GET …/statistics", "statistician board", "results"),
+
+    Row("GET …/audit", LOG_READERS, LOG),
+    Row("GET …/audit", LOG_READERS, LOG, query(format="csv"), "csv"),
+    Row("GET …/audit/verification", LOG_READERS),
+    Row("GET …/audit/bundle", LOG_READERS, f"{LOG} key"),
+]
+# fmt: on
