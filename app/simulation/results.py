@@ -1,0 +1,93 @@
+"""A design's operating characteristics, as users read them. What does not exist is null."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.definition.outline import Stratum
+from app.simulation.theory.results import Theory
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class MonteCarlo(_Part):
+    """A figure over the simulated trials in which it exists."""
+
+    mean: float
+    sd: float | None = Field(description="Between trials; null with only one")
+    se: float | None = Field(description="The Monte Carlo error of `mean`")
+
+
+ByArm = dict[str, MonteCarlo | None]
+
+
+class StratumResult(_Part):
+    stratum: Stratum
+    allocation: ByArm = Field(description="By arm: its share of the stratum's patients")
+    bias: ByArm = Field(description="By arm but the control: the observed difference less the true one")
+    coverage: ByArm = Field(description="By arm but the control: how often the 95% interval holds the truth")
+
+
+class Imbalance(_Part):
+    """The range over the arms of patients/ratio. The factors are the design's, or all that have levels."""
+
+    overall: MonteCarlo
+    marginal: MonteCarlo | None = Field(description="Averaged over all levels of the factors")
+    stratum: MonteCarlo | None = Field(description="Averaged over all combinations of the factors' levels")
+
+
+class Rejection(_Part):
+    """One comparison with the control."""
+
+    arm: str
+    stratum: Stratum | None = Field(description="Null for the comparison over all strata")
+    rate: MonteCarlo
+
+
+class SharePath(_Part):
+    mean: list[float]
+    sd: list[float] | None
+
+
+class AllocationOverTime(_Part):
+    patients: list[int] = Field(description="How many had been enrolled at each point")
+    arms: dict[str, SharePath] = Field(description="By arm: its share of those patients")
+
+
+class Histogram(_Part):
+    """Trials in bins of equal width, without the empty bins at either end."""
+
+    edges: list[float] = Field(description="One more than `counts`, or none if no trial has the figure")
+    counts: list[int]
+    below: int = Field(description="Trials under the first edge")
+    above: int = Field(description="Trials over the last edge")
+
+
+class Histograms(_Part):
+    allocation: dict[str, Histogram] = Field(description="By arm: its share of patients")
+    failures: Histogram | None
+    mean_response: Histogram | None
+    z: dict[str, Histogram] = Field(description="By arm but the control: the overall Wald z")
+
+
+class SimulationResult(_Part):
+    replications: int
+    seed: int
+    allocation: dict[str, MonteCarlo] = Field(description="By arm: its share of patients")
+    strata: list[StratumResult]
+    failures: MonteCarlo | None = Field(description="Binary: failures per trial, reported or missing")
+    mean_response: MonteCarlo | None = Field(description="Continuous: the mean of all patients' outcomes")
+    worse_arm_share: MonteCarlo = Field(description="Patients not on a best arm of their stratum")
+    estimation_error: MonteCarlo | None = Field(
+        description="The root of the summed squared errors of the strata's differences"
+    )
+    imbalance: Imbalance
+    correct_guesses: MonteCarlo = Field(
+        description="Assignments guessed by always naming the arm furthest behind in the stratum"
+    )
+    rejection_rate: MonteCarlo = Field(description="Trials in which any comparison is significant")
+    rejections: list[Rejection] = Field(description="The same by comparison")
+    sample_size: MonteCarlo = Field(description="Patients enrolled")
+    allocation_over_time: AllocationOverTime
+    histograms: Histograms
+    theory: Theory

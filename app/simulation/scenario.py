@@ -1,0 +1,108 @@
+"""The scenario that users write: who the patients are, and how they respond."""
+
+from typing import Annotated, Any
+
+from pydantic import Discriminator, Field, Tag
+
+from app.definition.model import LARGEST_NUMBER, Model, Number
+from app.definition.outline import MOST_PARTICIPANTS, Outline
+
+MOST_REPLICATIONS = 100_000_000
+
+
+class RandomRates(Model):
+    """A success rate drawn afresh for each trial and stratum."""
+
+    beta: list[Annotated[float, Field(ge=1e-3, le=1e9)]] = Field(
+        min_length=2, max_length=2, description="The two shapes of a beta distribution"
+    )
+
+
+class GeometricDelay(Model):
+    mean: float = Field(ge=0, le=MOST_PARTICIPANTS, description="Of a geometric distribution on 0, 1, 2, ...")
+
+
+def _form(value: object) -> str:
+    """Picks a union's branch by the value's form, so that a mistake gets one message and not one per branch."""
+    if isinstance(value, dict | Model):
+        return "(object)"
+    return "(list)" if isinstance(value, list) else "(number)"
+
+
+def _response_form(value: Any) -> str:
+    random = isinstance(value, RandomRates) or (isinstance(value, dict) and "beta" in value)
+    return "(beta)" if random else _form(value)
+
+
+Numbers = Annotated[
+    Annotated[Number, Tag("(number)")]
+    | Annotated[list[Number], Tag("(list)")]
+    | Annotated[dict[str, Number], Tag("(object)")],
+    Discriminator(_form),
+]
+Law = Annotated[
+    Annotated[list[Number], Tag("(list)")] | Annotated[dict[str, Number], Tag("(object)")],
+    Discriminator(
+        _form,
+        custom_error_type="law",
+        custom_error_message="must be probabilities by level, or mean and sd for a numeric covariate",
+    ),
+]
+
+
+class Regression(Model):
+    """On the logit scale for a binary outcome, and the outcome's own scale for a continuous one."""
+
+    intercept: Number
+    slopes: dict[str, Numbers] = Field(
+        {},
+        description="By covariate, or `site`: the change per unit of a numeric one, or what each level adds, "
+        "as a list or by name. A level left out adds 0",
+    )
+
+
+Response = Annotated[
+    Annotated[Number, Tag("(number)")]
+    | Annotated[list[Number], Tag("(list)")]
+    | Annotated[RandomRates, Tag("(beta)")]
+    | Annotated[Regression, Tag("(object)")],
+    Discriminator(_response_form),
+]
+Delay = Annotated[
+    Annotated[int, Field(ge=0, le=MOST_PARTICIPANTS), Tag("(number)")]
+    | Annotated[GeometricDelay, Tag("(object)")],
+    Discriminator(_form, custom_error_type="delay", custom_error_message="must be a whole number, or {mean}"),
+]
+
+
+class Scenario(Model):
+    replications: int = Field(10_000, ge=1, le=MOST_REPLICATIONS, description="How many trials to simulate")
+    seed: int = Field(1, ge=0, lt=2**53, description="The same seed gives the same result")
+    covariates: dict[str, Law] = Field(
+        {},
+        description="By covariate, or `site`: the levels' probabilities, as a list or by name, or the `mean` and "
+        "`sd` of a normal distribution truncated to the covariate's range. Uniform if left out",
+    )
+    response: dict[str, Response] = Field(
+        description="By arm: its success rate or mean, as one number, a list by stratum, `{beta}` or "
+        "`{intercept, slopes}`"
+    )
+    sd: Numbers | None = Field(
+        None,
+        description="Of a continuous outcome, for all arms or for each; 1 if left out. Outcomes are normal, "
+        "and clipped to the outcome's `min` and `max`",
+    )
+    delay: Delay = Field(0, description="Later enrollments before an outcome arrives")
+    missing: float = Field(0, ge=0, le=1, description="The chance that an outcome never arrives")
+    drift: float = Field(
+        0,
+        ge=-LARGEST_NUMBER,
+        le=LARGEST_NUMBER,
+        description="Added to every arm's rate or mean: none of it for the first patient, all for the last",
+    )
+
+    def check(self, trial: Outline) -> None:
+        """Raises InvalidInput, with a field relative to the scenario, unless it fits this trial."""
+        from app.simulation.population import Population
+
+        Population.of(trial, self)
