@@ -1,0 +1,41 @@
+"""What a chart is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+Values = Sequence[float | None]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A value for each position on a line chart, or each row of a dot chart. None leaves a gap.
+
+    A name keeps its colour, marker and dash in every panel.
+    """
+
+    name: str
+    values: Values
+    interval: tuple[Values, Values] | None = None  # a band around a line, or whiskers through a dot
+    box: tuple[Values, Values] | None = None  # dot charts: a thick bar inside the whiskers
+    reference: Values | None = None  # what the values are held against, such as a limit
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An axis. Ends that are not given follow the data."""
+
+    label: str = ""
+    percent: bool = False
+    low: float | None = None
+    high: float | None = None
+    ticks: Sequence[float] | None = None
+    whole: bool = False
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Panels share the chart's scale of values, unless they bring their own."""
+
+    title: str
+    series: Sequence[Series]
+    scale: Scale | None = None

@@ -1,0 +1,97 @@
+"""A figure laid out from the top down, in points: a key, then rows of panels."""
+
+from collections.abc import Sequence
+from math import ceil
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from matplotlib.transforms import Affine2D
+
+from app.reports.charts.data import Scale
+from app.reports.charts.style import GRID, INK, LINE_HEIGHT, MUTED, RULE, TEXT_SIZE, WIDTH, Look
+from app.reports.charts.svg import svg_of
+from app.reports.charts.text import width_of, wrapped_apart
+
+MARGIN = 6.0
+_SAMPLE = 30.0
+Pen = dict[str, Any]
+
+
+def pen(look: Look, line: bool) -> Pen:
+    return {
+        "color": look.colour,
+        "linewidth": 1.4,
+        "linestyle": ((0, look.dashes) if look.dashes else "-") if line else "none",
+        "marker": look.marker,
+        "markersize": 5,
+        "markerfacecolor": look.colour if look.filled else "white",
+    }
+
+
+class Sheet:
+    def __init__(self) -> None:
+        self.figure = Figure(dpi=72, facecolor="white", layout="none")
+        self.top = MARGIN  # where the next part goes
+        self._from_top = Affine2D()
+        self._boxes: list[tuple[Axes, float, float, float, float]] = []
+
+    def write(self, x: float, middle: float, lines: Sequence[str], align: str = "left", **style: Any) -> None:
+        """All words go through here, so that none is read as mathematics."""
+        style = {"color": INK, "size": TEXT_SIZE, "parse_math": False, "usetex": False} | style
+        for number, line in enumerate(lines):
+            baseline = middle + (number - (len(lines) - 1) / 2) * LINE_HEIGHT + TEXT_SIZE / 3
+            self.figure.text(x, baseline, line, ha=align, va="baseline", transform=self._from_top, **style)
+
+    def key(self, entries: Sequence[tuple[str, Pen]]) -> None:
+        if not entries:
+            return
+        labels = wrapped_apart([name for name, _ in entries], WIDTH / 2 - _SAMPLE - 4 * MARGIN)
+        width = max(width_of(line) for label in labels for line in label) + _SAMPLE + 2 * MARGIN
+        height = max(map(len, labels)) * LINE_HEIGHT + 3
+        columns = int((WIDTH - MARGIN) // width)
+        for position, (label, (_, style)) in enumerate(zip(labels, entries, strict=True)):
+            x, y = MARGIN + position % columns * width, self.top + (position // columns + 0.5) * height
+            sample = Line2D([x, x + 12, x + 24], [y] * 3, markevery=[1], transform=self._from_top, **style)
+            self.figure.add_artist(sample)
+            self.write(x + _SAMPLE, y, label)
+        self.top += ceil(len(entries) / columns) * height + MARGIN
+
+    def axes(self, left: float, width: float, height: float) -> Axes:
+        axes = self.figure.add_axes((0, 0, 1, 1), facecolor="none", axisbelow=True)
+        axes.spines[["top", "right", "left"]].set_visible(False)
+        axes.spines["bottom"].set_color(RULE)
+        axes.tick_params(length=0, pad=4, labelsize=TEXT_SIZE, labelcolor=MUTED)
+        self._boxes.append((axes, left, self.top, width, height))
+        return axes
+
+    def svg(self) -> str:
+        total = ceil(self.top)
+        self.figure.set_size_inches(WIDTH / 72, total / 72)
+        self._from_top.clear().scale(1, -1).translate(0, total)
+        for axes, left, top, width, height in self._boxes:
+            axes.set_position((left / WIDTH, 1 - (top + height) / total, width / WIDTH, height / total))
+        return svg_of(self.figure)
+
+
+def graduate(axis: Axis, scale: Scale, most_ticks: int, grid: bool = True) -> None:
+    automatic = MaxNLocator(most_ticks, steps=[1, 2, 5, 10], integer=scale.whole)
+    axis.set_major_locator(automatic if scale.ticks is None else FixedLocator(scale.ticks))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, scale.percent)))
+    if grid:
+        axis.grid(color=GRID, linewidth=0.7)
+
+
+def _tick(value: float, percent: bool) -> str:
+    value = round(value, 12) + 0.0
+    return (f"{value * 100:.6g}%" if percent else f"{value:,.7g}").replace("-", "−")
+
+
+def ends(scale: Scale, values: Sequence[float]) -> tuple[float, float]:
+    fixed = [end for end in (scale.low, scale.high) if end is not None]
+    low, high = min([*values, *fixed], default=0), max([*values, *fixed], default=1)
+    room = (high - low) * 0.06 if high - low > 1e-9 * abs(high) else abs(high) * 0.1 or 0.05
+    return (low - room if scale.low is None else scale.low, high + room if scale.high is None else scale.high)
