@@ -11,11 +11,11 @@ class StratumTheory(BaseModel):
     stratum: Stratum
     allocation: ByArm = Field(description="By arm: the limit of its share of the stratum's patients")
     variance: ByArm = Field(
-        description="By arm: the limit of n × the variance of that share, with n the patients of this stratum"
+        description="By arm: the limit of n × the variance of that share, with n the patients of the whole "
+        "trial, not of the stratum"
     )
     lower_bound: ByArm = Field(
-        description="By arm: the least `variance` of any design that reaches the same limit by learning from "
-        "this stratum's outcomes"
+        description="By arm: the least `variance` of a design that must learn the responses to reach this limit"
     )
     reason: str | None = Field(description="Why a figure here is null; null if none is")
 
@@ -28,7 +28,8 @@ class Theory(BaseModel):
         description="By arm: the limit of n × the variance of that share, with n the patients of the trial"
     )
     lower_bound: ByArm = Field(
-        description="By arm: the least `variance` of any design with the same limit in every stratum"
+        description="By arm: the least `variance` of a design with the same limit in every stratum that must "
+        "learn the responses and the strata's probabilities"
     )
     failures: float | None = Field(
         description="Failures in a trial of `sample_size` patients at the limit, seen or missing; "
