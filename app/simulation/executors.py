@@ -4,8 +4,9 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -16,10 +17,13 @@ from app.definition.errors import InvalidInput, quoted
 MOST_WORKERS = 1024
 CONNECT_SECONDS = 10
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_GRACE_SECONDS = 5
+
+_abandoned = threading.Event()  # only ever set in a pool's worker
 
 
 class LocalPool(ProcessPoolExecutor):
-    """Its processes start with the first batch, and end at once when it is left or its owner dies."""
+    """Its processes start with the first batch, and stop work when it is left or its owner dies."""
 
     def __init__(self, workers: int) -> None:
         context = multiprocessing.get_context("spawn")
@@ -33,7 +37,7 @@ class LocalPool(ProcessPoolExecutor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._held.close()
-        super().shutdown(wait)
+        super().shutdown(wait, cancel_futures=True)
         self._watched.close()
 
 
@@ -52,6 +56,11 @@ def executor_for(workers: int | None = None, scheduler: str | None = None) -> It
     else:
         with LocalPool(workers) as pool:
             yield pool
+
+
+def stop_if_abandoned(step: int) -> None:
+    if _abandoned.is_set():
+        raise CancelledError
 
 
 def usable_cores() -> int:
@@ -85,6 +94,9 @@ def _serve_until_closed(pipe: Connection) -> None:
     def watch() -> None:
         with suppress(OSError):
             pipe.poll(None)
+        _abandoned.set()
+        # A living owner ends its workers itself, as soon as their parts have stopped.
+        time.sleep(_GRACE_SECONDS)
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -29,7 +29,7 @@ class StratumResult(_Part):
 
 
 class Imbalance(_Part):
-    """The range over the arms of patients/ratio. The factors are the design's, or all that have levels."""
+    """The range over the arms of patients/ratio. The factors are the site and covariates with levels."""
 
     overall: MonteCarlo
     marginal: MonteCarlo | None = Field(description="Averaged over all levels of the factors")

@@ -1,0 +1,164 @@
+"""How a simulation is cut into batches and parts, and roughly what it costs."""
+
+from collections.abc import Iterator
+from math import prod
+
+from app.definition.errors import InvalidInput
+from app.methods.atkinson import Atkinson
+from app.methods.base import Method
+from app.methods.cara import Cara
+from app.methods.functional_urn import FunctionalUrn
+from app.methods.interacting_urns import InteractingUrns
+from app.methods.minimization import Minimizer
+from app.methods.modelled import ModelledMethod
+from app.methods.regressions import Regression
+from app.methods.thompson import Thompson
+from app.simulation.population import Population
+from app.simulation.recorders import TIME_POINTS, factor_groups
+from app.simulation.streams import Part
+
+# Changing either of these two changes the result of every seed.
+LARGEST_BATCH = 2500
+PART_NUMBERS = 16_000_000  # 128 MB, working copies included
+
+MOST_PENDING_NUMBERS = 64_000_000
+_WORKING_COPIES = 16
+_STEP_NANOSECONDS = 60_000  # NumPy's cost per call, whatever the number of trials
+_COSTLY_NANOSECONDS = 1500  # from here a batch is cut in four, to keep more cores busy
+
+
+def batch_size(population: Population) -> int:
+    """From the outline and scenario alone, so that every design meets the same patients."""
+    return _fitting(_outline_numbers(population), LARGEST_BATCH)
+
+
+def part_size(population: Population, method: Method) -> int:
+    most = LARGEST_BATCH // (4 if _patient_nanoseconds(method) > _COSTLY_NANOSECONDS else 1)
+    numbers = _outline_numbers(population) + _design_numbers(population, method)
+    return min(_fitting(numbers, most), population.scenario.replications)
+
+
+def parts(population: Population, method: Method) -> Iterator[Part]:
+    total, size, most = (
+        population.scenario.replications,
+        batch_size(population),
+        part_size(population, method),
+    )
+    for batch, start in enumerate(range(0, total, size)):
+        trials = min(size, total - start)
+        count = -(-trials // most)
+        for index in range(count):
+            first, stop = trials * index // count, trials * (index + 1) // count
+            yield Part(batch, trials, first, stop - first)
+
+
+def cohort_steps(method: Method, trials: int) -> int:
+    """The most steps whose memos may be held at once."""
+    return PART_NUMBERS // (8 * trials * max(_memo_numbers(method), 1))
+
+
+def check_size(population: Population, method: Method) -> None:
+    each = _pending_numbers(population) + _memo_numbers(method)
+    if _pending(population) * each > MOST_PENDING_NUMBERS:
+        raise InvalidInput(
+            "delay",
+            f"must be at most {MOST_PENDING_NUMBERS // each:,}, since this trial keeps {each:,} numbers for every "
+            "outcome on its way",
+        )
+
+
+def cpu_seconds(population: Population, method: Method) -> float:
+    outline, trials = population.outline, population.scenario.replications
+    part_count = -(-trials // part_size(population, method))
+    patient, step = _patient_nanoseconds(method), _STEP_NANOSECONDS * _calls(method)
+    if population.mean_delay:
+        patient += 200
+        step *= 1.5 if isinstance(population.scenario.delay, int) else 4
+    # Every part draws its whole batch's random numbers.
+    step += 2 * min(batch_size(population), trials) * (len(outline.variables) + 2)
+    running = outline.sample_size * (trials * patient + part_count * step)
+    return (running + 3 * trials * _outline_numbers(population, pending=False)) / 1e9
+
+
+def _fitting(numbers: float, most: int) -> int:
+    return max(min(int(PART_NUMBERS // numbers), most), 1)
+
+
+def _pending(population: Population) -> float:
+    return min(population.mean_delay, population.outline.sample_size)
+
+
+def _pending_numbers(population: Population) -> int:
+    return 16 + 2 * len(population.laws)
+
+
+def _memo_numbers(method: Method) -> int:
+    """At most."""
+    strata = method.outline.stratum_count
+    return len(method.outline.arms) * strata if method.keeps_memo else 0
+
+
+def _outline_numbers(population: Population, pending: bool = True) -> float:
+    """Held for each trial under any design."""
+    outline = population.outline
+    cells = sum(prod(group.values()) for group in factor_groups(outline))
+    by_arm = _WORKING_COPIES * outline.stratum_count + 2 * cells + 4 * TIME_POINTS
+    return len(outline.arms) * by_arm + pending * _pending(population) * _pending_numbers(population)
+
+
+def _design_numbers(population: Population, method: Method) -> float:
+    own = sum(array.size for array in method.start(1).values())
+    kept = sum(records.width for records in method.kept) if isinstance(method, ModelledMethod) else 0
+    return 2 * own + 6 * kept * method.outline.sample_size + 2 * _pending(population) * _memo_numbers(method)
+
+
+def _columns(method: Method) -> int:
+    """Of its regression, or 0."""
+    if isinstance(method, ModelledMethod) and isinstance(method.response_model, Regression):
+        return method.response_model.columns.count
+    return method.columns.count if isinstance(method, Atkinson) else 0
+
+
+def _fits_shapes(method: Method) -> bool:
+    return isinstance(method, InteractingUrns) and "model" in method.borrowing
+
+
+def _calls(method: Method) -> float:
+    """NumPy calls in a step, relative to a simple coin."""
+    iterative = method.refits or _fits_shapes(method) or isinstance(method, Thompson)
+    return (1 + method.uses_outcomes + 6 * iterative) * (1 + len(method.outline.arms) / 10) + _columns(
+        method
+    ) / 2
+
+
+def _patient_nanoseconds(method: Method) -> float:
+    outline = method.outline
+    arms, strata, size, columns = (
+        len(outline.arms),
+        outline.stratum_count,
+        outline.sample_size,
+        _columns(method),
+    )
+    cost: float = (
+        20 + (30 if method.uses_outcomes else 12) * arms + 8 * len(outline.variables) + 4 * columns**2
+    )
+    if isinstance(method, Minimizer):
+        cost += (12 if method.measure == "range" else 3) * len(method.real_arms) * len(method.group_counts())
+    if isinstance(method, InteractingUrns):
+        cost += (4 * arms + 600 * _fits_shapes(method)) * strata
+    if isinstance(method, Thompson):
+        cost += 100 if method.running else 10_000 * arms
+    if isinstance(method, FunctionalUrn) or (
+        isinstance(method, Cara) and (method.gamma or method.model == "kernel")
+    ):
+        cost += (
+            20
+            * arms
+            * strata
+            * (1 + columns / 10 + (method.model == "kernel") * sum(outline.stratum_shape) / 4)
+        )
+    if isinstance(method, ModelledMethod) and columns:
+        cost += 60 * columns**2 + columns**3
+    if method.refits:
+        cost += size * (15 + 2 * columns + columns**2)
+    return cost

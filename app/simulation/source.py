@@ -1,0 +1,110 @@
+"""Made-up patients, with the outcome each would have on every arm and the time it would arrive."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from app.definition.arrays import Array, Flags, Floats, Ints
+from app.definition.patients import Patients
+from app.simulation.population import Population
+from app.simulation.responses import Predictor, outcome_range
+from app.simulation.scenario import GeometricDelay, RandomRates
+from app.simulation.streams import Part, Purpose, Stream
+
+_COHORT_NUMBERS = 200_000  # enough to share NumPy's cost per call, and few enough to stay in the cache
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Consecutive enrollments in every trial of a part. A step is one patient in each."""
+
+    steps: range
+    stratum: Ints  # (steps, trials)
+    levels: Ints  # (variables, steps, trials)
+    values: Floats  # the same
+    outcomes: Array  # (steps, arms, trials): flags for a binary outcome
+    due: Ints | None  # (steps, trials): the step after which the outcome arrives; None for at once
+    reported: Flags | None  # (steps, trials); None if no outcome is missing
+
+    def patients(self, row: int, trials: Ints) -> Patients:
+        return Patients(len(trials), trials, self.stratum[row], self.levels[:, row], self.values[:, row])
+
+
+class PatientSource:
+    def __init__(self, population: Population, part: Part) -> None:
+        self.population, self.outline, self.scenario = population, population.outline, population.scenario
+        self.trials = part.trials
+        self.streams = {purpose: Stream(self.scenario.seed, part, purpose) for purpose in Purpose}
+        self.means = self._stratum_means()
+
+    def cohorts(self, most_steps: int) -> Iterator[Cohort]:
+        """The patients do not depend on how many come at a time."""
+        size, width = self.outline.sample_size, 2 + len(self.outline.variables) + len(self.outline.arms)
+        length = max(min(_COHORT_NUMBERS // (width * self.trials), most_steps), 1)
+        for first in range(0, size, length):
+            yield self._cohort(range(first, min(first + length, size)))
+
+    def _stratum_means(self) -> Floats:
+        """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
+        stream, strata = self.streams[Purpose.RATES], self.outline.stratum_count
+        means = np.zeros((len(self.outline.arms), strata, self.trials if self.population.random_rates else 1))
+        for row, response in zip(means, self.population.responses, strict=True):
+            if isinstance(response, RandomRates):
+                row[...] = stream.draw(partial(stream.generator.beta, *response.beta), strata)
+            elif not isinstance(response, Predictor):
+                row[...] = response[:, None]
+        return means
+
+    def _cohort(self, steps: range) -> Cohort:
+        levels, values = self._covariates(len(steps))
+        stratum = self.outline.stratum_of(levels)
+        outcomes = self._outcomes(len(steps), self._patient_means(steps, stratum, levels, values))
+        missing = self.scenario.missing
+        reported = self.streams[Purpose.MISSING].uniform(len(steps)) >= missing if missing else None
+        return Cohort(steps, stratum, levels, values, outcomes, self._due(steps), reported)
+
+    def _covariates(self, steps: int) -> tuple[Ints, Floats]:
+        laws = self.population.laws
+        uniform = self.streams[Purpose.PATIENTS].uniform(steps, len(laws)).swapaxes(0, 1)
+        levels = np.empty(uniform.shape, dtype=np.intp)
+        for law, level, row in zip(laws, levels, uniform, strict=True):
+            level[...] = law.levels(row)
+            if law.variable.numeric:
+                row[...] = law.values(row, level)
+        return levels, uniform
+
+    def _patient_means(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> Floats:
+        """(arms, steps, trials), or an array that broadcasts to it."""
+        means, predictors = self.means, self.population.predictors
+        if self.outline.stratum_count > 1 or predictors:
+            cell = stratum * self.trials + np.arange(self.trials) if self.population.random_rates else stratum
+            means = means.reshape(len(means), -1).take(cell, axis=1)
+        for arm, predictor in predictors.items():
+            means[arm] = predictor(levels, values)
+        if self.scenario.drift:
+            elapsed = np.array(steps)[:, None] / max(self.outline.sample_size - 1, 1)
+            return np.asarray(means + self.scenario.drift * elapsed)
+        return means
+
+    def _outcomes(self, steps: int, means: Floats) -> Array:
+        """One random number stands behind a patient's outcomes on all arms."""
+        stream, sds = self.streams[Purpose.RESPONSES], self.population.sds
+        means = means.swapaxes(0, 1)
+        if sds is None:
+            return np.asarray(stream.uniform(steps, 1) < means)
+        noise = stream.draw(stream.generator.standard_normal, steps, 1)
+        return np.asarray(np.clip(means + sds[:, None] * noise, *outcome_range(self.outline)))
+
+    def _due(self, steps: range) -> Ints | None:
+        if not (mean := self.population.mean_delay):
+            return None
+        delays = np.full((len(steps), self.trials), mean)
+        if isinstance(self.scenario.delay, GeometricDelay):
+            uniform = self.streams[Purpose.DELAYS].uniform(len(steps))
+            delays = np.log1p(-uniform) / -np.log1p(1 / mean)
+        # What is pending at the end arrives before the final analysis.
+        return np.asarray(
+            np.minimum(np.array(steps)[:, None] + delays, self.outline.sample_size - 1), np.intp
+        )

@@ -1,0 +1,70 @@
+"""One design under one scenario: all that a worker needs to run any part of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.definition.arrays import Floats
+from app.methods.base import Method
+from app.simulation import figures
+from app.simulation.arrivals import Arrivals, DelayedArrivals
+from app.simulation.engine import Run
+from app.simulation.expected import over_the_trial
+from app.simulation.moments import Bins, Moments, Totals
+from app.simulation.population import Population
+from app.simulation.recorders import Balance, Course
+from app.simulation.sizing import cohort_steps
+from app.simulation.source import PatientSource
+from app.simulation.streams import Part
+
+_LARGEST_Z = 50
+_STANDARD_ERRORS = 8
+
+
+@dataclass(frozen=True)
+class Study:
+    method: Method
+    population: Population
+    means: Floats  # (arms, strata): the truth, or NaN where each trial draws its own
+
+    def totals(self, part: Part, tick: Callable[[int], None]) -> Totals:
+        found = self.figures(part, tick)
+        binned = {
+            name: np.array([bins.count(row) for row in np.atleast_2d(found[name])])
+            for name, bins in self.bins().items()
+        }
+        return Totals({name: Moments.of(figure) for name, figure in found.items()}, binned)
+
+    def figures(self, part: Part, tick: Callable[[int], None]) -> figures.Figures:
+        outline, source = self.population.outline, PatientSource(self.population, part)
+        course, balance = Course(outline, part.trials), Balance(outline, part.trials)
+        arrivals = DelayedArrivals(part.trials) if self.population.mean_delay else Arrivals()
+        run = Run(self.method, self.population.scenario.seed, part, arrivals, [course, balance], tick)
+        for cohort in source.cohorts(cohort_steps(self.method, part.trials)):
+            run.enroll(cohort)
+        truth = self._truth(source)
+        return (
+            figures.of_course(outline, course, balance)
+            | figures.of_allocation(outline, run.allocator.state.tally, truth)
+            | figures.of_estimates(run.allocator, truth, self.population.stratum_probabilities)
+            | figures.of_final_test(run.allocator)
+        )
+
+    def bins(self) -> dict[str, Bins]:
+        """By the figure's name."""
+        size = self.population.outline.sample_size
+        bins = {"allocation": Bins.of_counts(size, 1 / size), "z": Bins.between(-_LARGEST_Z, _LARGEST_Z)}
+        if self.population.sds is None:
+            return bins | {"failures": Bins.of_counts(size)}
+        spreads = [
+            np.ptp(found.extremes(self.population.outline)) for found in self.population.predictors.values()
+        ]
+        margin = _STANDARD_ERRORS * (self.population.sds.max() + max(spreads, default=0) / 2) / size**0.5
+        return bins | {"mean_response": Bins.between(self.means.min() - margin, self.means.max() + margin)}
+
+    def _truth(self, source: PatientSource) -> Floats:
+        fixed = self.means[..., None]
+        if not self.population.random_rates:
+            return fixed
+        return np.where(np.isnan(fixed), over_the_trial(self.population, source.means), fixed)
