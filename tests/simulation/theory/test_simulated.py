@@ -28,7 +28,6 @@ CASES = [
     (design_of("dawd"), THREE[:2], {}),
     (design_of("power_coin", target="probit", scale=3, burn_in=5), (4, 5), {"sds": (3, 4)}),
     (design_of("cara", target="neyman", burn_in=10), MEANS, {"sds": (1, 1.5, 1.2)}),
-    (design_of("interacting_urns", psi_max=1), TWO_STRATA, {}),
 ]
 
 
@@ -52,20 +51,20 @@ class Losing:
         )
 
 
-def assert_near(found, simulated):
+def assert_near(found, simulated, patients):
     """Within four standard errors. A share may also be off by the two patients or so that a start costs."""
     variance = values(found.variance)
-    error = np.sqrt(variance / (PATIENTS * TRIALS))
-    assert (np.abs(simulated.mean(-1) - values(found.allocation)) < 4 * error + 2 / PATIENTS).all()
-    assert PATIENTS * simulated.var(-1, ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2 / TRIALS))
+    error = np.sqrt(variance / (patients * TRIALS))
+    assert (np.abs(simulated.mean(-1) - values(found.allocation)) < 4 * error + 2 / patients).all()
+    assert patients * simulated.var(-1, ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2 / TRIALS))
 
 
-def check(trial, truth, allocator):
+def check(trial, truth, allocator, patients=PATIENTS):
     found = theory_of(trial, truth)
-    run_trials(trial, truth.means, PATIENTS, TRIALS, sd=1 if trial.binary else truth.sds, allocator=allocator)
-    assert_near(found, allocator.state.tally.assigned.sum(1) / PATIENTS)
+    run_trials(trial, truth.means, patients, TRIALS, sd=1 if trial.binary else truth.sds, allocator=allocator)
+    assert_near(found, allocator.state.tally.assigned.sum(1) / patients, patients)
     for position, stratum in enumerate(found.strata):
-        assert_near(stratum, shares(allocator)[:, position])
+        assert_near(stratum, shares(allocator)[:, position], patients)
 
 
 @pytest.mark.parametrize(("design", "means", "options"), CASES, ids=[each[0]["method"] for each in CASES])
@@ -89,3 +88,8 @@ def test_a_coin_that_pulls_one_way_is_half_normal():
     variance = theory_of(trial, truth).variance["A"]
     # A half-normal's kurtosis is 3.87, which sets the standard error of its sample variance.
     assert PATIENTS * simulated.var(ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2.87 / TRIALS))
+
+
+def test_interacting_urns_once_the_initial_and_borrowed_balls_no_longer_count():
+    trial, truth = case(design_of("interacting_urns", psi_max=1), TWO_STRATA)
+    check(trial, truth, Allocator.start(trial.method, TRIALS), patients=5000)
