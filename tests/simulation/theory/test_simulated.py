@@ -90,6 +90,7 @@ def test_a_coin_that_pulls_one_way_is_half_normal():
     assert PATIENTS * simulated.var(ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2.87 / TRIALS))
 
 
-def test_interacting_urns_once_the_initial_and_borrowed_balls_no_longer_count():
-    trial, truth = case(design_of("interacting_urns", psi_max=1), TWO_STRATA)
+def test_interacting_urns_with_little_borrowing():
+    """The initial balls pull estimates to 1/2 and bias a share by the order of ln(n)/n: hence rates near it."""
+    trial, truth = case(design_of("interacting_urns", psi_max=0.1), [(0.55, 0.42), (0.5, 0.5), (0.45, 0.55)])
     check(trial, truth, Allocator.start(trial.method, TRIALS), patients=5000)
