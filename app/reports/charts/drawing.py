@@ -92,7 +92,7 @@ class Lines(_Chart):
     ) -> None:
         super().__init__(panels, y, reference)
         self.positions, self.x = positions, x
-        self.height = 190.0 if len(panels) == 1 else 125.0
+        self.height = 170.0 if len(panels) <= 2 else 125.0
         self.left = MARGIN + LINE_HEIGHT
         self.reference_pen = {"color": INK, "linewidth": 1.1, "linestyle": (0, (1, 2))}
 
@@ -105,7 +105,7 @@ class Lines(_Chart):
     def draw(self, axes: Axes, panel: Panel, width: float) -> str:
         axes.set(xlim=ends(self.x, self.positions), ylim=self.ends_of(panel))
         graduate(axes.xaxis, self.x, int(width // 45) + 1, grid=False)
-        graduate(axes.yaxis, panel.scale or self.scale, 5)
+        graduate(axes.yaxis, panel.scale or self.scale, int(self.height // 20))
         for number, series in enumerate(panel.series):
             self._line(axes, series, number)
         return self.x.label
@@ -118,7 +118,9 @@ class Lines(_Chart):
         # Staggered markers stay visible where lines coincide.
         axes.plot(self.positions, _array(series.values), markevery=(number % every, every), **style)
         if series.reference:
-            axes.plot(self.positions, _array(series.reference), **self.reference_pen)
+            # It ends in its series' marker, so that colour is not all that pairs them.
+            own = style | self.reference_pen | {"color": style["color"], "markerfacecolor": "white"}
+            axes.plot(self.positions, _array(series.reference), markevery=[-1], **own)
 
 
 class Dots(_Chart):
@@ -129,7 +131,7 @@ class Dots(_Chart):
         self.labels = wrapped_apart(list(rows), WIDTH * 0.3, 3)
         self.left = max(width_of(line) for label in self.labels for line in label) + 3 * MARGIN
         dots = max(len(panel.series) for panel in panels)
-        self.pitch = max(max(map(len, self.labels)) * LINE_HEIGHT, dots * 8) + 8
+        self.pitch = max(max(map(len, self.labels)) * LINE_HEIGHT, dots * 8) + 12
         self.height = self.pitch * len(rows)
         self.reference_pen = {"color": INK, "linestyle": "none", "marker": "|", "markersize": 9, "zorder": 3}
 

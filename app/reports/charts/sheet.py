@@ -55,7 +55,10 @@ class Sheet:
         columns = int((WIDTH - MARGIN) // width)
         for position, (label, (_, style)) in enumerate(zip(labels, entries, strict=True)):
             x, y = MARGIN + position % columns * width, self.top + (position // columns + 0.5) * height
-            sample = Line2D([x, x + 12, x + 24], [y] * 3, markevery=[1], transform=self._from_top, **style)
+            middle = 20 if style["linestyle"] == "none" else 12
+            sample = Line2D(
+                [x, x + middle, x + 24], [y] * 3, markevery=[1], transform=self._from_top, **style
+            )
             self.figure.add_artist(sample)
             self.write(x + _SAMPLE, y, label)
         self.top += ceil(len(entries) / columns) * height + MARGIN

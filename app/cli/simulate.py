@@ -1,0 +1,110 @@
+"""`urnwise simulate`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from app.definition.errors import InvalidInput, UrnwiseError
+
+if TYPE_CHECKING:
+    from app.protocol.trial import Trial
+    from app.reports.simulation.designs import Designs
+    from app.simulation.scenario import Scenario
+
+Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
+Compare = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="OTHER_TRIAL", help="Another design, run on the same patients. May be repeated."),
+]
+
+
+def simulate(
+    trial: Annotated[Path, typer.Argument(help="The trial definition, in YAML or JSON.")],
+    scenario: Annotated[Path, typer.Argument(help="The patients and their responses, in YAML or JSON.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
+    compare: Compare = None,
+) -> None:
+    """Simulate a design, and show its operating characteristics beside the theory. Needs no database."""
+    from app.cli.files import require_writable
+
+    paths = [trial, *(compare or [])]
+    trials, setting = _read(paths, scenario)
+    if report is not None:
+        require_writable("--report", report, [*paths, scenario])
+    for path, design in zip(paths, trials, strict=True):
+        for warning in design.warnings():
+            print(f"Warning: {path}: {warning}", file=sys.stderr)
+    designs = _run(trials, setting, workers, scheduler)
+    try:
+        _print(designs, as_json)
+    finally:  # a reader that stops early, such as `head`, must not cost the report
+        if report is not None:
+            _write_report(report, designs, setting)
+
+
+def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scenario"]:
+    from app.cli.files import blaming, read_model
+    from app.protocol.trial import Trial
+    from app.reports.simulation.designs import MOST_DESIGNS, require_same_patients
+    from app.simulation.scenario import Scenario
+
+    if len(paths) > MOST_DESIGNS:
+        raise InvalidInput("--compare", f"may be given at most {MOST_DESIGNS - 1} times")
+    trials = [read_model(path, Trial) for path in paths]
+    scenario = read_model(scenario_path, Scenario)
+    for path, trial in zip(paths, trials, strict=True):
+        with blaming(path):
+            require_same_patients(trials[0], trial)
+        with blaming(scenario_path):
+            scenario.check(trial)
+    return trials, scenario
+
+
+def _run(
+    trials: list["Trial"], scenario: "Scenario", workers: int | None, scheduler: str | None
+) -> "Designs":
+    from concurrent.futures import BrokenExecutor
+
+    from app.cli.progress import progress_bar
+    from app.simulation import run
+    from app.simulation.executors import executor_for
+
+    designs = []
+    try:
+        with executor_for(workers, scheduler) as executor:
+            for trial in trials:
+                with progress_bar(f"Simulating {trial.id}") as progress:
+                    designs.append((trial, run.simulate(trial, scenario, executor, progress)))
+    except (BrokenExecutor, MemoryError):
+        raise UrnwiseError(
+            "A worker was killed or ran out of memory. Try again with fewer --workers."
+        ) from None
+    return designs
+
+
+def _print(designs: "Designs", as_json: bool) -> None:
+    from app.reports.simulation.terminal import print_results
+
+    if not as_json:
+        print_results(designs)
+        return
+    document = designs[0][1].model_dump(mode="json")
+    if others := designs[1:]:
+        document["compared"] = [
+            {"trial": trial.id} | result.model_dump(mode="json") for trial, result in others
+        ]
+    print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def _write_report(path: Path, designs: "Designs", scenario: "Scenario") -> None:
+    from app.reports.simulation import simulation_report
+
+    path.write_text(simulation_report(designs, scenario), encoding="utf-8")
+    print(f"The report is in {path}", file=sys.stderr)

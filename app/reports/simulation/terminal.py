@@ -1,0 +1,69 @@
+"""The results in a terminal. Users' names are never read as markup."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from app.reports.simulation import strata, words
+from app.reports.simulation.designs import Designs, names_of
+from app.reports.simulation.table import Cell, figure_table
+
+_UNBOUNDED = 1000
+
+
+def _table(labels: list[str], figures: list[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for label in labels:
+        table.add_column(label, overflow="fold", max_width=44)
+    for figure in figures:
+        table.add_column(figure, justify="right", overflow="fold")
+    return table
+
+
+def _side_by_side(cell: Cell) -> str:
+    return "\n".join(filter(None, [cell.estimate, cell.theory and f"theory {cell.theory}"]))
+
+
+def _figures(designs: Designs, names: list[str]) -> Table:
+    alone = len(designs) == 1
+    table = _table([""], ["Mean ± error", "SD", "Theory"] if alone else names)
+    for group, rows in figure_table(designs).items():
+        table.add_row(group, style="bold")
+        for label, cells in rows.items():
+            texts = [cells[0].estimate, cells[0].sd, cells[0].theory] if alone else map(_side_by_side, cells)
+            table.add_row(f"  {label}", *texts)
+    return table
+
+
+def _strata(designs: Designs, names: list[str], shown: list[int]) -> Table:
+    table = _table(["By stratum"], ["Share", "Theory", "Bias", "Coverage"])
+    for stratum, rows in strata.stratum_table(designs, names, shown):
+        table.add_row(stratum, style="bold")
+        for row in rows:
+            label = f"  {row.arm}, {row.design}" if len(designs) > 1 else f"  {row.arm}"
+            table.add_row(
+                label, row.share.estimate, row.share.theory, row.bias.estimate, row.coverage.estimate
+            )
+    return table
+
+
+def _parts(designs: Designs) -> Iterator[str | Table]:
+    names, shown = names_of([trial for trial, _ in designs]), strata.shown_strata(designs)
+    yield "; ".join(f"{trial.id}: {trial.design.method}" for trial, _ in designs)
+    yield words.heading(*designs[0])
+    yield _figures(designs, names)
+    yield _strata(designs, names, shown)
+    yield strata.selection_note(designs[0][0], shown)
+    yield "± is one Monte Carlo standard error. Theory is the limit as the trial grows."
+    for name, (_, result) in zip(names, designs, strict=True):
+        yield from (f"{name}: {note}" for note in words.theory_notes(result))
+
+
+def print_results(designs: Designs) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = _UNBOUNDED
+    for part in filter(None, _parts(designs)):
+        console.print(part)

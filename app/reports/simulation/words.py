@@ -1,0 +1,45 @@
+"""The results in plain words."""
+
+from collections.abc import Iterator
+
+from app.definition.model import plain
+from app.protocol.trial import Trial
+from app.reports.simulation.table import cell
+from app.simulation.results import SimulationResult
+
+
+def heading(trial: Trial, result: SimulationResult) -> str:
+    trials = "trial" if result.replications == 1 else "trials"
+    patients = "patient" if trial.sample_size == 1 else "patients"
+    return (
+        f"{result.replications:,} simulated {trials} of {trial.sample_size:,} {patients}, seed {result.seed}"
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{plain(round(share * 100, 1))}%"
+
+
+def _allocation(result: SimulationResult) -> str:
+    shares = sorted(result.allocation.items(), key=lambda item: -item[1].mean)
+    # Isolates keep a right-to-left name from reordering the figures around it.
+    parts = [f"{_percent(share.mean)} to \u2068{arm}\u2069" for arm, share in shares]
+    if len(parts) > 4:
+        return f"On average the arms' shares of patients ranged from {parts[-1]} up to {parts[0]}."
+    return f"On average patients were allocated {', '.join(parts[:-1])} and {parts[-1]}."
+
+
+def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
+    yield _allocation(result)
+    if result.failures:
+        yield f"A trial had {result.failures.mean:,.1f} failures on average."
+    if result.mean_response:
+        direction = "higher" if trial.outcome.higher_is_better else "lower"
+        yield f"The mean response was {cell(result.mean_response).mean}, where {direction} is better."
+    yield f"{_percent(result.worse_arm_share.mean)} of patients were not on the best arm for their stratum."
+    yield f"{_percent(result.rejection_rate.mean)} of trials found an arm to differ significantly from the control."
+    yield f"Guessing the arm furthest behind was right for {_percent(result.correct_guesses.mean)} of patients."
+
+
+def theory_notes(result: SimulationResult) -> list[str]:
+    return [note for note in (result.theory.reason, *result.theory.notes) if note]
