@@ -5,7 +5,7 @@ UV ?= uv
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 
-.PHONY: run test lint docs lock runtime dev
+.PHONY: run test lint docs studies lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
@@ -21,6 +21,9 @@ lint: dev
 
 docs: runtime
 	.venv/bin/python -m scripts.method_reference
+
+studies: runtime
+	.venv/bin/python -m scripts.paper_studies
 
 # Needs uv. Versions already locked stay, unless UPGRADE=--upgrade.
 lock:

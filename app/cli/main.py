@@ -5,7 +5,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import serve, tokens, verify
+from app.cli import serve, simulate, tokens, verify, worker
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -15,6 +15,8 @@ command = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, keys among them
 )
 command.command()(serve.serve)
+command.command()(worker.worker)
+command.command()(simulate.simulate)
 command.command()(verify.verify)
 command.add_typer(tokens.command, name="token")
 

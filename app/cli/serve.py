@@ -12,6 +12,7 @@ def serve(
     host: Host = "127.0.0.1",
     port: Port = 8000,
     workers: Annotated[int, typer.Option(min=1, max=64, help="Processes that answer requests.")] = 1,
+    jobs: Annotated[bool, typer.Option(help="Run queued jobs too, in a low-priority process.")] = True,
 ) -> None:
     """Migrate the database and serve. On a new database, show the first admin token, once."""
     from app.cli.operator import operator
@@ -25,4 +26,4 @@ def serve(
             print(f"First admin token, shown only this once:\n\n  {issued.token}\n")
         print(f"Data folder: {installation.data_dir}")
         print(f"Urnwise is serving at {address_of(socket)}", flush=True)
-        run_server(installation, socket, workers)
+        run_server(installation, socket, workers, jobs)

@@ -1,4 +1,4 @@
-"""Runs the web application's processes, and keeps the embedded database up beside them."""
+"""Runs the web application's processes, and keeps the embedded database and the job worker up beside them."""
 
 import logging
 import multiprocessing
@@ -7,21 +7,24 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from multiprocessing.process import BaseProcess
+from typing import TYPE_CHECKING
 
 import uvicorn
-from fastapi import FastAPI
 from uvicorn.supervisors import Multiprocess
 
-from app.api.application import create_application
+from app.cli.worker import run_jobs
 from app.definition.errors import UrnwiseError
 from app.store.database import Database
-from app.store.embedded import EmbeddedServer
 from app.store.master_key import MasterKey
 from app.trials.service import Service
 from app.trials.startup import Installation
+
+if TYPE_CHECKING:
+    from fastapi import FastAPI
 
 log = logging.getLogger("urnwise")
 DRAIN_SECONDS = 20
@@ -47,21 +50,29 @@ def address_of(listener: socket.socket) -> str:
 
 
 @dataclass(frozen=True)
-class _Worker:
-    """Builds the application inside a worker. It travels by pipe, so the key is in no environment."""
+class _Child:
+    """What a child process runs. It travels by pipe, so the key is in no environment."""
 
     database_url: str = field(repr=False)
     master_key: str = field(repr=False)
 
-    def __call__(self) -> FastAPI:
-        stop_with_parent()
-        app = create_application(Service(Database(self.database_url), MasterKey(self.master_key)))
+    def application(self) -> "FastAPI":
+        from app.api.application import create_application
+
+        app = create_application(self._service())
         print(f"Worker {os.getpid()} is ready", file=sys.stderr, flush=True)
         return app
 
+    def jobs(self) -> None:
+        run_jobs(self._service(), workers=1)
 
-def stop_with_parent() -> None:
-    """A worker that outlived a killed parent would hold the port against the next start."""
+    def _service(self) -> Service:
+        _stop_with_parent()
+        return Service(Database(self.database_url), MasterKey(self.master_key))
+
+
+def _stop_with_parent() -> None:
+    """A child that outlived a killed parent would hold the port against the next start."""
     parent = multiprocessing.parent_process()
 
     def watch() -> None:
@@ -73,11 +84,30 @@ def stop_with_parent() -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def run_server(installation: Installation, listener: socket.socket, workers: int) -> None:
+class _JobProcess:
+    def __init__(self, child: _Child) -> None:
+        self._child = child
+        self._process: BaseProcess | None = None
+
+    def ensure_running(self) -> None:
+        if self._process is None or not self._process.is_alive():
+            self._process = multiprocessing.get_context("spawn").Process(target=self._child.jobs)
+            self._process.start()
+
+    def stop(self) -> None:
+        if self._process is not None:
+            self._process.terminate()
+            self._process.join(5)
+            self._process.kill()
+            self._process.join()
+
+
+def run_server(installation: Installation, listener: socket.socket, workers: int, jobs: bool = True) -> None:
     service = installation.service
     service.database.close()
+    child = _Child(service.database.url, service.master_key.text)
     config = uvicorn.Config(
-        _Worker(service.database.url, service.master_key.text),
+        child.application,
         factory=True,
         workers=workers,
         access_log=False,  # addresses hold participants' ids
@@ -85,26 +115,33 @@ def run_server(installation: Installation, listener: socket.socket, workers: int
         server_header=False,
         timeout_graceful_shutdown=DRAIN_SECONDS,
     )
-    # uvicorn raises the signal again once it has drained; by default that would end us before the clean-up.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)
-    with _kept_running(installation.embedded):
-        if workers == 1:
-            uvicorn.Server(config).run([listener])
-        else:
+    with ExitStack() as stack:
+        if installation.embedded:
+            stack.enter_context(_kept_running("The embedded database", installation.embedded.ensure_running))
+        if jobs:
+            job_process = _JobProcess(child)
+            stack.callback(job_process.stop)
+            stack.enter_context(_kept_running("The job worker", job_process.ensure_running))
+        if workers > 1:
             Multiprocess(config, sockets=[listener]).run()
+            return
+        server = uvicorn.Server(config)
+        # uvicorn raises the signal again once it has drained; by default that would end us before the clean-up.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, server.handle_exit)
+        server.run([listener])
 
 
 @contextmanager
-def _kept_running(embedded: EmbeddedServer | None) -> Iterator[None]:
+def _kept_running(what: str, ensure_running: Callable[[], None]) -> Iterator[None]:
     stopping = threading.Event()
 
     def watch() -> None:
-        while embedded is not None and not stopping.wait(1):
+        while not stopping.wait(1):
             try:
-                embedded.ensure_running()
+                ensure_running()
             except (UrnwiseError, OSError) as error:
-                log.error("The embedded database is down and did not restart: %s", error)
+                log.error("%s is down and did not restart: %s", what, error)
 
     watchdog = threading.Thread(target=watch, daemon=True)
     watchdog.start()

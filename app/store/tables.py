@@ -9,6 +9,7 @@ from sqlalchemy import (
     Boolean,
     Column,
     DateTime,
+    Double,
     ForeignKey,
     Index,
     Integer,
@@ -107,4 +108,28 @@ events = Table(
     Column("hash", Text, nullable=False),
     Index("events_by_participant", "log", "participant", "number"),
     Index("events_by_type", "log", "type", "number"),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False, unique=True),  # of the event that submitted it
+    Column("kind", Text, nullable=False),
+    Column("title", Text, nullable=False),
+    Column("trial", Text),
+    Column("submitted_by", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("progress", Double, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("created_at", Time, nullable=False),
+    Column("finished_at", Time),
+    Column("error", Text),
+    Column("request", Document, nullable=False),
+    Column("result", Document),
+    Column(
+        "claim", Text
+    ),  # changes with each attempt, so that a worker that lost its lease can write nothing
+    Column("lease_until", Time),
+    Index("jobs_unfinished", "number", postgresql_where=text("finished_at IS NULL")),
 )

@@ -34,6 +34,7 @@ class Action(Enum):
     READ_PARTICIPANTS = ("read participants", "site", "pharmacy", "statistician")
     READ_STATE = ("read the method's state", "statistician")
     READ_RESULTS = ("read interim results", "statistician", "board")
+    SIMULATE = ("run or read simulations and other jobs", "statistician")
     READ_LOG = ("read the audit log", "auditor", "statistician")
     READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")
 

@@ -70,7 +70,7 @@ def event_filter(view: TrialView, query: AuditQuery) -> EventFilter:
 
 
 def read_service_log(service: Service, actor: Actor, query: LogQuery) -> Page[Event]:
-    """Tokens made and revoked. A token limited to a trial reads only that trial's."""
+    """Tokens and jobs. A token limited to a trial reads only that trial's."""
     actor.require(Action.READ_SERVICE_LOG)
     wanted = EventFilter(query.type, None, query.actor, query.site, query.since, query.until, actor.trial)
     with service.database.transaction() as connection:

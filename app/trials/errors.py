@@ -16,6 +16,7 @@ Cause = Literal[
     "outcome-differs",
     "site-exists",
     "sites-fixed",
+    "queue-full",
 ]
 
 

@@ -3,7 +3,10 @@
 from datetime import datetime
 from typing import Any, Literal, get_args
 
-from app.definition.times import timestamp
+from sqlalchemy import Connection
+
+from app.definition.times import now, timestamp
+from app.store import events
 from app.store.chain import Chain, Event
 from app.trials.access import Actor
 
@@ -21,6 +24,8 @@ EventType = Literal[
     "unblinded_read",
     "token_created",
     "token_revoked",
+    "job_submitted",
+    "job_cancelled",
 ]
 
 PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
@@ -37,6 +42,8 @@ PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
     "unblinded_read": ("what", "site"),
     "token_created": ("token_id", "name", "role", "trial", "site", "expires_at"),
     "token_revoked": ("token_id", "name", "role", "trial", "site"),
+    "job_submitted": ("job", "kind", "trial"),
+    "job_cancelled": ("job", "kind", "trial"),
 }
 assert set(PUBLIC_FIELDS) == set(get_args(EventType))
 
@@ -48,3 +55,10 @@ def new_event(
     data = {name: value for name, value in fields.items() if name in public}
     sealed = {name: value for name, value in fields.items() if name not in public}
     return chain.extend(type, timestamp(at), actor.logged(), participant, data, sealed)
+
+
+def record_in_service_log(
+    connection: Connection, chain: Chain, type: EventType, actor: Actor, **fields: Any
+) -> None:
+    """`chain` comes from `lock_service_log`."""
+    events.append(connection, events.SERVICE_LOG, [new_event(chain, type, now(), actor, None, fields)])

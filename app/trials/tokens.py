@@ -20,7 +20,7 @@ from app.store.chain import Chain
 from app.store.tokens import Role, TokenRow
 from app.trials.access import ISSUES, SITE_ROLES, Action, Actor
 from app.trials.errors import NotFound, NotSignedIn, WrongRole, WrongScope
-from app.trials.events import EventType, new_event
+from app.trials.events import EventType, record_in_service_log
 from app.trials.paging import Page, Paging, split
 from app.trials.service import Service
 
@@ -184,4 +184,4 @@ def _log(
     connection: Connection, chain: Chain, type: EventType, actor: Actor, row: TokenRow, **more: Any
 ) -> None:
     fields = {"token_id": row.id, "name": row.name, "role": row.role, "trial": row.trial, "site": row.site}
-    events.append(connection, events.SERVICE_LOG, [new_event(chain, type, now(), actor, None, fields | more)])
+    record_in_service_log(connection, chain, type, actor, **fields, **more)

@@ -68,6 +68,8 @@ def _words(value, fields):
     if isinstance(value, dict):
         # A definition declares the arms and the outcome's labels to everyone.
         declared = ("arms", "outcome") if "sample_size" in value else ()
+        # A scenario's responses are the statistician's guesses, not the trial's results.
+        declared += ("response",) * ("replications" in value)
         for name, part in value.items():
             if name not in declared:
                 if part not in (None, "", [], {}):

@@ -84,3 +84,14 @@ class Stage(RunningTrial):
         )
         found, request = self.column(query, role), TokenRequest(name="spare", role=role, trial=self.id)
         return found[0] if found else issue_as_operator(self.unit.service, operator(), request).id
+
+    def simulation(self):
+        return {"trial": self.id, "scenario": {"replications": 10, "response": dict.fromkeys(ARMS, 0.5)}}
+
+    def queued_job(self):
+        found = self.column("SELECT id FROM jobs WHERE trial = %s AND status = 'queued'")
+        return (
+            found[0]
+            if found
+            else body(self.unit.caller("statistician").post("/simulations", self.simulation()), 202)["id"]
+        )

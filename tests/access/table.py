@@ -69,6 +69,10 @@ def token(role):
     return lambda stage: {"path": {"id": stage.live_token(role)}}
 
 
+def job(stage):
+    return {"path": {"id": stage.queued_job()}}
+
+
 def new_token(role, **more):
     return lambda stage: {"json": {"name": "new", "role": role, "trial": stage.id, **more}}
 
@@ -106,6 +110,11 @@ ROWS = [
         ("admin", None, "admin"), ("site", "paris", "admin"), ("auditor", None, "admin"),
         ("statistician", None, "statistician"), ("pharmacy", "*", "statistician"), ("board", None, "statistician"),
     ]),
+
+    write("POST /v1/simulations", "statistician", lambda stage: {"json": stage.simulation()}, running=202, locked=None),
+    Row("GET /v1/jobs", "statistician", covers="nothing", locked=None),
+    Row("GET /v1/jobs/{id}", "statistician", "design", job, locked=None),
+    write("DELETE /v1/jobs/{id}", "statistician", job, running=200, locked=None),
 
     Row("GET /v1/trials", ROLES, "design", covers="nothing", locked=None),
     write("POST /v1/trials", "admin", lambda stage: {"json": stage.definition(id=f"new-{stage.number()}")},

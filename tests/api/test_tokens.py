@@ -30,7 +30,7 @@ def test_a_token_is_stored_as_a_digest_and_stops_when_revoked(unit, service):
     body(admin.request("DELETE", f"/tokens/{issued['id']}"))
     assert "revoked" in refusal(holder.get("/methods"), 401)
     logged = [
-        event["type"] for event in admin.everything("/audit") if event["data"]["token_id"] == issued["id"]
+        event["type"] for event in admin.everything("/audit") if event["data"].get("token_id") == issued["id"]
     ]
     assert logged == ["token_created", "token_revoked"]
 

@@ -71,9 +71,16 @@ class Server:
 
 
 @contextmanager
-def serving(*options, command=None, port=0, **settings):
+def serving(*options, command=None, port=0, jobs=False, **settings):
     with tempfile.NamedTemporaryFile("w") as log:
-        arguments = command or [*COMMAND, "serve", "--port", str(port), *map(str, options)]
+        arguments = command or [
+            *COMMAND,
+            "serve",
+            "--port",
+            str(port),
+            *map(str, options),
+            *["--no-jobs"] * (not jobs),
+        ]
         process = subprocess.Popen(arguments, env=environment(**settings), cwd=ROOT, stdout=log, stderr=log)
         try:
             server = Server(process, log)

@@ -57,5 +57,5 @@ def read_bundle(service: TheService, caller: Caller, trial: str) -> Response:
 
 @routes.get("/audit", **needs(Action.READ_SERVICE_LOG))
 def read_service_log(service: TheService, caller: Caller, query: Annotated[LogQuery, Query()]) -> Page[Event]:
-    """Events outside any trial: tokens made and revoked."""
+    """Events outside any trial: tokens made and revoked, jobs submitted and cancelled."""
     return audit.read_service_log(service, caller, query)

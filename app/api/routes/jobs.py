@@ -1,0 +1,35 @@
+from typing import Annotated
+
+from fastapi import Query
+
+from app.api.guard import Caller, TheService, needs, router
+from app.trials import jobs
+from app.trials.access import Action
+from app.trials.jobs import Job, JobSummary, SimulationRequest
+from app.trials.paging import Page, Paging
+
+routes = router("Jobs", "/v1")
+
+
+@routes.post("/simulations", status_code=202, **needs(Action.SIMULATE, 404, 409, 413))
+def submit_simulation(service: TheService, caller: Caller, request: SimulationRequest) -> JobSummary:
+    """Queues a simulation of a design. Follow it at `/v1/jobs/{id}`."""
+    return jobs.submit_simulation(service, caller, request)
+
+
+@routes.get("/jobs", **needs(Action.SIMULATE))
+def list_jobs(service: TheService, caller: Caller, paging: Annotated[Paging, Query()]) -> Page[JobSummary]:
+    """Newest first."""
+    return jobs.list_jobs(service, caller, paging)
+
+
+@routes.get("/jobs/{id}", **needs(Action.SIMULATE, 404))
+def read_job(service: TheService, caller: Caller, id: str) -> Job:
+    """A job's progress and, once it is done, its result."""
+    return jobs.read_job(service, caller, id)
+
+
+@routes.delete("/jobs/{id}", **needs(Action.SIMULATE, 404))
+def cancel_job(service: TheService, caller: Caller, id: str) -> JobSummary:
+    """Cancels a job that has not finished."""
+    return jobs.cancel_job(service, caller, id)

@@ -1,0 +1,40 @@
+"""`urnwise worker`."""
+
+import os
+import signal
+import sys
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from app.trials.service import Service
+
+
+def worker(
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Processes per job; all cores by default.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Run the batches on this Dask scheduler.")] = None,
+) -> None:
+    """Run the service's queued jobs, with the same settings as `serve`, on this or another machine."""
+    from app.settings import Settings
+    from app.trials.startup import started
+
+    with started(Settings()) as installation:
+        print("Urnwise is waiting for jobs", file=sys.stderr, flush=True)
+        run_jobs(installation.service, workers, scheduler)
+
+
+def run_jobs(service: "Service", workers: int | None, scheduler: str | None = None) -> None:
+    """At the lowest priority, so that enrollment on the same machine never waits for a core."""
+    from app.simulation.executors import executor_for
+    from app.trials.worker import Worker
+
+    if os.name == "posix":
+        os.nice(19)
+    running = Worker(service, partial(executor_for, workers, scheduler))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: running.stopping.set())
+    running.run()

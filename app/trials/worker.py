@@ -1,0 +1,114 @@
+"""Runs queued jobs, one at a time, apart from the processes that enroll."""
+
+import logging
+import threading
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from pydantic import BaseModel
+
+from app.definition.errors import UrnwiseError
+from app.protocol.trial import Trial
+from app.simulation.run import simulate
+from app.simulation.scenario import Scenario
+from app.store import jobs
+from app.store.database import Unavailable
+from app.store.jobs import JobRow
+from app.trials.service import Service
+
+log = logging.getLogger("urnwise")
+Progress = Callable[[float], None]
+
+
+def _simulation(service: Service, job: JobRow, executor: Executor | None, progress: Progress) -> BaseModel:
+    return simulate(
+        Trial.parse(job.request["trial"]), Scenario.parse(job.request["scenario"]), executor, progress
+    )
+
+
+RUNNERS = {"simulation": _simulation}
+
+
+class _Interrupted(Exception):
+    pass
+
+
+@dataclass
+class Worker:
+    service: Service
+    executor: Callable[[], AbstractContextManager[Executor | None]] = nullcontext
+    lease: timedelta = timedelta(seconds=15)
+    pulse: float = 0.5  # seconds between looks at the queue, and between renewals of the lease
+    stopping: threading.Event = field(default_factory=threading.Event)
+
+    def run(self) -> None:
+        while not self.stopping.is_set():
+            try:
+                worked = self.run_one()
+            except Unavailable:
+                worked = False  # a job that was under way comes back when its lease runs out
+            if not worked:
+                self.stopping.wait(self.pulse)
+
+    def run_one(self) -> bool:
+        """False if the queue is empty."""
+        with self.service.database.transaction() as connection:
+            job = jobs.claim(connection, self.lease)
+        if job is None:
+            return False
+        try:
+            with _Lease(self, job) as lease, self.executor() as executor:
+                result = RUNNERS[job.kind](self.service, job, executor, lease.report).model_dump(mode="json")
+        except _Interrupted:
+            with self.service.database.transaction() as connection:
+                jobs.hand_back(connection, job)
+        except (Unavailable, BrokenExecutor):
+            log.warning("Job %s lost its database or one of its processes, and will be tried again", job.id)
+        except Exception as error:
+            self._fail(job, error)
+        else:
+            with self.service.database.transaction() as connection:
+                jobs.finish(connection, job, result)
+        return True
+
+    def _fail(self, job: JobRow, error: Exception) -> None:
+        if not isinstance(error, UrnwiseError):
+            log.error("Job %s failed", job.id, exc_info=error)
+        words = (
+            str(error)
+            if isinstance(error, UrnwiseError)
+            else "It met an internal error; see the worker's log."
+        )
+        with self.service.database.transaction() as connection:
+            jobs.fail(connection, job, words)
+
+
+class _Lease:
+    """Renews a job's lease from a thread, since one step of the work may outlast it."""
+
+    def __init__(self, worker: Worker, job: JobRow) -> None:
+        self._worker, self._job = worker, job
+        self._progress, self._lost = 0.0, False
+        self._over = threading.Event()
+        self._thread = threading.Thread(target=self._renew, daemon=True)
+
+    def __enter__(self) -> "_Lease":
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._over.set()
+        self._thread.join()
+
+    def report(self, progress: float) -> None:
+        if self._lost or self._worker.stopping.is_set():
+            raise _Interrupted
+        self._progress = progress
+
+    def _renew(self) -> None:
+        while not self._lost and not self._over.wait(self._worker.pulse):
+            with suppress(Unavailable), self._worker.service.database.transaction() as connection:
+                self._lost = not jobs.renew(connection, self._job, self._progress, self._worker.lease)
