@@ -51,8 +51,8 @@ class DelayedArrivals(Arrivals):
         self.cohort, self.slots = cohort, self._free_slots(cohort.due.size).reshape(cohort.due.shape)
         reported = True if cohort.reported is None else cohort.reported
         self.due[self.slots] = np.where(reported, cohort.due, _FREE)
-        step, trial = np.indices(self.slots.shape)
-        self._hold(self.slots, step=step + cohort.steps.start, trial=trial, stratum=cohort.stratum)
+        step, trial = np.meshgrid(cohort.steps, np.arange(self.trials), indexing="ij")
+        self._hold(self.slots, step=step, trial=trial, stratum=cohort.stratum)
         self._hold(self.slots, levels=cohort.levels, values=cohort.values)
         self._schedule(cohort.steps)
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from app.definition.arrays import Floats, Ints
 from app.methods.allocator import Allocator, choose
-from app.methods.base import Method
 from app.simulation.arrivals import Arrivals, Outcomes
 from app.simulation.source import Cohort
 from app.simulation.streams import Part, Purpose, Stream
@@ -33,18 +32,18 @@ class Run:
 
     def __init__(
         self,
-        method: Method,
+        allocator: Allocator,
         seed: int,
         part: Part,
         arrivals: Arrivals,
         recorders: Sequence[Recorder],
         tick: Callable[[int], None],
     ) -> None:
-        self.allocator = Allocator.start(method, part.trials)
+        self.allocator = allocator
         self.arrivals, self.recorders, self.tick = arrivals, recorders, tick
         self.trials = np.arange(part.trials)
         self.draws = Stream(seed, part, Purpose.DRAWS)
-        self.spares = Stream(seed, part, Purpose.SPARE_DRAWS) if method.uses_spare_draw else None
+        self.spares = Stream(seed, part, Purpose.SPARE_DRAWS) if allocator.method.uses_spare_draw else None
 
     def enroll(self, cohort: Cohort) -> None:
         shape = cohort.stratum.shape

@@ -44,7 +44,7 @@ class Law:
         edges = np.array(self.variable.edges)
         if self.normal is None:
             slopes = np.diff(edges) / np.maximum(np.diff(self.cumulative), 1e-200)
-            return edges.take(levels) + (uniform - self.cumulative.take(levels)) * slopes.take(levels)
+            return np.asarray(edges[levels] + (uniform - self.cumulative[levels]) * slopes[levels])
         from scipy.special import ndtri
 
         (mean, sd), (low, *_, high) = self.normal, _normal_mass_below(self.variable, *self.normal)

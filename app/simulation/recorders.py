@@ -6,6 +6,7 @@ import numpy as np
 
 from app.definition.arrays import Array, Floats, Ints
 from app.definition.outline import Outline
+from app.definition.tally import Tally
 from app.simulation.engine import Enrolled
 
 TIME_POINTS = 50
@@ -60,15 +61,18 @@ def factor_groups(outline: Outline) -> list[dict[int, int]]:
 class Balance:
     """The arms' patients by the levels of every covariate that has levels, and of the site."""
 
-    def __init__(self, outline: Outline, trials: int) -> None:
-        self.outline, self.groups = outline, factor_groups(outline)
-        self.trials = np.arange(trials)
-        self.counts = [
-            np.zeros((len(outline.arms), *group.values(), trials), np.int32) for group in self.groups
-        ]
+    def __init__(self, outline: Outline, tally: Tally) -> None:
+        arms, _, trials = tally.assigned.shape
+        self.outline, self.trials, self.groups = outline, np.arange(trials), factor_groups(outline)
+        self.counts: list[Array]
+        if [set(group) for group in self.groups] == [set(outline.stratifiers)]:
+            # The strata are these combinations, so a view of the running tally is enough.
+            self.groups, self.counts = [], [tally.assigned.reshape(arms, *outline.stratum_shape, trials)]
+        else:
+            self.counts = [np.zeros((arms, *group.values(), trials), np.int32) for group in self.groups]
 
     def record(self, enrolled: Enrolled) -> None:
-        for group, counts in zip(self.groups, self.counts, strict=True):
+        for group, counts in zip(self.groups, self.counts, strict=False):
             cell = enrolled.arm.copy()
             for position, size in group.items():
                 cell *= size

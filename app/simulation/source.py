@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -52,7 +51,7 @@ class PatientSource:
         means = np.zeros((len(self.outline.arms), strata, self.trials if self.population.random_rates else 1))
         for row, response in zip(means, self.population.responses, strict=True):
             if isinstance(response, RandomRates):
-                row[...] = stream.draw(partial(stream.generator.beta, *response.beta), strata)
+                row[...] = stream.beta(response.beta, strata)
             elif not isinstance(response, Predictor):
                 row[...] = response[:, None]
         return means
@@ -94,7 +93,7 @@ class PatientSource:
         means = means.swapaxes(0, 1)
         if sds is None:
             return np.asarray(stream.uniform(steps, 1) < means)
-        noise = stream.draw(stream.generator.standard_normal, steps, 1)
+        noise = stream.normal(steps, 1)
         return np.asarray(np.clip(means + sds[:, None] * noise, *outcome_range(self.outline)))
 
     def _due(self, steps: range) -> Ints | None:

@@ -45,9 +45,15 @@ class Stream:
 
     def uniform(self, *shape: int) -> Floats:
         """(*shape, trials)"""
-        return self.draw(self.generator.random, *shape)
+        return self._draw(self.generator.random, *shape)
 
-    def draw(self, sample: Callable[[tuple[int, ...]], Floats], rows: int, *shape: int) -> Floats:
+    def normal(self, *shape: int) -> Floats:
+        return self._draw(self.generator.standard_normal, *shape)
+
+    def beta(self, shapes: list[float], rows: int) -> Floats:
+        return self._draw(lambda size: self.generator.beta(shapes[0], shapes[1], size), rows)
+
+    def _draw(self, sample: Callable[[tuple[int, ...]], Floats], rows: int, *shape: int) -> Floats:
         if self.part.trials == self.part.batch_size:
             return sample((rows, *shape, self.part.batch_size))
         drawn = np.empty((rows, *shape, self.part.trials))

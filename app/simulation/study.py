@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.definition.arrays import Floats
+from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.simulation import figures
 from app.simulation.arrivals import Arrivals, DelayedArrivals
@@ -38,17 +39,18 @@ class Study:
 
     def figures(self, part: Part, tick: Callable[[int], None]) -> figures.Figures:
         outline, source = self.population.outline, PatientSource(self.population, part)
-        course, balance = Course(outline, part.trials), Balance(outline, part.trials)
+        allocator = Allocator.start(self.method, part.trials)
+        course, balance = Course(outline, part.trials), Balance(outline, allocator.state.tally)
         arrivals = DelayedArrivals(part.trials) if self.population.mean_delay else Arrivals()
-        run = Run(self.method, self.population.scenario.seed, part, arrivals, [course, balance], tick)
+        run = Run(allocator, self.population.scenario.seed, part, arrivals, [course, balance], tick)
         for cohort in source.cohorts(cohort_steps(self.method, part.trials)):
             run.enroll(cohort)
         truth = self._truth(source)
         return (
             figures.of_course(outline, course, balance)
-            | figures.of_allocation(outline, run.allocator.state.tally, truth)
-            | figures.of_estimates(run.allocator, truth, self.population.stratum_probabilities)
-            | figures.of_final_test(run.allocator)
+            | figures.of_allocation(outline, allocator.state.tally, truth)
+            | figures.of_estimates(allocator, truth, self.population.stratum_probabilities)
+            | figures.of_final_test(allocator)
         )
 
     def bins(self) -> dict[str, Bins]:
