@@ -119,7 +119,7 @@ class Lines(_Chart):
         axes.plot(self.positions, _array(series.values), markevery=(number % every, every), **style)
         if series.reference:
             # It ends in its series' marker, so that colour is not all that pairs them.
-            own = style | self.reference_pen | {"color": style["color"], "markerfacecolor": "white"}
+            own: Pen = style | self.reference_pen | {"color": style["color"], "markerfacecolor": "white"}
             axes.plot(self.positions, _array(series.reference), markevery=[-1], **own)
 
 

@@ -34,14 +34,15 @@ def pen(look: Look, line: bool) -> Pen:
 
 class Sheet:
     def __init__(self) -> None:
-        self.figure = Figure(dpi=72, facecolor="white", layout="none")
+        self.figure = Figure(dpi=72, facecolor="white")
         self.top = MARGIN  # where the next part goes
         self._from_top = Affine2D()
         self._boxes: list[tuple[Axes, float, float, float, float]] = []
 
     def write(self, x: float, middle: float, lines: Sequence[str], align: str = "left", **style: Any) -> None:
         """All words go through here, so that none is read as mathematics."""
-        style = {"color": INK, "size": TEXT_SIZE, "parse_math": False, "usetex": False} | style
+        plain: Pen = {"color": INK, "size": TEXT_SIZE, "parse_math": False, "usetex": False}
+        style = plain | style
         for number, line in enumerate(lines):
             baseline = middle + (number - (len(lines) - 1) / 2) * LINE_HEIGHT + TEXT_SIZE / 3
             self.figure.text(x, baseline, line, ha=align, va="baseline", transform=self._from_top, **style)

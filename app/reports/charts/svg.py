@@ -21,6 +21,8 @@ _RANDOM_ID = re.compile(r'<(?:path|clipPath) id="(\w+)"')
 
 
 class _Renderer(RendererSVG):
+    writer: Any
+
     def get_text_width_height_descent(self, s: str, prop: Any, ismath: Any) -> tuple[float, float, float]:
         size = prop.get_size_in_points()
         return width_of(s) * size / TEXT_SIZE, size * 0.93, size * 0.21
@@ -54,7 +56,7 @@ def svg_of(figure: Figure) -> str:
     figure.set_dpi(72)
     width, height = figure.get_size_inches() * 72
     stream = StringIO()
-    renderer = _Renderer(width, height, stream, metadata=_NO_METADATA)
+    renderer: Any = _Renderer(width, height, stream, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
     figure.draw(renderer)
     renderer.finalize()
     svg = stream.getvalue()
