@@ -1,0 +1,3 @@
+from app.api.guard import router
+
+routes = router("Planning", "/v1")

@@ -1,0 +1,1 @@
+"""Group sequential monitoring: statistics, boundaries, decisions and what a look reports."""
