@@ -2,6 +2,9 @@
 
 import json
 import sys
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,6 +17,8 @@ if TYPE_CHECKING:
     from app.reports.simulation.designs import Designs
     from app.simulation.scenario import Scenario
 
+TrialFile = Annotated[Path, typer.Argument(help="The trial definition, in YAML or JSON.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Workers = Annotated[int | None, typer.Option(help="Processes to use; by default one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")]
 Compare = Annotated[
@@ -23,9 +28,9 @@ Compare = Annotated[
 
 
 def simulate(
-    trial: Annotated[Path, typer.Argument(help="The trial definition, in YAML or JSON.")],
+    trial: TrialFile,
     scenario: Annotated[Path, typer.Argument(help="The patients and their responses, in YAML or JSON.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    as_json: AsJson = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
@@ -70,23 +75,28 @@ def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scena
 def _run(
     trials: list["Trial"], scenario: "Scenario", workers: int | None, scheduler: str | None
 ) -> "Designs":
-    from concurrent.futures import BrokenExecutor
-
     from app.cli.progress import progress_bar
     from app.simulation import run
-    from app.simulation.executors import executor_for
 
     designs = []
+    with working(workers, scheduler) as executor:
+        for trial in trials:
+            with progress_bar(f"Simulating {trial.id}") as progress:
+                designs.append((trial, run.simulate(trial, scenario, executor, progress)))
+    return designs
+
+
+@contextmanager
+def working(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    from app.simulation.executors import executor_for
+
     try:
         with executor_for(workers, scheduler) as executor:
-            for trial in trials:
-                with progress_bar(f"Simulating {trial.id}") as progress:
-                    designs.append((trial, run.simulate(trial, scenario, executor, progress)))
+            yield executor
     except (BrokenExecutor, MemoryError):
         raise UrnwiseError(
             "A worker was killed or ran out of memory. Try again with fewer --workers."
         ) from None
-    return designs
 
 
 def _print(designs: "Designs", as_json: bool) -> None:

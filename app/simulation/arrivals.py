@@ -7,6 +7,7 @@ import numpy as np
 
 from app.definition.arrays import Array, Floats, Ints
 from app.definition.patients import Patients
+from app.simulation.population import Population
 from app.simulation.source import Cohort
 
 _FREE = np.iinfo(np.intp).max
@@ -27,11 +28,13 @@ class Arrivals:
     def expect(self, cohort: Cohort) -> None:
         self.cohort = cohort
 
-    def after(self, row: int, enrolled: Outcomes) -> Iterator[Outcomes]:
-        """Takes the outcomes of a step's patients, and gives those that arrive before the next step."""
+    def after(self, row: int, enrolled: Outcomes | None) -> Iterator[Outcomes]:
+        """Takes the outcomes of a step's patients, if any, and gives those that arrive before the next step."""
+        if enrolled is None:
+            return
         if self.cohort.reported is None:
             yield enrolled
-        elif len(kept := np.flatnonzero(self.cohort.reported[row])):
+        elif len(kept := np.flatnonzero(self.cohort.reported[row, enrolled.patients.columns])):
             patients, arm, value, memo = enrolled
             yield Outcomes(
                 patients.only(kept), arm[kept], value[kept], None if memo is None else memo[..., kept]
@@ -56,10 +59,12 @@ class DelayedArrivals(Arrivals):
         self._hold(self.slots, levels=cohort.levels, values=cohort.values)
         self._schedule(cohort.steps)
 
-    def after(self, row: int, enrolled: Outcomes) -> Iterator[Outcomes]:
-        self._hold(self.slots[row], arm=enrolled.arm, value=enrolled.value)
-        if enrolled.memo is not None:
-            self._hold(self.slots[row], memo=enrolled.memo)
+    def after(self, row: int, enrolled: Outcomes | None) -> Iterator[Outcomes]:
+        if enrolled is not None:
+            slots = self.slots[row, enrolled.patients.columns]
+            self._hold(slots, arm=enrolled.arm, value=enrolled.value)
+            if enrolled.memo is not None:
+                self._hold(slots, memo=enrolled.memo)
         for turn in range(self.first_turns[row], self.first_turns[row + 1]):
             slots = self.queue[self.turn_starts[turn] : self.turn_starts[turn + 1]]
             held = {name: array.take(slots, axis=-1) for name, array in self.held.items()}
@@ -97,3 +102,7 @@ class DelayedArrivals(Arrivals):
         starts = np.flatnonzero(np.diff(turn, prepend=-1))
         self.turn_starts = np.append(starts, len(turn))
         self.first_turns = np.searchsorted(turn[starts], np.arange(len(steps) + 1) * steps.stop)
+
+
+def arrivals_for(population: Population, trials: int) -> Arrivals:
+    return DelayedArrivals(trials) if population.mean_delay else Arrivals()

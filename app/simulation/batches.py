@@ -9,13 +9,14 @@ from itertools import islice
 from typing import TypeVar
 
 from app.definition.errors import UrnwiseError
-from app.simulation.executors import stop_if_abandoned, usable_cores
+from app.simulation.executors import LocalPool, stop_if_abandoned, usable_cores
 from app.simulation.streams import Part
 
 T = TypeVar("T")
 Work = Callable[[Part, Callable[[int], None]], T]  # it calls back with its current step
 
 _REPORT_SECONDS = 0.2
+_WORTH_A_POOL_SECONDS = 2  # starting the processes takes about one
 
 
 class Meter:
@@ -34,6 +35,15 @@ class Meter:
         self.done += part.trials
         if self.progress is not None and self.done < self.trials:
             self.progress(self.done / self.trials)
+
+    def beat(self) -> None:
+        """Lets work that follows the last part be cancelled."""
+        if self.progress is not None:
+            self.progress((self.trials - 1) / self.trials)
+
+
+def if_worth_it(executor: Executor | None, seconds: float) -> Executor | None:
+    return None if isinstance(executor, LocalPool) and seconds < _WORTH_A_POOL_SECONDS else executor
 
 
 def in_order(

@@ -2,22 +2,26 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.definition.arrays import Flags, Floats
+from app.definition.monitoring import Monitoring
 from app.definition.outline import Outline
 from app.definition.tally import AnyTally
+from app.inference.monitoring.boundaries import EFFICACY, FUTILITY, HARM
+from app.inference.monitoring.statistic import direction
 from app.inference.overall import overall_differences
 from app.inference.wald import cell_estimates, differences, ratio
 from app.methods.allocator import Allocator
+from app.simulation.board import Board
+from app.simulation.looks import SINGLE_TEST
 from app.simulation.recorders import Balance, Course, mean_range
 
-ALPHA = 0.05
 _ROUNDING = 1e-12
 
 Figures = dict[str, Floats]
 
 
 def of_course(outline: Outline, course: Course, balance: Balance) -> Figures:
-    size = outline.sample_size
+    size = course.gained.sum((0, 1))
     optional = {"marginal_imbalance": balance.marginal(), "stratum_imbalance": balance.within_cells()}
     return {name: figure for name, figure in optional.items() if figure is not None} | {
         "allocation_over_time": course.shares,
@@ -62,10 +66,41 @@ def _believed_differences(allocator: Allocator) -> Floats:
     return np.asarray(means - means[0])
 
 
-def of_final_test(allocator: Allocator) -> Figures:
+def of_final_test(allocator: Allocator, nulls: Flags) -> Figures:
     """Each arm against the control over all strata, two-sided, with the level split evenly among them."""
     from scipy.special import ndtri
 
     z = overall_differences(allocator.state.tally, allocator.method.uses_outcomes).z[1:]
-    rejected = np.abs(z) >= -ndtri(ALPHA / 2 / len(z))
-    return {"z": z, "rejections": rejected.astype(float), "rejection_rate": rejected.any(0).astype(float)}
+    return {"z": z} | _of_rejections(np.abs(z[:, None]) >= -ndtri(SINGLE_TEST.alpha / 2 / len(z)), nulls)
+
+
+def of_looks(board: Board, nulls: Flags) -> Figures:
+    rejected, looks = board.rejected, np.arange(len(board.schedule.fractions))[:, None]
+    tally = board.allocator.state.tally
+    flags = {
+        "efficacy": board.decisions == EFFICACY,
+        "harm": board.decisions == HARM,
+        "futility": board.decisions == FUTILITY,
+        "rejections_by_look": rejected & (board.decided_at == looks[..., None, None]),
+        "first_rejection": np.where(rejected, board.decided_at, len(looks)).min((0, 1)) == looks,
+        "last_look": board.decided_at.max((0, 1)) == looks,
+        "stopped_early": tally.assigned.sum((0, 1)) < board.outline.sample_size,
+    }
+    found = {name: marked.astype(float) for name, marked in flags.items()}
+    return found | {"z": overall_differences(tally, board.stratified).z[1:]} | _of_rejections(rejected, nulls)
+
+
+def true_nulls(outline: Outline, plan: Monitoring, truth: Floats, stratum_probabilities: Floats) -> Flags:
+    """(arms but the control, strata or 1, trials or 1): the comparisons in which a rejection is false."""
+    if plan.scope == "overall":
+        truth = (truth * stratum_probabilities[:, None]).sum(1, keepdims=True)
+    benefit = direction(outline) * (truth[1:] - truth[0]) + plan.margin
+    return np.asarray((np.abs(benefit) if plan.sided == 2 else benefit) <= _ROUNDING * np.abs(truth).max(0))
+
+
+def _of_rejections(rejected: Flags, nulls: Flags) -> Figures:
+    return {
+        "rejections": rejected.astype(float),
+        "rejection_rate": rejected.any((0, 1)).astype(float),
+        "false_rejection_rate": np.where(nulls.any((0, 1)), (rejected & nulls).any((0, 1)), np.nan),
+    }

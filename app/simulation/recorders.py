@@ -28,8 +28,9 @@ class Course:
 
     @property
     def shares(self) -> Floats:
-        """(points, arms, trials)"""
-        return np.asarray(self.gained.cumsum(0) / self.points[:, None, None])
+        """(points, arms, trials). A trial that has stopped keeps its last shares."""
+        reached = self.gained.cumsum(0)
+        return np.asarray(reached / reached.sum(1, keepdims=True))
 
     def record(self, enrolled: Enrolled) -> None:
         given = enrolled.arm[:, None] == np.arange(len(self.outline.arms))[:, None]
@@ -79,6 +80,8 @@ class Balance:
                 cell += enrolled.cohort.levels[position]
             cell *= len(self.trials)
             cell += self.trials
+            if enrolled.cohort.running is not None:
+                cell = cell[:, enrolled.cohort.running]
             np.add.at(counts.ravel(), cell.ravel(), np.int32(1))
 
     def marginal(self) -> Floats | None:

@@ -42,6 +42,20 @@ class Rejection(_Part):
     arm: str
     stratum: Stratum | None = Field(description="Null for the comparison over all strata")
     rate: MonteCarlo
+    efficacy: MonteCarlo | None = Field(None, description="With monitoring: rejections in the arm's favour")
+    harm: MonteCarlo | None = Field(None, description="With monitoring: rejections in the control's favour")
+    futility: MonteCarlo | None = Field(None, description="With monitoring: closures for futility")
+    by_look: list[MonteCarlo] = Field(
+        [], description="With monitoring: the part of `rate` at each of `looks`"
+    )
+
+
+class LookResult(_Part):
+    information: float = Field(
+        description="As planned, in whole outcomes. Missing ones lower that of the final look"
+    )
+    rejection_rate: MonteCarlo = Field(description="Trials whose first rejection is at this look")
+    ended: MonteCarlo = Field(description="Trials whose last comparison is settled at this look")
 
 
 class SharePath(_Part):
@@ -87,6 +101,13 @@ class SimulationResult(_Part):
     )
     rejection_rate: MonteCarlo = Field(description="Trials in which any comparison is significant")
     rejections: list[Rejection] = Field(description="The same by comparison")
+    false_rejection_rate: MonteCarlo | None = Field(
+        None, description="Trials that reject a null hypothesis that is true; null if none is true"
+    )
+    looks: list[LookResult] = Field([], description="Empty without monitoring")
+    stopped_early: MonteCarlo | None = Field(
+        None, description="With monitoring: trials that end under sample_size"
+    )
     sample_size: MonteCarlo = Field(description="Patients enrolled")
     allocation_over_time: AllocationOverTime
     histograms: Histograms

@@ -8,8 +8,7 @@ from operator import add
 
 from app.protocol.trial import Trial
 from app.simulation import sizing
-from app.simulation.batches import Meter, in_order
-from app.simulation.executors import LocalPool
+from app.simulation.batches import Meter, if_worth_it, in_order
 from app.simulation.expected import true_means
 from app.simulation.limits import theory_for
 from app.simulation.population import Population
@@ -17,8 +16,6 @@ from app.simulation.results import SimulationResult
 from app.simulation.scenario import Scenario
 from app.simulation.study import Study
 from app.simulation.summary import summarize
-
-_WORTH_A_POOL_SECONDS = 2  # starting the processes takes about one
 
 
 def simulate(
@@ -29,9 +26,9 @@ def simulate(
 ) -> SimulationResult:
     """`progress` gets the fraction done, and may raise to cancel. Without an executor it all runs here."""
     population = _checked(trial, scenario)
-    study = Study(trial.method, population, true_means(population))
-    if isinstance(executor, LocalPool) and not _worth_a_pool(study):
-        executor = None
+    study = Study(trial.method, population, true_means(population), trial.monitoring)
+    several = sizing.part_size(population, trial.method) < scenario.replications
+    executor = if_worth_it(executor, _seconds(trial, population) if several else 0)
     meter = Meter(scenario.replications, trial.sample_size, progress)
     with closing(in_order(study.totals, sizing.parts(population, trial.method), executor, meter)) as totals:
         result = summarize(study, reduce(add, totals), theory_for(trial, population, study.means))
@@ -42,7 +39,7 @@ def simulate(
 
 def estimated_seconds(trial: Trial, scenario: Scenario) -> float:
     """Checks the scenario, and gives the rough CPU time on one core."""
-    return sizing.cpu_seconds(_checked(trial, scenario), trial.method)
+    return _seconds(trial, _checked(trial, scenario))
 
 
 def _checked(trial: Trial, scenario: Scenario) -> Population:
@@ -51,6 +48,8 @@ def _checked(trial: Trial, scenario: Scenario) -> Population:
     return population
 
 
-def _worth_a_pool(study: Study) -> bool:
-    several = sizing.part_size(study.population, study.method) < study.population.scenario.replications
-    return several and sizing.cpu_seconds(study.population, study.method) >= _WORTH_A_POOL_SECONDS
+def _seconds(trial: Trial, population: Population) -> float:
+    if (plan := trial.monitoring) is None:
+        return sizing.cpu_seconds(population, trial.method)
+    running = sizing.cpu_seconds(population, trial.method, stepwise=len(plan.looks) > 1)
+    return running + sizing.boundary_seconds(population, plan)

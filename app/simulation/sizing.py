@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import prod
 
 from app.definition.errors import InvalidInput
+from app.definition.monitoring import Monitoring
 from app.methods.atkinson import Atkinson
 from app.methods.base import Method
 from app.methods.cara import Cara
@@ -25,6 +26,8 @@ MOST_PENDING_NUMBERS = 64_000_000
 _WORKING_COPIES = 16
 _STEP_NANOSECONDS = 60_000  # NumPy's cost per call, whatever the number of trials
 _COSTLY_NANOSECONDS = 1500  # from here a batch is cut in four, to keep more cores busy
+_STEPWISE_NANOSECONDS = 200_000  # more for a step whose patients are made and recorded on their own
+_LOOK_SECONDS = 0.003
 
 
 def batch_size(population: Population) -> int:
@@ -33,17 +36,38 @@ def batch_size(population: Population) -> int:
 
 
 def part_size(population: Population, method: Method) -> int:
-    most = LARGEST_BATCH // (4 if _patient_nanoseconds(method) > _COSTLY_NANOSECONDS else 1)
-    numbers = _outline_numbers(population) + _design_numbers(population, method)
-    return min(_fitting(numbers, most), population.scenario.replications)
+    numbers = _outline_numbers(population) + _design_numbers(
+        method, method.outline.sample_size, _pending(population)
+    )
+    return min(_fitting(numbers, _largest_part(method)), population.scenario.replications)
+
+
+def redraw_size(method: Method, patients: int, pending: int) -> int:
+    """How many repeats of a real trial run side by side. A pending patient's arm takes one byte."""
+    cells = len(method.outline.arms) * method.outline.stratum_count
+    numbers = _WORKING_COPIES * cells + pending / 8 + _design_numbers(method, patients, pending)
+    return _fitting(numbers, _largest_part(method))
+
+
+def redraw_seconds(method: Method, patients: int, repeats: int) -> float:
+    part_count = -(-repeats // redraw_size(method, patients, patients))
+    step = repeats * _patient_nanoseconds(method) + part_count * _STEP_NANOSECONDS * (1 + _calls(method))
+    return patients * step / 1e9
+
+
+def boundary_seconds(population: Population, plan: Monitoring) -> float:
+    """Missing outcomes give trials different final fractions, each with its own boundary."""
+    missing, size = population.scenario.missing, population.outline.sample_size
+    endings = min(1 + 8 * (size * missing * (1 - missing)) ** 0.5, population.scenario.replications)
+    return float(endings * len(plan.looks) * _LOOK_SECONDS)
 
 
 def parts(population: Population, method: Method) -> Iterator[Part]:
-    total, size, most = (
-        population.scenario.replications,
-        batch_size(population),
-        part_size(population, method),
-    )
+    return cut(population.scenario.replications, batch_size(population), part_size(population, method))
+
+
+def cut(total: int, size: int, most: int) -> Iterator[Part]:
+    """Trials in batches of `size`, and each batch in parts of at most `most`."""
     for batch, start in enumerate(range(0, total, size)):
         trials = min(size, total - start)
         count = -(-trials // most)
@@ -67,17 +91,24 @@ def check_size(population: Population, method: Method) -> None:
         )
 
 
-def cpu_seconds(population: Population, method: Method) -> float:
+def cpu_seconds(population: Population, method: Method, stepwise: bool = False) -> float:
     outline, trials = population.outline, population.scenario.replications
     part_count = -(-trials // part_size(population, method))
     patient, step = _patient_nanoseconds(method), _STEP_NANOSECONDS * _calls(method)
     if population.mean_delay:
         patient += 200
         step *= 1.5 if isinstance(population.scenario.delay, int) else 4
+    if stepwise:
+        patient += 60 + 3 * _pending(population)
+        step += _STEPWISE_NANOSECONDS
     # Every part draws its whole batch's random numbers.
     step += 2 * min(batch_size(population), trials) * (len(outline.variables) + 2)
     running = outline.sample_size * (trials * patient + part_count * step)
     return (running + 3 * trials * _outline_numbers(population, pending=False)) / 1e9
+
+
+def _largest_part(method: Method) -> int:
+    return LARGEST_BATCH // (4 if _patient_nanoseconds(method) > _COSTLY_NANOSECONDS else 1)
 
 
 def _fitting(numbers: float, most: int) -> int:
@@ -106,10 +137,10 @@ def _outline_numbers(population: Population, pending: bool = True) -> float:
     return len(outline.arms) * by_arm + pending * _pending(population) * _pending_numbers(population)
 
 
-def _design_numbers(population: Population, method: Method) -> float:
+def _design_numbers(method: Method, patients: int, pending: float) -> float:
     own = sum(array.size for array in method.start(1).values())
     kept = sum(records.width for records in method.kept) if isinstance(method, ModelledMethod) else 0
-    return 2 * own + 6 * kept * method.outline.sample_size + 2 * _pending(population) * _memo_numbers(method)
+    return 2 * own + 6 * kept * patients + 2 * pending * _memo_numbers(method)
 
 
 def _columns(method: Method) -> int:

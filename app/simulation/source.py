@@ -1,12 +1,13 @@
 """Made-up patients, with the outcome each would have on every arm and the time it would arrive."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from app.definition.arrays import Array, Flags, Floats, Ints
 from app.definition.patients import Patients
+from app.methods.allocator import choose
 from app.simulation.population import Population
 from app.simulation.responses import Predictor, outcome_range
 from app.simulation.scenario import GeometricDelay, RandomRates
@@ -26,6 +27,7 @@ class Cohort:
     outcomes: Array  # (steps, arms, trials): flags for a binary outcome
     due: Ints | None  # (steps, trials): the step after which the outcome arrives; None for at once
     reported: Flags | None  # (steps, trials); None if no outcome is missing
+    running: Flags | None = None  # (trials,): those that still enroll; None for all
 
     def patients(self, row: int, trials: Ints) -> Patients:
         return Patients(len(trials), trials, self.stratum[row], self.levels[:, row], self.values[:, row])
@@ -43,7 +45,37 @@ class PatientSource:
         size, width = self.outline.sample_size, 2 + len(self.outline.variables) + len(self.outline.arms)
         length = max(min(_COHORT_NUMBERS // (width * self.trials), most_steps), 1)
         for first in range(0, size, length):
-            yield self._cohort(range(first, min(first + length, size)))
+            steps = range(first, min(first + length, size))
+            yield self._cohort(steps, *self._covariates(len(steps)))
+
+    def admitted(self, enrolling: Callable[[], Flags | None]) -> Iterator[Cohort]:
+        """One step at a time. `enrolling` gives the strata that take patients now, (strata, trials), or None for all."""
+        probabilities = self.population.stratum_probabilities[:, None]
+        for step in range(self.outline.sample_size):
+            levels, values = self._covariates(1)
+            # Drawn at every step, so that a trial does not depend on when the others close an arm.
+            uniform = self.streams[Purpose.REPLACEMENTS].uniform(1 + len(self.outline.stratifiers))
+            if (strata := enrolling()) is None:
+                yield self._cohort(range(step, step + 1), levels, values)
+                continue
+            running = np.asarray(strata[probabilities[:, 0] > 0].any(0))
+            turned_away = running & ~strata[self.outline.stratum_of(levels)[0], np.arange(self.trials)]
+            if len(trials := np.flatnonzero(turned_away)):
+                chances = strata[:, trials] * probabilities
+                self._replace(levels[:, 0], values[:, 0], trials, chances, uniform[:, trials])
+            cohort = self._cohort(range(step, step + 1), levels, values)
+            reported = running[None] if cohort.reported is None else cohort.reported & running
+            yield replace(cohort, reported=reported, running=running)
+
+    def _replace(self, levels: Ints, values: Floats, trials: Ints, chances: Floats, uniform: Floats) -> None:
+        """The next patient of an open stratum. Covariates are independent, so only the stratifiers change."""
+        stratum = choose(chances / chances.sum(0), uniform[0])
+        chosen = self.outline.stratum_levels[:, stratum]
+        for position, level, within in zip(self.outline.stratifiers, chosen, uniform[1:], strict=True):
+            law, levels[position, trials] = self.population.laws[position], level
+            if law.variable.numeric:
+                quantile = law.cumulative[level] + within * law.probabilities[level]
+                values[position, trials] = law.values(quantile, level)
 
     def _stratum_means(self) -> Floats:
         """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
@@ -56,8 +88,7 @@ class PatientSource:
                 row[...] = response[:, None]
         return means
 
-    def _cohort(self, steps: range) -> Cohort:
-        levels, values = self._covariates(len(steps))
+    def _cohort(self, steps: range, levels: Ints, values: Floats) -> Cohort:
         stratum = self.outline.stratum_of(levels)
         outcomes = self._outcomes(len(steps), self._patient_means(steps, stratum, levels, values))
         missing = self.scenario.missing

@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     SPARE_DRAWS = 4
     MISSING = 5
     RATES = 6
+    REPLACEMENTS = 7
 
 
 @dataclass(frozen=True)

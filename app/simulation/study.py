@@ -1,22 +1,25 @@
 """One design under one scenario: all that a worker needs to run any part of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from app.definition.arrays import Floats
+from app.definition.monitoring import Monitoring
 from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.simulation import figures
-from app.simulation.arrivals import Arrivals, DelayedArrivals
+from app.simulation.arrivals import arrivals_for
+from app.simulation.board import Board
 from app.simulation.engine import Run
 from app.simulation.expected import over_the_trial
+from app.simulation.looks import SINGLE_TEST, Schedule
 from app.simulation.moments import Bins, Moments, Totals
 from app.simulation.population import Population
 from app.simulation.recorders import Balance, Course
 from app.simulation.sizing import cohort_steps
-from app.simulation.source import PatientSource
+from app.simulation.source import Cohort, PatientSource
 from app.simulation.streams import Part
 
 _LARGEST_Z = 50
@@ -28,6 +31,11 @@ class Study:
     method: Method
     population: Population
     means: Floats  # (arms, strata): the truth, or NaN where each trial draws its own
+    plan: Monitoring | None = None
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.population.outline, self.plan or SINGLE_TEST)
 
     def totals(self, part: Part, tick: Callable[[int], None]) -> Totals:
         found = self.figures(part, tick)
@@ -41,16 +49,20 @@ class Study:
         outline, source = self.population.outline, PatientSource(self.population, part)
         allocator = Allocator.start(self.method, part.trials)
         course, balance = Course(outline, part.trials), Balance(outline, allocator.state.tally)
-        arrivals = DelayedArrivals(part.trials) if self.population.mean_delay else Arrivals()
-        run = Run(allocator, self.population.scenario.seed, part, arrivals, [course, balance], tick)
-        for cohort in source.cohorts(cohort_steps(self.method, part.trials)):
+        board = None if self.plan is None else Board(self.schedule, allocator)
+        arrivals = arrivals_for(self.population, part.trials)
+        run = Run(allocator, self.population.scenario.seed, part, arrivals, [course, balance], tick, board)
+        for cohort in self._cohorts(source, board):
             run.enroll(cohort)
-        truth = self._truth(source)
+        if board is not None:
+            board.final_look()
+        truth, chances = self._truth(source), self.population.stratum_probabilities
+        nulls = figures.true_nulls(outline, self.plan or SINGLE_TEST, truth, chances)
         return (
             figures.of_course(outline, course, balance)
             | figures.of_allocation(outline, allocator.state.tally, truth)
-            | figures.of_estimates(allocator, truth, self.population.stratum_probabilities)
-            | figures.of_final_test(allocator)
+            | figures.of_estimates(allocator, truth, chances)
+            | (figures.of_final_test(allocator, nulls) if board is None else figures.of_looks(board, nulls))
         )
 
     def bins(self) -> dict[str, Bins]:
@@ -64,6 +76,11 @@ class Study:
         ]
         margin = _STANDARD_ERRORS * (self.population.sds.max() + max(spreads, default=0) / 2) / size**0.5
         return bins | {"mean_response": Bins.between(self.means.min() - margin, self.means.max() + margin)}
+
+    def _cohorts(self, source: PatientSource, board: Board | None) -> Iterator[Cohort]:
+        if board is not None and board.schedule.interim:
+            return source.admitted(lambda: board.enrolling)
+        return source.cohorts(cohort_steps(self.method, source.trials))
 
     def _truth(self, source: PatientSource) -> Floats:
         fixed = self.means[..., None]

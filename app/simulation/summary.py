@@ -9,6 +9,7 @@ from app.simulation.results import (
     AllocationOverTime,
     Histograms,
     Imbalance,
+    LookResult,
     Rejection,
     SharePath,
     SimulationResult,
@@ -33,10 +34,10 @@ def summarize(study: Study, totals: Totals, theory: Theory) -> SimulationResult:
         imbalance=Imbalance(**{name: found.get(f"{name}_imbalance") for name in Imbalance.model_fields}),
         correct_guesses=found["correct_guesses"],
         rejection_rate=found["rejection_rate"],
-        rejections=[
-            Rejection(arm=arm, stratum=None, rate=rate)
-            for arm, rate in _by_arm(outline, found["rejections"]).items()
-        ],
+        rejections=_rejections(study, found),
+        false_rejection_rate=found["false_rejection_rate"],
+        looks=_looks(study, found) if study.plan else [],
+        stopped_early=found.get("stopped_early"),
         sample_size=found["sample_size"],
         allocation_over_time=_over_time(outline, totals.moments["allocation_over_time"]),
         histograms=_histograms(study, totals),
@@ -47,6 +48,27 @@ def summarize(study: Study, totals: Totals, theory: Theory) -> SimulationResult:
 def _by_arm(outline: Outline, rows: list[Any]) -> dict[str, Any]:
     """Comparisons have one row fewer: none for the control."""
     return dict(zip(outline.arm_names[-len(rows) :], rows, strict=True))
+
+
+def _rejections(study: Study, found: dict[str, Any]) -> list[Rejection]:
+    """In the order of a look's comparisons."""
+    outline, by_stratum = study.population.outline, study.schedule.plan.scope == "strata"
+    return [
+        Rejection(
+            arm=name,
+            stratum=labels,
+            rate=found["rejections"][arm][stratum],
+            by_look=[look[arm][stratum] for look in found.get("rejections_by_look", [])],
+            **{key: found[key][arm][stratum] for key in ("efficacy", "harm", "futility") if key in found},
+        )
+        for stratum, labels in enumerate(outline.stratum_labels if by_stratum else [None])
+        for arm, name in enumerate(outline.arm_names[1:])
+    ]
+
+
+def _looks(study: Study, found: dict[str, Any]) -> list[LookResult]:
+    rows = zip(study.schedule.fractions, found["first_rejection"], found["last_look"], strict=True)
+    return [LookResult(information=at, rejection_rate=first, ended=last) for at, first, last in rows]
 
 
 def _strata(outline: Outline, found: dict[str, Any]) -> list[StratumResult]:

@@ -3,7 +3,7 @@
 import yaml
 
 from app.reports.html import render
-from app.reports.simulation import pictures, strata, words
+from app.reports.simulation import decisions, pictures, strata, words
 from app.reports.simulation.designs import Designs, names_of, require_same_patients
 from app.reports.simulation.table import figure_table
 from app.simulation.scenario import Scenario
@@ -37,6 +37,8 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
             for name, (design, result) in zip(names, designs, strict=True)
         ],
         table=figure_table(designs),
+        decisions=list(decisions.tables(designs, names)),
+        decisions_note=decisions.NOTE,
         over_time=pictures.over_time(designs, keys),
         by_stratum=pictures.by_stratum(designs, keys, shown) if trial.stratum_count > 1 else None,
         selection=strata.selection_note(trial, shown),

@@ -1,14 +1,17 @@
 """The results in a terminal. Users' names are never read as markup."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from numpy import format_float_positional
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from app.reports.simulation import strata, words
+from app.protocol.trial import Trial
+from app.reports.simulation import decisions, strata, words
 from app.reports.simulation.designs import Designs, names_of
 from app.reports.simulation.table import Cell, figure_table
+from app.simulation.calibration import CalibrationResult
 
 _UNBOUNDED = 1000
 
@@ -49,11 +52,23 @@ def _strata(designs: Designs, names: list[str], shown: list[int]) -> Table:
     return table
 
 
+def _listed(listing: decisions.Listing) -> Table:
+    table = _table([listing.label], listing.columns)
+    for row in listing.rows:
+        table.add_row(*row)
+    return table
+
+
 def _parts(designs: Designs) -> Iterator[str | Table]:
     names, shown = names_of([trial for trial, _ in designs]), strata.shown_strata(designs)
     yield "; ".join(f"{trial.id}: {trial.design.method}" for trial, _ in designs)
     yield words.heading(*designs[0])
     yield _figures(designs, names)
+    if listings := list(decisions.tables(designs, names)):
+        for listing in listings:
+            yield listing.title
+            yield _listed(listing)
+        yield decisions.NOTE
     yield _strata(designs, names, shown)
     yield strata.selection_note(designs[0][0], shown)
     yield "± is one Monte Carlo standard error. Theory is the limit as the trial grows."
@@ -61,9 +76,29 @@ def _parts(designs: Designs) -> Iterator[str | Table]:
         yield from (f"{name}: {note}" for note in words.theory_notes(result))
 
 
+def _calibration_parts(trial: Trial, result: CalibrationResult) -> Iterator[str | Table]:
+    yield f"{trial.id}: {trial.design.method}"
+    yield f"{result.replications:,} simulated trials at each null rate, seed {result.seed}\n"
+    for listing in decisions.calibration_tables(trial, result):
+        yield listing.title
+        yield _listed(listing)
+    yield "± is one Monte Carlo standard error."
+    yield from result.notes
+    yield f"\nFor an error rate of at most {result.alpha:g}, put this under monitoring:"
+    yield f"  nominal_alpha: {format_float_positional(result.nominal_alpha)}"  # YAML may read 1e-05 as text
+
+
 def print_results(designs: Designs) -> None:
+    _print(_parts(designs))
+
+
+def print_calibration(trial: Trial, result: CalibrationResult) -> None:
+    _print(_calibration_parts(trial, result))
+
+
+def _print(parts: Iterable[str | Table]) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = _UNBOUNDED
-    for part in filter(None, _parts(designs)):
+    for part in filter(None, parts):
         console.print(part)

@@ -29,6 +29,12 @@ def _allocation(result: SimulationResult) -> str:
     return f"On average patients were allocated {', '.join(parts[:-1])} and {parts[-1]}."
 
 
+def _finding(trial: Trial) -> str:
+    if trial.monitoring is None or trial.monitoring.sided == 2:
+        return "to differ significantly from"
+    return "to be non-inferior to" if trial.monitoring.margin else "to be significantly better than"
+
+
 def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
     yield _allocation(result)
     if result.failures:
@@ -37,7 +43,14 @@ def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
         direction = "higher" if trial.outcome.higher_is_better else "lower"
         yield f"The mean response was {cell(result.mean_response).mean}, where {direction} is better."
     yield f"{_percent(result.worse_arm_share.mean)} of patients were not on the best arm for their stratum."
-    yield f"{_percent(result.rejection_rate.mean)} of trials found an arm to differ significantly from the control."
+    yield f"{_percent(result.rejection_rate.mean)} of trials found an arm {_finding(trial)} the control."
+    if result.false_rejection_rate:
+        yield f"{_percent(result.false_rejection_rate.mean)} of trials made a finding that was false."
+    if result.stopped_early and len(result.looks) > 1:
+        yield (
+            f"{_percent(result.stopped_early.mean)} stopped early, and a trial enrolled "
+            f"{result.sample_size.mean:,.1f} patients on average."
+        )
     yield f"Guessing the arm furthest behind was right for {_percent(result.correct_guesses.mean)} of patients."
 
 

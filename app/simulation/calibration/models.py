@@ -1,0 +1,54 @@
+"""What a calibration is asked, and what it answers."""
+
+from pydantic import BaseModel, Field
+
+from app.definition.model import Model, Number
+from app.simulation.results import MonteCarlo
+from app.simulation.scenario import Delay, Law
+
+MOST_NULL_TRIALS = 1_000_000  # the search holds the statistics of every false finding
+
+
+class CalibrationOptions(Model):
+    replications: int = Field(10_000, ge=100, le=MOST_NULL_TRIALS, description="Trials at each null rate")
+    seed: int = Field(1, ge=0, lt=2**53, description="The same seed gives the same result")
+    lowest: Number | None = Field(
+        None,
+        description="The lowest success rate of the control to allow for; 0.05 if left out. For a continuous "
+        "outcome its lowest mean; the middle of the outcome's range if left out",
+    )
+    highest: Number | None = Field(None, description="The highest; 0.95 if left out, or the same mean")
+    sd: float | None = Field(
+        None, gt=0, le=1e15, description="Of a continuous outcome; an eighth of its range, or 1, if left out"
+    )
+    covariates: dict[str, Law] = Field({}, description="As in a scenario")
+    delay: Delay = Field(0, description="As in a scenario")
+    missing: float = Field(0, ge=0, lt=1, description="As in a scenario")
+
+
+class NullError(BaseModel):
+    """The chance of at least one false finding, under one null hypothesis."""
+
+    rate: float = Field(
+        description="The control's success rate or mean. Other arms have it too, less any margin"
+    )
+    before: MonteCarlo = Field(description="With boundaries from `alpha`")
+    after: MonteCarlo = Field(description="With boundaries from `nominal_alpha`")
+
+
+class CriticalValue(BaseModel):
+    """The boundary for z at a planned look. Null where nothing can cross."""
+
+    information: float
+    before: float | None
+    after: float | None
+
+
+class CalibrationResult(BaseModel):
+    nominal_alpha: float = Field(description="The value for `monitoring.nominal_alpha`")
+    alpha: float = Field(description="The family-wise error rate that is to hold")
+    replications: int
+    seed: int
+    critical_values: list[CriticalValue]
+    errors: list[NullError]
+    notes: list[str]

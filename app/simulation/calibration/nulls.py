@@ -1,0 +1,77 @@
+"""The null hypotheses under which a trial is calibrated."""
+
+from math import ceil
+
+import numpy as np
+
+from app.definition.arrays import Floats
+from app.definition.errors import InvalidInput
+from app.definition.model import LARGEST_NUMBER, plain
+from app.definition.outline import Outline
+from app.inference.monitoring.statistic import direction
+from app.simulation.calibration.models import CalibrationOptions
+from app.simulation.population import Population
+from app.simulation.responses import outcome_range
+from app.simulation.scenario import Scenario
+
+_RATES = (0.05, 0.95)
+_RATE_STEP = 0.025
+_MEANS = 11
+_SDS_FROM_LIMIT = 4  # so that by default hardly any outcome is clipped
+
+
+def null_populations(outline: Outline, margin: float, options: CalibrationOptions) -> list[Population]:
+    """All have the same seed, so the error changes smoothly from one to the next."""
+    shared = options.model_dump(exclude={"lowest", "highest"}) | {"sd": _sd(outline, options)}
+    shift, limits = -direction(outline) * margin, outcome_range(outline)
+    populations = []
+    for control in _grid(outline, shift, options).round(12).tolist():
+        others = dict.fromkeys(outline.arm_names, float(np.clip(control + shift, *limits)))
+        scenario = Scenario.parse(shared | {"response": others | {outline.arm_names[0]: control}})
+        populations.append(Population.of(outline, scenario))
+    return populations
+
+
+def control_rate(population: Population) -> float:
+    return float(np.asarray(population.responses[0])[0])
+
+
+def _sd(outline: Outline, options: CalibrationOptions) -> float | None:
+    if outline.binary or options.sd is not None:
+        return options.sd
+    low, high = outcome_range(outline)
+    return (high - low) / (2 * _SDS_FROM_LIMIT) if max(-low, high) < LARGEST_NUMBER else 1
+
+
+def _grid(outline: Outline, shift: float, options: CalibrationOptions) -> Floats:
+    """The control's rates or means, but for those that would put the other arms out of range."""
+    (lowest, highest), (low, high) = _asked(outline, options), outcome_range(outline)
+    for field, value in (("lowest", lowest), ("highest", highest)):
+        if not low <= value <= high:
+            raise InvalidInput(field, f"must be from {plain(low)} to {plain(high)}")
+    if lowest > highest:
+        raise InvalidInput("lowest", f"must be at most highest, which is {plain(highest)}")
+    lowest, highest = max(lowest, low - shift), min(highest, high - shift)
+    if lowest > highest:
+        field = "highest" if shift < 0 else "lowest"
+        raise InvalidInput(field, "leaves no room for an arm to be worse than the control by the margin")
+    count = ceil((highest - lowest) / _RATE_STEP - 1e-9) + 1 if outline.binary else _MEANS
+    return np.unique(np.linspace(lowest, highest, count))
+
+
+def _asked(outline: Outline, options: CalibrationOptions) -> tuple[float, float]:
+    given = [value for value in (options.lowest, options.highest) if value is not None]
+    if outline.binary:
+        return (
+            _RATES[0] if options.lowest is None else options.lowest,
+            _RATES[1] if options.highest is None else options.highest,
+        )
+    means = given or [_typical_mean(outline, _sd(outline, options) or 1)]
+    return means[0], means[-1]
+
+
+def _typical_mean(outline: Outline, sd: float) -> float:
+    low, high = outcome_range(outline)
+    if max(-low, high) < LARGEST_NUMBER:
+        return (low + high) / 2
+    return min(max(0, low + _SDS_FROM_LIMIT * sd), high - _SDS_FROM_LIMIT * sd)

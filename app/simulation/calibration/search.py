@@ -1,0 +1,140 @@
+"""Simulates once at each null rate, and then searches those trials for the level that holds."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import closing
+from math import ceil, isfinite, log, sqrt
+
+import numpy as np
+
+from app.definition.arrays import Ints
+from app.definition.errors import InvalidInput
+from app.definition.monitoring import SMALLEST_ALPHA
+from app.protocol.trial import Trial
+from app.simulation import sizing
+from app.simulation.batches import Meter, if_worth_it, in_order
+from app.simulation.calibration.models import CalibrationOptions, CalibrationResult, CriticalValue, NullError
+from app.simulation.calibration.notes import notes_on
+from app.simulation.calibration.nulls import control_rate, null_populations
+from app.simulation.calibration.peaks import NullPart, NullStudy, Peaks
+from app.simulation.looks import SINGLE_TEST, Schedule
+from app.simulation.results import MonteCarlo
+
+_CONFIDENCE = 0.95
+_SEARCH_STEPS = 14
+
+
+def calibrate(
+    trial: Trial,
+    options: CalibrationOptions,
+    executor: Executor | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> CalibrationResult:
+    """`progress` gets the fraction done, and may raise to cancel. The plan's own `nominal_alpha` is ignored."""
+    study = _checked(trial, options)
+    parts = [
+        NullPart(**vars(part), null=null)
+        for null, population in enumerate(study.populations)
+        for part in sizing.parts(population, trial.method)
+    ]
+    meter = Meter(options.replications * len(study.populations), trial.sample_size, progress)
+    with closing(
+        in_order(study.false_findings, parts, if_worth_it(executor, _seconds(study)), meter)
+    ) as found:
+        peaks = Peaks.joined(list(found))
+    allowed = _most_false_findings(study.schedule.plan.alpha, options.replications)
+    nominal_alpha = _largest_level(study.schedule, peaks, allowed, meter.beat)
+    result = _result(trial, options, study, peaks, nominal_alpha)
+    if progress is not None:
+        progress(1.0)
+    return result
+
+
+def calibration_seconds(trial: Trial, options: CalibrationOptions) -> float:
+    """Checks the options, and gives the rough CPU time on one core."""
+    return _seconds(_checked(trial, options))
+
+
+def _seconds(study: NullStudy) -> float:
+    first = study.populations[0]
+    searching = _SEARCH_STEPS * sizing.boundary_seconds(first, study.schedule.plan)
+    return len(study.populations) * sizing.cpu_seconds(first, study.method) + searching
+
+
+def _checked(trial: Trial, options: CalibrationOptions) -> NullStudy:
+    plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"futility": None, "nominal_alpha": None})
+    if options.replications < (needed := ceil(log(1 - _CONFIDENCE) / log(1 - plan.alpha))):
+        raise InvalidInput(
+            "replications", f"must be at least {needed:,} to show an error rate under {plan.alpha:g}"
+        )
+    populations = null_populations(trial, plan.margin, options)
+    sizing.check_size(populations[0], trial.method)
+    return NullStudy(trial.method, Schedule(trial, plan), populations)
+
+
+def _most_false_findings(alpha: float, trials: int) -> int:
+    """The largest count whose exact upper confidence limit is at most alpha."""
+    from scipy.special import bdtr
+
+    return int((bdtr(np.arange(ceil(alpha * trials) + 1), trials, alpha) <= 1 - _CONFIDENCE).sum()) - 1
+
+
+def _largest_level(schedule: Schedule, peaks: Peaks, allowed: int, beat: Callable[[], None]) -> float:
+    """By bisection over the numbers with three significant digits."""
+    alpha = schedule.plan.alpha
+    short = (float(f"{digits}e{power}") for power in range(-11, -2) for digits in range(100, 1000))
+    levels = [*(level for level in short if SMALLEST_ALPHA <= level < alpha), alpha]
+    holds, fails = -1, len(levels)
+    while fails - holds > 1:
+        beat()
+        middle = (holds + fails) // 2
+        crossing = peaks.crossing(schedule.at(levels[middle]))
+        if np.bincount(crossing.null).max(initial=0) <= allowed:
+            holds = middle
+        else:
+            fails, peaks = middle, crossing
+    if holds < 0:
+        raise InvalidInput(
+            "monitoring.min_outcomes",
+            f"is too low: no nominal_alpha down to {SMALLEST_ALPHA:g} keeps the error rate at {alpha:g}, since "
+            "small arms give huge statistics. Raise it, or test a binary outcome with statistic: score",
+        )
+    return levels[holds]
+
+
+def _result(
+    trial: Trial, options: CalibrationOptions, study: NullStudy, peaks: Peaks, nominal_alpha: float
+) -> CalibrationResult:
+    before, after = study.schedule, study.schedule.at(nominal_alpha)
+    shares = [
+        _shares(np.bincount(found.null, minlength=len(study.populations)), options.replications)
+        for found in (peaks, peaks.crossing(after))
+    ]
+    return CalibrationResult(
+        nominal_alpha=nominal_alpha,
+        alpha=before.plan.alpha,
+        replications=options.replications,
+        seed=options.seed,
+        critical_values=[
+            CriticalValue(information=fraction, before=old, after=new)
+            for fraction, old, new in zip(before.fractions, _finite(before), _finite(after), strict=True)
+        ],
+        errors=[
+            NullError(rate=control_rate(population), before=old, after=new)
+            for population, old, new in zip(study.populations, *shares, strict=True)
+        ],
+        notes=list(notes_on(trial, study.populations, nominal_alpha / before.plan.alpha)),
+    )
+
+
+def _finite(schedule: Schedule) -> list[float | None]:
+    return [value if isfinite(value) else None for value in schedule.planned.critical_values.tolist()]
+
+
+def _shares(counts: Ints, trials: int) -> list[MonteCarlo]:
+    return [
+        MonteCarlo(
+            mean=share, sd=(sd := sqrt(share * (1 - share) * trials / (trials - 1))), se=sd / sqrt(trials)
+        )
+        for share in (counts / trials).tolist()
+    ]

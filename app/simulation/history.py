@@ -1,0 +1,119 @@
+"""A real trial's history, and its assignments drawn again by its own method."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from app.definition.arrays import Array, Flags, Floats, Ints
+from app.definition.patients import Patients
+from app.definition.tally import AnyTally
+from app.methods.allocator import Allocator, choose
+from app.methods.base import Method
+from app.simulation.streams import Part, Purpose, Stream
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    patient: Patients  # in a batch of one
+    fixed_arm: int | None = None  # a manual assignment keeps its arm
+
+
+@dataclass(frozen=True)
+class Observed:
+    position: int  # among the enrolled, from 0
+    value: float
+
+
+@dataclass(frozen=True)
+class Closed:
+    cells: Flags  # (arms, strata, 1)
+
+
+Step = Enrolled | Observed | Closed
+_ENROLLED, _OBSERVED, _CLOSED = range(3)
+_DRAWN = -1
+
+
+@dataclass(frozen=True)
+class History:
+    """The steps as arrays, which are quick to send to a worker. The last axis is the patients."""
+
+    order: Ints  # (steps, 2): the kind of step, and the position of its patient or closure
+    stratum: Ints
+    levels: Ints
+    values: Floats
+    fixed_arms: Ints
+    outcomes: Floats  # NaN where none has arrived
+    closures: list[Flags]
+
+    @classmethod
+    def of(cls, steps: Sequence[Step]) -> Self:
+        enrolled: list[Enrolled] = []
+        closures: list[Flags] = []
+        order, outcomes = [], []
+        for step in steps:
+            if isinstance(step, Enrolled):
+                order.append((_ENROLLED, len(enrolled)))
+                enrolled.append(step)
+                outcomes.append(np.nan)
+            elif isinstance(step, Closed):
+                order.append((_CLOSED, len(closures)))
+                closures.append(step.cells)
+            elif 0 <= step.position < len(enrolled) and np.isnan(outcomes[step.position]):
+                order.append((_OBSERVED, step.position))
+                outcomes[step.position] = step.value
+            else:
+                raise ValueError("an outcome must come once, after its patient")
+        stratum, levels, values = (
+            np.concatenate([getattr(step.patient, name) for step in enrolled], -1)
+            for name in ("stratum", "levels", "values")
+        )
+        fixed = np.array([_DRAWN if step.fixed_arm is None else step.fixed_arm for step in enrolled])
+        return cls(np.array(order), stratum, levels, values, fixed, np.array(outcomes), closures)
+
+    @property
+    def manual(self) -> int:
+        return int((self.fixed_arms != _DRAWN).sum())
+
+    @property
+    def most_pending(self) -> int:
+        """The most patients at any one time whose outcome is still to come."""
+        kind, position = self.order[self.order[:, 0] != _CLOSED].T
+        return int((np.where(kind == _ENROLLED, 1, -1) * ~np.isnan(self.outcomes[position])).cumsum().max())
+
+    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> AnyTally:
+        """The same patients, outcomes and closures in the same order, in each trial of the part."""
+        allocator = Allocator.start(method, part.trials)
+        draws = Stream(seed, part, Purpose.DRAWS)
+        pending: dict[int, tuple[Array, Floats | None]] = {}
+        for step, (kind, position) in enumerate(self.order.tolist()):
+            tick(step)
+            if kind == _CLOSED:
+                allocator.close(self.closures[position])
+            elif kind == _OBSERVED:
+                arm, memo = pending.pop(position)
+                value = np.full(part.trials, self.outcomes[position])
+                allocator.observe(self._patients(position, part.trials), arm.astype(np.intp), value, memo)
+            else:
+                arm, memo = self._assign(allocator, position, draws)
+                if not np.isnan(self.outcomes[position]):
+                    pending[position] = arm.astype(np.uint8), memo
+        return allocator.state.tally
+
+    def _assign(self, allocator: Allocator, position: int, draws: Stream) -> tuple[Ints, Floats | None]:
+        patients = self._patients(position, allocator.state.batch)
+        if self.fixed_arms[position] != _DRAWN:
+            arm = np.full(len(patients), self.fixed_arms[position])
+            return arm, allocator.assign(patients, arm)
+        draw, *spare = draws.uniform(1 + allocator.method.uses_spare_draw)
+        arm = choose(allocator.probabilities(patients), draw)
+        return arm, allocator.assign(patients, arm, *spare)
+
+    def _patients(self, position: int, trials: int) -> Patients:
+        known = (
+            array[..., position, None].repeat(trials, -1)
+            for array in (self.stratum, self.levels, self.values)
+        )
+        return Patients(trials, np.arange(trials), *known)

@@ -1,0 +1,159 @@
+"""The re-randomization test: how often the trial's own method would have given so extreme a statistic."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from app.definition.arrays import Floats, Ints
+from app.definition.errors import InvalidInput
+from app.definition.monitoring import Monitoring
+from app.definition.outline import Stratum
+from app.definition.tally import AnyTally
+from app.inference.monitoring.statistic import Contrasts, benefit_z, direction
+from app.methods.base import Method
+from app.protocol.trial import Trial
+from app.simulation import sizing
+from app.simulation.batches import Meter, if_worth_it, in_order
+from app.simulation.history import Closed, Enrolled, History, Observed, Step
+from app.simulation.looks import SINGLE_TEST, extremeness
+from app.simulation.scenario import MOST_REPLICATIONS
+from app.simulation.streams import Part
+
+__all__ = [
+    "Closed",
+    "Enrolled",
+    "Observed",
+    "RerandomizationResult",
+    "rerandomization_seconds",
+    "rerandomize",
+]
+
+_TIE = 1e-9  # equal tables can differ by rounding
+
+
+class RerandomizedComparison(BaseModel):
+    stratum: Stratum | None = Field(description="Null when the plan's scope is overall")
+    arm: str = Field(description="The arm that is compared with the control")
+    z: float | None = Field(
+        description="The plan's statistic without any margin, signed as arm minus control"
+    )
+    p: float | None = Field(description="(1 + repeats at least as extreme) / (1 + repeats)")
+    adjusted_p: float | None = Field(description="The same, by each repeat's most extreme comparison")
+    reason: str | None = Field(description="Why the figures are null")
+
+
+class RerandomizationResult(BaseModel):
+    repeats: int
+    comparisons: list[RerandomizedComparison] = Field(description="By stratum, and then by arm")
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Test:
+    method: Method
+    plan: Monitoring
+    history: History
+    seed: int
+    observed: AnyTally
+
+    @property
+    def stratified(self) -> bool:
+        return self.method.uses_outcomes or bool(self.history.closures)
+
+    def z(self, tally: AnyTally) -> Floats:
+        return benefit_z(self.method.outline, self.plan, tally, self.stratified)
+
+    def as_extreme(self, part: Part, tick: Callable[[int], None]) -> Ints:
+        """(2, arms, strata or 1): repeats that reach the observed statistic in its comparison, and in any."""
+        found = extremeness(self.z(self.history.redrawn(self.method, self.seed, part, tick)), self.plan.sided)
+        seen = extremeness(self.z(self.observed), self.plan.sided)
+        bar = seen - _TIE * np.maximum(np.abs(seen), 1)
+        return np.array([(found >= bar).sum(-1), (found.max((0, 1)) >= bar).sum(-1)])
+
+
+def rerandomize(
+    trial: Trial,
+    steps: Sequence[Step],
+    observed: AnyTally,
+    repeats: int,
+    seed: int,
+    executor: Executor | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> RerandomizationResult:
+    """`observed` is the real trial's tally after these steps. `progress` may raise to cancel."""
+    patients = sum(isinstance(step, Enrolled) for step in steps)
+    executor = if_worth_it(executor, rerandomization_seconds(trial, patients, repeats))
+    plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"margin": 0.0})
+    test = _Test(trial.method, plan, History.of(steps), seed, observed)
+    size = sizing.redraw_size(trial.method, patients, test.history.most_pending)
+    meter = Meter(repeats, len(steps), progress)
+    with closing(in_order(test.as_extreme, sizing.cut(repeats, size, size), executor, meter)) as counts:
+        p_values = (1 + reduce(add, counts)) / (1 + repeats)
+    if progress is not None:
+        progress(1.0)
+    return RerandomizationResult(
+        repeats=repeats, comparisons=list(_comparisons(test, p_values)), notes=list(_notes(trial, test))
+    )
+
+
+def rerandomization_seconds(trial: Trial, patients: int, repeats: int) -> float:
+    """Checks the numbers, and gives the rough CPU time on one core."""
+    if not 1 <= repeats <= MOST_REPLICATIONS:
+        raise InvalidInput("repeats", f"must be from 1 to {MOST_REPLICATIONS:,}")
+    if patients < 1:
+        raise InvalidInput("", "no patient has been enrolled, so there is nothing to draw again")
+    return sizing.redraw_seconds(trial.method, patients, repeats)
+
+
+def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparison]:
+    outline, plan = test.method.outline, test.plan
+    contrasts = Contrasts(outline, plan, test.observed, test.stratified)
+    z, fewest = (
+        direction(outline) * contrasts.benefit_z[..., 0] + 0.0,
+        np.minimum(*contrasts.outcomes)[..., 0],
+    )
+    for stratum, labels in enumerate(outline.stratum_labels if plan.scope == "strata" else [None]):
+        for arm, name in enumerate(outline.arm_names[1:], 1):
+            reason = _why_absent(plan, fewest[arm, stratum]) if np.isnan(z[arm, stratum]) else None
+            found, p, adjusted = [None] * 3 if reason else (z[arm, stratum], *p_values[:, arm, stratum])
+            yield RerandomizedComparison(
+                stratum=labels, arm=name, z=found, p=p, adjusted_p=adjusted, reason=reason
+            )
+
+
+def _why_absent(plan: Monitoring, fewest: float) -> str:
+    if fewest < (needed := max(plan.min_outcomes, 1)):
+        return f"the smaller of the two arms has {fewest:,.0f} of the {needed:,} outcomes that a test needs"
+    return "the outcomes do not vary enough within the arms to give a standard error"
+
+
+def _notes(trial: Trial, test: _Test) -> Iterator[str]:
+    yield (
+        "The test asks whether any patient's outcome, or when it arrived, depended on their arm. A small p-value "
+        "is evidence of a difference somewhere; where arms differ in one comparison, the p-values of the others "
+        "are only a guide."
+    )
+    yield "The adjusted p-values allow for the number of comparisons, but not for the number of looks."
+    sides = "in either direction" if test.plan.sided == 2 else "in favour of the arm"
+    yield (
+        f"Results count as extreme {sides}. A tie counts as extreme; a repeat in which the statistic does not "
+        "exist does not."
+    )
+    if trial.monitoring and trial.monitoring.margin:
+        yield (
+            "The margin is left out, here and in z: this is a test that the arm is better, and a large p-value "
+            "says nothing about non-inferiority."
+        )
+    if test.history.closures:
+        yield (
+            "Every repeat closes the same arms at the same point. If the results led to a closure, the p-values "
+            "do not allow for that and are not exact."
+        )
+    if manual := test.history.manual:
+        yield f"Manual assignments ({manual:,}) keep their arm in every repeat."
