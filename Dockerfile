@@ -8,6 +8,9 @@ COPY app app
 RUN /opt/urnwise/bin/pip install --no-cache-dir --no-deps . && /opt/urnwise/bin/pip check
 
 FROM python:3.11-slim-bookworm
+# For names in any script in the board's PDF reports.
+RUN apt-get update && apt-get install -y --no-install-recommends fonts-liberation fonts-noto-core fonts-noto-cjk \
+    && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --user-group --create-home urnwise \
     && install -d -o urnwise -g urnwise -m 0700 /var/lib/urnwise
 COPY --from=build /opt/urnwise /opt/urnwise

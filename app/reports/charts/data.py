@@ -30,6 +30,7 @@ class Scale:
     high: float | None = None
     ticks: Sequence[float] | None = None
     whole: bool = False
+    mark: float | None = None  # a line across the panel, such as no difference
 
 
 @dataclass(frozen=True)

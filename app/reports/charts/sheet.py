@@ -87,6 +87,9 @@ def graduate(axis: Axis, scale: Scale, most_ticks: int, grid: bool = True) -> No
     axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, scale.percent)))
     if grid:
         axis.grid(color=GRID, linewidth=0.7)
+    if scale.mark is not None:
+        across = axis.axes.axvline if axis is axis.axes.xaxis else axis.axes.axhline
+        across(scale.mark, color=MUTED, linewidth=0.8, zorder=1)
 
 
 def _tick(value: float, percent: bool) -> str:
@@ -95,7 +98,7 @@ def _tick(value: float, percent: bool) -> str:
 
 
 def ends(scale: Scale, values: Sequence[float]) -> tuple[float, float]:
-    fixed = [end for end in (scale.low, scale.high) if end is not None]
+    fixed = [end for end in (scale.low, scale.high, scale.mark) if end is not None]
     low, high = min([*values, *fixed], default=0), max([*values, *fixed], default=1)
     room = (high - low) * 0.06 if high - low > 1e-9 * abs(high) else abs(high) * 0.1 or 0.05
     return (low - room if scale.low is None else scale.low, high + room if scale.high is None else scale.high)

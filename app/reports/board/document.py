@@ -1,0 +1,107 @@
+"""What a report says, apart from how it is set. Every string in it is plain text."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from datetime import datetime
+from typing import Any, ClassVar, Literal, TypeVar
+
+from app.reports.charts import Panel, Scale, dot_chart, line_chart
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    kind: ClassVar[str] = "paragraph"
+    text: str
+    tone: Literal["plain", "note", "heading", "finding", "warning"] = "plain"
+    lead: str = ""  # in bold, above the text
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    width: float = 1  # as a part of the table's width
+    number: bool = True
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row of one cell heads the rows below it."""
+
+    cells: Sequence[str]
+    marked: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    kind: ClassVar[str] = "table"
+    columns: Sequence[Column]
+    rows: Sequence[Row]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Lines over `positions` if it has a `y`, and otherwise dots in `rows`."""
+
+    kind: ClassVar[str] = "chart"
+    caption: str
+    panels: Sequence[Panel]
+    x: Scale
+    y: Scale | None = None
+    positions: Sequence[float] = ()
+    rows: Sequence[str] = ()
+    reference: str = ""
+
+    def svg(self) -> str:
+        if self.y is None:
+            return dot_chart(self.rows, self.panels, self.x, self.reference)
+        return line_chart(self.positions, self.panels, self.x, self.y, self.reference)
+
+
+Block = Paragraph | Table | Chart
+Blocks = Iterator[Block]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+    new_page: bool = False
+
+
+@dataclass(frozen=True)
+class Document:
+    title: str
+    subtitle: str
+    closed: bool
+    edition: str  # this, `cutoff` and `head` stand on every page
+    cutoff: str
+    head: str
+    at: datetime
+    sections: Sequence[Section] = field(default_factory=list)
+
+
+def text_column(title: str, width: float = 2) -> Column:
+    return Column(title, width, number=False)
+
+
+def note(text: str) -> Paragraph:
+    return Paragraph(text, "note")
+
+
+def facts(*pairs: tuple[str, str]) -> Table:
+    return Table([text_column("", 1), text_column("", 2.4)], [Row(pair) for pair in pairs])
+
+
+def retyped(part: Part, change: Callable[[str], str]) -> Part:
+    """A copy with every string changed, those in charts included."""
+    found: Any = part
+    if isinstance(part, str):
+        found = change(part)
+    elif isinstance(part, list | tuple):
+        found = [retyped(item, change) for item in part]
+    elif is_dataclass(part):
+        found = replace(found, **{f.name: retyped(getattr(part, f.name), change) for f in fields(part)})
+    copy: Part = found
+    return copy

@@ -1,0 +1,85 @@
+"""What each edition holds, and in what order."""
+
+from app import __version__
+from app.reports.board import conduct, evidence, participants, record, strata
+from app.reports.board.census import Census
+from app.reports.board.document import Blocks, Document, Paragraph, Section, note
+from app.reports.board.findings import findings
+from app.reports.board.rerandomization import rerandomization
+from app.reports.board.words import counted, moment, percent
+from app.trials.report_sources import ClosedSource, OpenSource
+
+_NO_ADVERSE_EVENTS = (
+    "Adverse events are not covered by this report. The board needs them from another source."
+)
+
+
+def document_of(source: OpenSource) -> Document:
+    trial, census, closed = source.trial, Census(source), isinstance(source, ClosedSource)
+    edition = "CLOSED REPORT · unblinded, for the board only" if closed else "OPEN REPORT · all arms pooled"
+    return Document(
+        title=trial.title or trial.id,
+        subtitle=f"{'Final' if source.final else 'Interim'} look {source.number} · trial {trial.id}",
+        closed=closed,
+        edition="REHEARSAL · " * trial.rehearsal + edition,
+        cutoff=f"Look {source.number} · data cut-off {moment(source.at)} UTC",
+        head=f"Audit head at event {source.cutoff:,}: {source.head}",
+        at=source.at,
+        sections=_closed(source, census) if isinstance(source, ClosedSource) else _open(source, census),
+    )
+
+
+def _open(source: OpenSource, census: Census) -> list[Section]:
+    pooled = Paragraph(
+        "This edition shows how the trial is running, with all arms pooled. It holds no outcome values and "
+        "no comparison of treatments, so the sponsor and the investigators may read it."
+    )
+    return [
+        Section("Summary", [*_opening(source, census), pooled]),
+        Section("Accrual", list(conduct.accrual(census, source.at))),
+        Section("Participant flow, deviations and unblindings", list(participants.flow(census))),
+        Section("Completeness and delay of outcomes", list(conduct.delays(census, source.at))),
+        Section("Sites", list(conduct.sites(census))),
+        Section("Baseline", list(participants.baseline(census))),
+        Section("About this report", list(_about())),
+    ]
+
+
+def _closed(source: ClosedSource, census: Census) -> list[Section]:
+    return [
+        Section("Summary for the board", [*_opening(source, census), *findings(source)]),
+        Section("Participant flow by arm", list(participants.flow(census)), new_page=True),
+        Section("Baseline by arm", list(participants.baseline(census))),
+        Section("The comparisons at this look", list(evidence.comparisons(source))),
+        Section("The evidence against its boundaries", list(evidence.across_looks(source))),
+        Section("The size of the difference", list(strata.forest(source))),
+        Section("Allocation over time", list(strata.allocation(source, census))),
+        Section("Counts and urns at the cut-off", list(strata.urns(source))),
+        Section("The monitoring plan", list(record.plan(source))),
+        Section("Looks and alpha spent", list(record.spending(source))),
+        Section("Earlier decisions and closures", list(record.decisions(source))),
+        Section("Re-randomization test", list(rerandomization(source))),
+        Section("Who saw unblinded data before this look", list(record.reads(census))),
+        Section("About this report", list(_about())),
+    ]
+
+
+def _opening(source: OpenSource, census: Census) -> Blocks:
+    members = census.everyone.members
+    if source.trial.rehearsal:
+        yield Paragraph(
+            "This is a rehearsal: a practice trial, whose data must guide no one's care.", "warning"
+        )
+    yield Paragraph(
+        f"Randomized so far: {counted(len(members), 'participant')} of the {source.trial.sample_size:,} planned. "
+        f"Outcomes are in for {sum(member.has_outcome for member in members):,}, which is "
+        f"{percent(source.information)} of the planned total. {_NO_ADVERSE_EVENTS}"
+    )
+
+
+def _about() -> Blocks:
+    yield note(
+        "The data are as they stood at the cut-off; later corrections do not change this report. The audit head "
+        "is a fingerprint of the trial's log up to then. Keep it: with it an auditor can show that the log has "
+        f"not been rewritten. A dash stands for a figure that does not exist. Made by Urnwise {__version__}."
+    )

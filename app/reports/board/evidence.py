@@ -1,0 +1,174 @@
+"""Each comparison against its boundaries, at this look and across looks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+
+from app.definition.monitoring import Monitoring
+from app.inference.monitoring.look import LookComparison
+from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
+from app.reports.board.findings import crossed, difference_title, finding, measure, notable, place, plan_of
+from app.reports.board.words import batches, counted, difference, fixed, interval, percent
+from app.reports.charts import Panel, Scale, Series
+from app.trials.report_sources import ClosedSource
+
+_MOST_CHARTED = 36
+_MOST_REASONS = 6
+_EVIDENCE = "Evidence for the arm (z)"
+
+
+def comparisons(source: ClosedSource) -> Blocks:
+    found, plan = source.looks[-1].comparisons, plan_of(source)
+    yield note(
+        f"Each arm is compared with the control, {source.trial.arm_names[0]}. {_bounds(plan, found[0])}"
+    )
+    columns = [
+        text_column("Arm", 2.2),
+        Column("Outcomes: arm / control", 1.15),
+        Column(difference_title(source.trial), 1.15),
+        Column("Repeated interval", 1.6),
+        Column("Evidence (z)"),
+        *([] if source.final else [Column("Conditional power", 1.25)]),
+        text_column("Advice", 1.7),
+    ]
+    yield Table(columns, list(_rows(source)))
+    yield from map(note, _key(source))
+    yield from _untested(found)
+
+
+def _bounds(plan: Monitoring, found: LookComparison) -> str:
+    if found.critical_value is None:
+        bounds = ["This look is too early for any result to cross for efficacy"]
+    else:
+        goal = "non-inferiority" if plan.margin else "efficacy"
+        bounds = [f"At this look, z crosses for {goal} at {fixed(found.critical_value)} or more"]
+        bounds += [f"for harm at {fixed(-found.critical_value)} or less"] * (plan.sided == 2)
+    if found.futility_bound is not None:
+        bounds.append(f"z crosses for futility at {fixed(found.futility_bound)} or less")
+    return (
+        "; ".join(bounds) + "." + " The plan is one-sided: it has no boundary for harm." * (plan.sided == 1)
+    )
+
+
+def _rows(source: ClosedSource) -> Iterator[Row]:
+    trial = source.trial
+    for stratum, together in groupby(source.looks[-1].comparisons, lambda found: found.stratum):
+        if stratum:
+            yield Row([place(stratum)])
+        for found in together:
+            cells = [
+                found.arm,
+                f"{found.outcomes.arm:,} / {found.outcomes.control:,}",
+                difference(trial, found.difference),
+                interval(trial, found.repeated_ci),
+                fixed(found.benefit_z),
+                *([] if source.final else [percent(found.conditional_power)]),
+                finding(plan_of(source), found),
+            ]
+            yield Row(cells, marked=crossed(found))
+
+
+def _key(source: ClosedSource) -> Iterator[str]:
+    claim = (
+        "is within the margin of the control" if plan_of(source).margin else "does better than the control"
+    )
+    yield (
+        f"The difference is the arm's {measure(source.trial)} minus the control's. The repeated interval holds "
+        "the differences that the data still allow; it is widened for the number of looks and comparisons. "
+        f"The higher z is, the stronger the evidence that the arm {claim}."
+    )
+    if not source.final:
+        yield (
+            "Conditional power is the chance that the arm is past its upper boundary at the end of the trial, if "
+            "the trend so far is the truth. Early in a trial it swings widely."
+        )
+
+
+def _untested(comparisons: list[LookComparison]) -> Blocks:
+    untested = [found for found in comparisons if found.benefit_z is None]
+    if len(untested) > _MOST_REASONS:
+        yield note(
+            f"{counted(len(untested), 'comparison')} could not be tested: an arm has fewer outcomes than the plan "
+            "needs, or the outcomes do not vary. That is no evidence that the arms are alike."
+        )
+    else:
+        yield from (note(f"Not tested: {_name(found)}, since {found.reason}.") for found in untested)
+
+
+def _name(found: LookComparison) -> str:
+    return f"{found.arm} in {place(found.stratum)}" if found.stratum else found.arm
+
+
+def across_looks(source: ClosedSource) -> Blocks:
+    latest = source.looks[-1].comparisons
+    ranked = sorted(
+        range(len(latest)), key=lambda at: (not notable(latest[at]), -abs(latest[at].benefit_z or 0))
+    )
+    tested = [at for at in ranked if any(look.comparisons[at].benefit_z is not None for look in source.looks)]
+    if not tested:
+        yield note("No comparison could be tested yet, so there is nothing to draw.")
+    shown = sorted(
+        tested[:_MOST_CHARTED], key=lambda at: source.trial.arm_names.index(latest[at].arm) * 1e6 + at
+    )
+    for _, same_arm in groupby(shown, lambda at: latest[at].stratum and latest[at].arm):
+        for batch in batches(list(same_arm), 12):
+            yield _lines(source, batch) if len(source.looks) > 1 else _dots(source, batch)
+    if 0 < len(shown) < len(latest):
+        yield note(
+            f"Drawn: {len(shown):,} of the {len(latest):,} comparisons, those that crossed or have the strongest "
+            "evidence. The table of comparisons has them all."
+        )
+
+
+def _series(plan: Monitoring, points: Sequence[LookComparison]) -> list[Series]:
+    def line(name: str, value: Callable[[LookComparison], float | None]) -> Series:
+        return Series(name, list(map(value, points)))
+
+    lines = [
+        line(
+            "Harm boundary", lambda at: -at.critical_value if at.critical_value and plan.sided == 2 else None
+        ),
+        line("Futility boundary", lambda at: at.futility_bound),
+        line(f"{'Non-inferiority' if plan.margin else 'Efficacy'} boundary", lambda at: at.critical_value),
+    ]
+    drawn = (found for found in lines if any(value is not None for value in found.values))
+    return [line(_EVIDENCE, lambda at: at.benefit_z), *drawn]
+
+
+def _reading(plan: Monitoring, beyond: str, short: str) -> str:
+    claim = "not worse than the control by the margin or more" if plan.margin else "better than the control"
+    text = f"A circle on or {beyond} the {'non-inferiority' if plan.margin else 'efficacy'} boundary says that the arm is {claim}."
+    if plan.sided == 2:
+        return f"{text} One on or {short} the harm boundary says that it is worse."
+    return text + f" One on or {short} the futility boundary says that success is unlikely." * bool(
+        plan.futility
+    )
+
+
+def _titled(found: Sequence[LookComparison]) -> tuple[str, list[str]]:
+    """A batch is one arm in several strata, or several arms overall."""
+    if found[0].stratum:
+        return f"{found[0].arm}, against the control. ", [place(each.stratum) for each in found]
+    return "", [each.arm for each in found]
+
+
+def _lines(source: ClosedSource, batch: Sequence[int]) -> Chart:
+    plan, (subject, titles) = plan_of(source), _titled([source.looks[-1].comparisons[at] for at in batch])
+    series = (_series(plan, [look.comparisons[at] for look in source.looks]) for at in batch)
+    return Chart(
+        f"{subject}The circles follow the evidence from look to look. {_reading(plan, 'above', 'below')}",
+        list(map(Panel, titles, series)),
+        x=Scale("Share of the planned outcomes", percent=True, low=0, high=max(1, source.information) * 1.04),
+        y=Scale(_EVIDENCE, mark=0),
+        positions=[look.information for look in source.looks],
+    )
+
+
+def _dots(source: ClosedSource, batch: Sequence[int]) -> Chart:
+    plan, found = plan_of(source), [source.looks[-1].comparisons[at] for at in batch]
+    subject, titles = _titled(found)
+    return Chart(
+        f"{subject}Each circle is the evidence at this first look. {_reading(plan, 'right of', 'left of')}",
+        [Panel("", _series(plan, found))],
+        x=Scale(_EVIDENCE, mark=0),
+        rows=titles,
+    )

@@ -1,0 +1,80 @@
+"""A report as PDF/A, which Typst refuses to write with a missing glyph. Text reaches it only as JSON."""
+
+import json
+import re
+from dataclasses import asdict, replace
+from functools import partial
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any
+
+from app.reports.board.document import Block, Chart, Document, Paragraph, Table, retyped
+from app.reports.board.lettering import FLOOR, installed, kept_in_order, lettering
+from app.reports.charts.labels import lifted
+
+if TYPE_CHECKING:
+    from typst import Fonts
+
+_ALWAYS = "".join(map(chr, range(32, 127))) + "−…"  # charts and spelling add these
+_SPELLED = (
+    "The server has no font for some characters in this report. Each is printed as its Unicode number, in the "
+    "form [U+0041]. The HTML edition has the characters themselves."
+)
+
+
+def pdf_of(document: Document) -> bytes:
+    from typst import TypstError
+
+    try:
+        return _compiled(document, installed())
+    except TypstError:
+        # A system font may be damaged, forbid embedding, or lack an accent for another font's letter.
+        return _compiled(document, installed(system=False))
+
+
+def _compiled(document: Document, fonts: "Fonts") -> bytes:
+    from typst import Compiler
+
+    letters = lettering(_characters(document), fonts)
+    if letters.missing:
+        first, *rest = document.sections
+        first = replace(first, blocks=[*first.blocks, Paragraph(_SPELLED, "warning")])
+        document = replace(document, sections=[first, *rest])
+    document = retyped(document, lambda text: kept_in_order(letters.spelled(text)))
+    inputs = _plain(document) | {"fonts": letters.families, "wide_font": letters.families[0] == FLOOR}
+    source = (files("app.reports.board") / "templates" / "board.typ").read_bytes()
+    compiler = Compiler(source, font_paths=fonts, sys_inputs={"report": json.dumps(inputs)})
+    pdf = compiler.compile(format="pdf", pdf_standards=["a-2b"], timestamp=int(document.at.timestamp()))
+    assert isinstance(pdf, bytes)
+    return pdf
+
+
+def _characters(document: Document) -> set[str]:
+    found = set(_ALWAYS)
+
+    def collect(text: str) -> str:
+        found.update(text)
+        return text
+
+    retyped(document, collect)
+    return found
+
+
+def _plain(document: Document) -> dict[str, Any]:
+    sections = [
+        vars(section) | {"blocks": list(map(_block, section.blocks))} for section in document.sections
+    ]
+    return vars(document) | {"at": None, "title": _breakable(document.title, 30), "sections": sections}
+
+
+def _block(block: Block) -> dict[str, Any]:
+    if isinstance(block, Chart):
+        # Typst sets the labels itself, with the same fonts as the text around them.
+        return {"kind": block.kind, "caption": _breakable(block.caption, 40), **asdict(lifted(block.svg()))}
+    longest = 13 if isinstance(block, Table) else 40
+    return {"kind": block.kind, **asdict(retyped(block, partial(_breakable, longest=longest)))}
+
+
+def _breakable(text: str, longest: int) -> str:
+    """Lets a long word wrap, where it would run into the next column. Joined scripts are left whole."""
+    word = rf"[!-~\u00a1-\u024f\u0370-\u052f]{{{longest + 3},}}"
+    return re.sub(word, lambda found: "\u200b".join(re.findall(".{1,4}", found[0])), text)

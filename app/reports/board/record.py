@@ -1,0 +1,140 @@
+"""The plan and what has been done under it: alpha spent, earlier decisions, closures and unblinded reads."""
+
+from app.definition.monitoring import Monitoring
+from app.reports.board.census import Census
+from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
+from app.reports.board.findings import crossed, crossings_table, place, plan_of
+from app.reports.board.words import ABSENT, counted, figure, fixed, moment, percent
+from app.trials.looks import ON_SCHEDULE, Look
+from app.trials.report_sources import ClosedSource
+
+_MOST_READS = 30
+_FAMILIES = {
+    "obrien_fleming": "O'Brien–Fleming type: very strict early, and lenient at the end",
+    "pocock": "Pocock type: about equally strict at every look",
+    "power": "Power family",
+    "hwang_shih_decani": "Hwang–Shih–DeCani family",
+}
+
+
+def _chance(alpha: float) -> str:
+    return f"{figure(100 * alpha)}%"
+
+
+def plan(source: ClosedSource) -> Blocks:
+    trial, rule = source.trial, plan_of(source)
+    scope = "within each stratum" if rule.scope == "strata" else "over all participants"
+    margin = f"{100 * rule.margin:g} percentage points" if trial.binary else f"{rule.margin:g}"
+    yield facts(
+        ("Randomization", trial.design.method.replace("_", " ").capitalize()),
+        ("Comparisons", f"{rule.comparisons(trial):,}: each arm against the control, {scope}"),
+        (
+            "Test",
+            f"{rule.statistic.capitalize()}, once both arms have {counted(rule.min_outcomes, 'outcome')}",
+        ),
+        (
+            "Chance of a false finding",
+            f"{100 * rule.alpha:g}% in all (alpha), {('one', 'two')[rule.sided - 1]}-sided",
+        ),
+        ("Calibration", _calibration(rule)),
+        (
+            "Boundaries",
+            _FAMILIES[rule.spending] + ("" if rule.parameter is None else f", {rule.parameter:g}"),
+        ),
+        (
+            "Planned looks",
+            f"At {', '.join(map(percent, rule.looks))} of {counted(trial.sample_size, 'outcome')}",
+        ),
+        *[("Non-inferiority margin", margin)] * bool(rule.margin),
+        *([("Futility", f"Non-binding, with beta {100 * rule.futility.beta:g}%")] if rule.futility else []),
+    )
+
+
+def _calibration(rule: Monitoring) -> str:
+    if rule.nominal_alpha is None:
+        return "Not calibrated: the boundaries rest on large-sample theory"
+    return (
+        f"Calibrated, as the trial's definition declares: the boundaries spend {_chance(rule.nominal_alpha)}"
+    )
+
+
+def spending(source: ClosedSource) -> Blocks:
+    titles = ("Outcomes in", "Planned", "Boundary (z)", "Alpha spent so far", "Boundaries crossed")
+    columns = [text_column("Look", 0.7), text_column("Cut-off (UTC)", 1.4), *map(Column, titles)]
+    yield Table(columns, list(map(_look_row, source.looks)))
+    yield note(
+        f"Alpha is a budget for false findings: {_chance(plan_of(source).working_alpha)} for the whole trial, shared "
+        "evenly by the comparisons. Each look uses some, and the final look uses what is left."
+    )
+    for look in source.looks:
+        off = abs(look.information - look.planned_information) > ON_SCHEDULE + 1e-9
+        if look.reason:
+            yield Paragraph(f"Look {look.number}{' was off schedule' * off}. The reason given: {look.reason}")
+
+
+def _look_row(look: Look) -> Row:
+    return Row(
+        [
+            f"{look.number}{', final' * look.final}",
+            moment(look.at),
+            percent(look.information),
+            percent(look.planned_information),
+            fixed(look.comparisons[0].critical_value),
+            _chance(sum(found.alpha_spent for found in look.comparisons)),
+            f"{sum(map(crossed, look.comparisons)):,}",
+        ]
+    )
+
+
+def decisions(source: ClosedSource) -> Blocks:
+    if len(source.looks) == 1:
+        yield Paragraph("This is the first look.")
+    for look in source.looks[:-1]:
+        if crossings := list(filter(crossed, look.comparisons)):
+            yield Paragraph(f"Crossed at look {look.number}", "heading")
+            yield crossings_table(source, crossings)
+        else:
+            yield Paragraph(f"Look {look.number} crossed no boundary.")
+    if not source.closures:
+        yield Paragraph("No arm or stratum had been closed by the cut-off.")
+        return
+    yield Paragraph("Closed to new patients", "heading")
+    cells = (
+        [moment(c.at), c.arm or "Every arm", place(c.stratum) if c.stratum else "Everywhere", c.reason]
+        for c in source.closures
+    )
+    yield Table(
+        [text_column("When (UTC)", 1.4), *map(text_column, ("Arm", "Where", "Reason"))], list(map(Row, cells))
+    )
+
+
+def reads(census: Census) -> Blocks:
+    if not census.reads:
+        yield Paragraph(
+            "The log has no read of arms or results before this look, apart from any earlier looks."
+        )
+        return
+    # Routine reads of single participants come last, so they cannot crowd out a read of the results.
+    ranked = sorted(census.reads.items(), key=lambda entry: (entry[0][2] == "participant", -entry[1].high))
+    yield note(
+        f"The log has {counted(sum(times.count for _, times in ranked), 'read')} of arms or results before this "
+        "look, besides any earlier looks. A look that is timed by someone who has seen the results is likelier "
+        "to give a false finding."
+    )
+    columns = [text_column("Who"), text_column("Role", 1.1), text_column("What", 1.3), Column("Times", 0.7)]
+    rows = [
+        Row(
+            [
+                *reader,
+                f"{times.count:,}",
+                moment(times.low),
+                moment(times.high) if times.count > 1 else ABSENT,
+            ]
+        )
+        for reader, times in ranked[:_MOST_READS]
+    ]
+    yield Table([*columns, Column("First (UTC)", 1.5), Column("Last (UTC)", 1.5)], rows)
+    if rest := sum(times.count for _, times in ranked[_MOST_READS:]):
+        yield note(
+            f"Not listed: {counted(rest, 'read')}, older or of single participants. The audit log has each."
+        )

@@ -1,0 +1,174 @@
+"""The closed edition by stratum: the forest plot, allocation over time, and the counts and urns."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from app.definition.arrays import Flags, Ints
+from app.inference.monitoring.statistic import direction
+from app.inference.results import Comparison
+from app.protocol.trial import Trial
+from app.reports.board.census import Census
+from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
+from app.reports.board.findings import measure, notable, place, plan_of
+from app.reports.board.words import batches, fixed, portion, response
+from app.reports.charts import Panel, Scale, Series
+from app.trials.report_sources import ClosedSource
+from app.trials.results import StratumState
+
+_MOST_CELLS = 100  # arms × strata
+_MOST_STRATA = 24
+_MOST_PANELS = 12
+
+
+def _chosen(source: ClosedSource) -> list[int]:
+    """Every stratum with a crossed boundary, and the largest of the rest while there is room."""
+    state, room = source.state, min(_MOST_STRATA, _MOST_CELLS // len(source.trial.arms))
+    marked = [found.stratum for found in source.looks[-1].comparisons if found.stratum and notable(found)]
+    kept = {at for at, found in enumerate(state) if found.stratum in marked}
+    ranked = sorted(
+        range(len(state)), key=lambda at: (at not in kept, -sum(a.assigned for a in state[at].arms))
+    )
+    return sorted(ranked[: max(room, len(kept))])
+
+
+def _left_out(source: ClosedSource, shown: list[int]) -> Blocks:
+    if len(shown) < len(source.state):
+        yield note(
+            f"Shown: {len(shown):,} of the {len(source.state):,} strata, the largest and any with a crossed "
+            "boundary. The look's stored statistics have them all."
+        )
+
+
+def forest(source: ClosedSource) -> Blocks:
+    statistics, shown = source.looks[-1].statistics, _chosen(source)
+    rows: list[tuple[str, Sequence[Comparison]]] = [(place(None), statistics.overall.comparisons)]
+    if len(source.state) > 1:
+        rows += [(place(statistics.strata[at].stratum), statistics.strata[at].comparisons) for at in shown]
+    for arms in batches(range(len(source.trial.arms) - 1), 3):
+        for batch in batches(rows, 13):
+            yield _forest(
+                source, [name for name, _ in batch], [[found[arm] for _, found in batch] for arm in arms]
+            )
+    yield note(
+        "These intervals make no allowance for repeated looks or many strata, so some will miss zero by chance. "
+        "Only a crossed boundary is a finding. A row has no dot if an arm has no outcome there, and no line if "
+        "its outcomes are too few or do not vary."
+    )
+    yield from _left_out(source, shown)
+
+
+def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]]) -> Chart:
+    trial, margin = source.trial, plan_of(source).margin
+    left, right = ("control", "arm")[:: direction(trial)]
+    limit = [-direction(trial) * margin] * len(rows) if margin else None
+    panels = [
+        Panel(found[0].arm, [Series("", [each.difference for each in found], _ends(found), reference=limit)])
+        for found in by_arm
+    ]
+    return Chart(
+        f"Each dot is the arm's {measure(trial)} minus the control's{', in percentage points' * trial.binary}, and "
+        f"its line is the ordinary 95% interval. A dot {'right' if right == 'arm' else 'left'} of the upright line "
+        "at zero favours the arm named above it, and one on the other side favours the control.",
+        panels,
+        x=Scale(f"← {left} better   |   {right} better →", percent=trial.binary, mark=0),
+        rows=rows,
+        reference="Non-inferiority margin",
+    )
+
+
+def _ends(found: list[Comparison]) -> tuple[list[float | None], list[float | None]]:
+    return [each.ci[0] if each.ci else None for each in found], [
+        each.ci[1] if each.ci else None for each in found
+    ]
+
+
+def allocation(source: ClosedSource, census: Census) -> Blocks:
+    trial, members = source.trial, census.everyone.members
+    position = {name: at for at, name in enumerate(trial.arm_names)}
+    arms = np.array([position[member.arm or ""] for member in members], dtype=np.intp)
+    steps = np.unique(np.linspace(1, len(members), 60).round().astype(np.intp))
+
+    def chart(caption: str, parts: list[tuple[str, Flags]]) -> Chart:
+        panels = [Panel(title, _shares(trial, arms, within, steps)) for title, within in parts]
+        x, y = Scale("Participants in the trial", low=0, whole=True), Scale("Share so far", True, -0.03, 1.03)
+        return Chart(caption, panels, x, y, steps.tolist())
+
+    yield chart(
+        "Each line is an arm's share of everyone randomized up to that point. Early swings are chance. A design "
+        "that adapts to outcomes then leans towards the arm that is doing better, which is not itself a finding.",
+        [("", np.ones(len(members), dtype=bool))],
+    )
+    if len(source.state) > _MOST_PANELS:
+        yield note(
+            f"With over {_MOST_PANELS} strata, the shares within each are given only in the next table."
+        )
+    elif len(source.state) > 1:
+        keys = [(place(found.stratum), tuple(found.stratum.values())) for found in source.state]
+        parts = [(name, np.array([member.stratum == key for member in members])) for name, key in keys]
+        yield chart("The same shares within each stratum: an arm can gain in one and lose in another.", parts)
+
+
+def _shares(trial: Trial, arms: Ints, within: Flags, steps: Ints) -> list[Series]:
+    def upto(chosen: Flags) -> list[int]:
+        counts: list[int] = np.cumsum(chosen)[steps - 1].tolist()
+        return counts
+
+    totals = upto(within)
+    return [
+        Series(
+            name,
+            [
+                n / total if total else None
+                for n, total in zip(upto(within & (arms == at)), totals, strict=True)
+            ],
+        )
+        for at, name in enumerate(trial.arm_names)
+    ]
+
+
+def urns(source: ClosedSource) -> Blocks:
+    trial, shown = source.trial, _chosen(source)
+    kinds = list(source.state[0].arms[0].urn or {})
+    steers = any(arm.estimate != arm.observed for found in source.state for arm in found.arms)
+    titles = [
+        "Randomized",
+        "With an outcome",
+        f"Observed {measure(trial)}",
+        *["The method's estimate"] * steers,
+        *("Balls" if kind == "balls" else f"{kind.capitalize()} balls" for kind in kinds),
+    ]
+    rows = [row for at in shown for row in _state_rows(trial, source.state[at], steers)]
+    yield Table([text_column("Arm", 2.6), *map(Column, titles)], rows)
+    yield note(
+        _urn_key(kinds) + " The method's estimate steers the allocation; no boundary uses it." * steers
+    )
+    yield from _left_out(source, shown)
+
+
+def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row]:
+    total = sum(arm.assigned for arm in state.arms)
+    if state.stratum:
+        yield Row([place(state.stratum)])
+    for arm in state.arms:
+        yield Row(
+            [
+                arm.arm + " (closed)" * (not arm.open),
+                portion(arm.assigned, total),
+                f"{arm.outcomes:,}",
+                response(trial, arm.observed),
+                *[response(trial, arm.estimate)] * steers,
+                *(fixed(balls, 1) for balls in (arm.urn or {}).values()),
+            ]
+        )
+
+
+def _urn_key(kinds: list[str]) -> str:
+    if not kinds:
+        return "This trial's method of randomization uses no urns."
+    if "white" in kinds:
+        return (
+            "Each arm has an urn in each stratum. Successes add white balls and failures red ones, some borrowed "
+            "from other strata. The whiter an arm's urn, the likelier the next patient is to get that arm."
+        )
+    return "The more of the urn's balls an open arm holds, the likelier the next patient is to get it."

@@ -1,0 +1,77 @@
+"""Numbers and times as a report prints them."""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from math import floor, log10
+from typing import TypeVar
+
+from app.definition.outline import Outline
+
+ABSENT = "–"
+DAY = 86_400
+Item = TypeVar("Item")
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def percent(share: float | None, decimals: int = 0) -> str:
+    """Only none is 0%, and only all is 100%."""
+    if share is None:
+        return ABSENT
+    step = 10.0**-decimals
+    if 0 < 100 * share < step:
+        return f"<{step:g}%"
+    return f">{100 - step:g}%" if 100 - step < 100 * share < 100 else f"{100 * share:.{decimals}f}%"
+
+
+def portion(count: int, total: int) -> str:
+    return f"{count:,} ({percent(count / total)})" if count else "0"
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    if value is None:
+        return ABSENT
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value + 0.0:.{digits}g}".replace("-", "−")
+    return fixed(value, max(0, digits - 1 - floor(log10(abs(value)))))
+
+
+def fixed(value: float | None, decimals: int = 2) -> str:
+    return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
+
+
+def response(outline: Outline, value: float | None) -> str:
+    return percent(value, 1) if outline.binary else figure(value, 4)
+
+
+def difference(outline: Outline, value: float | None) -> str:
+    """In percentage points, or the outcome's units."""
+    if value is None:
+        return ABSENT
+    return "+" * (value > 0) + (fixed(100 * value, 1) if outline.binary else figure(value))
+
+
+def interval(outline: Outline, ends: tuple[float, float] | None) -> str:
+    return " to ".join(difference(outline, end) for end in ends) if ends else ABSENT
+
+
+def moment(at: datetime | float) -> str:
+    when = at.astimezone(UTC) if isinstance(at, datetime) else datetime.fromtimestamp(at, UTC)
+    return f"{when:%Y-%m-%d %H:%M}"
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """A unit that suits so long a time, and its length."""
+    units = (("days", DAY), ("hours", 3600), ("minutes", 60))
+    return next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+
+
+def duration(seconds: float) -> str:
+    unit, length = time_unit(seconds)
+    return f"{fixed(seconds / length, 1)} {unit}"
+
+
+def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
+    return (items[first : first + size] for first in range(0, len(items), size))
