@@ -18,6 +18,7 @@ _FAR = 1000.0  # stands for infinity: past any drift that is asked about
 _LONGEST_PIECE = 0.5
 _PIECES_PER_WIDTH = 2.5
 _REACH = 8  # in standard deviations: further from a bound, its effect is lost in rounding
+_CLOSE = 0.05
 _NARROWEST = 1e-5
 
 
@@ -125,6 +126,8 @@ def _edges(past: tuple[Continuation, ...], fraction: float) -> Floats:
         correlation, sd = _looking_back(look.fraction, fraction)
         width = sd / correlation
         step = 2.0 ** floor(log2(width / _PIECES_PER_WIDTH))
+        if look is past[-1] and sd < _CLOSE:
+            step /= 2  # the next bound lies far down this slope, where a quadratic fits worst
         for bound in filter(isfinite, (look.low, look.high)):
             start, end = (bound / correlation + side * _REACH * width for side in (-1, 1))
             stretches.append(step * np.arange(ceil(max(start, -12) / step), floor(min(end, 16) / step) + 1))

@@ -53,9 +53,13 @@ class Contrasts:
         return (counts * used).sum(1, keepdims=True), (counts[0] * used).sum(1, keepdims=True)
 
     @cached_property
+    def tested(self) -> Estimates:
+        """How far the difference lies from the plan's null, with the variance that its statistic uses."""
+        return self._against(-direction(self.outline) * self.plan.margin)
+
+    @cached_property
     def benefit_z(self) -> Floats:
-        sign = direction(self.outline)
-        z = sign * self._z(-sign * self.plan.margin)
+        z = direction(self.outline) * self.tested.z
         return np.where(np.minimum(*self.outcomes) >= self.plan.min_outcomes, z, np.nan)
 
     def interval(self, critical_value: float) -> tuple[Floats, Floats]:
@@ -65,10 +69,10 @@ class Contrasts:
         reach = critical_value * self.differences.se
         return self.differences.value - reach, self.differences.value + reach
 
-    def _z(self, null: Floats | float) -> Floats:
+    def _against(self, null: Floats | float) -> Estimates:
         """Tests that arm minus control is `null`."""
         variance = self._score_variance(null) if self.plan.statistic == "score" else self.differences.variance
-        return Estimates(self.differences.value - null, variance).z
+        return Estimates(self.differences.value - null, variance)
 
     def _score_variance(self, null: Floats | float) -> Floats:
         tally = self.tally
@@ -85,7 +89,7 @@ class Contrasts:
         outside = np.full(inside.shape, float(side))
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
-            rejected = np.abs(self._z(middle)) >= critical_value
+            rejected = np.abs(self._against(middle).z) >= critical_value
             inside, outside = np.where(rejected, inside, middle), np.where(rejected, middle, outside)
         return np.where(np.isnan(self.differences.value), np.nan, outside)
 

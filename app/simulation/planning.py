@@ -1,0 +1,200 @@
+"""Planning without simulation: a plan's boundaries, and its power at the design's limiting allocation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from math import ceil, sqrt
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import BaseModel, Discriminator, Field, Tag
+
+from app.definition.arrays import TIE, Floats
+from app.definition.errors import InvalidInput
+from app.definition.model import Model, Number
+from app.definition.monitoring import Monitoring
+from app.definition.outline import MOST_PARTICIPANTS, Stratum
+from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
+from app.inference.monitoring.boundaries import boundaries, fixed_drift
+from app.inference.monitoring.look import finite
+from app.inference.monitoring.power import PowerCurve
+from app.inference.monitoring.statistic import Contrasts, direction
+from app.inference.results import Absence
+from app.protocol.trial import Trial
+from app.simulation.population import Population
+from app.simulation.scenario import Numbers, Scenario
+from app.simulation.theory import Theory, Truth, theory_of
+
+# The statistics of an expected trial this large are their limits, with no small-sample correction left.
+_LIMIT = 1e15
+_LEAST_SD = 0.5
+
+ByStratum = Annotated[
+    Annotated[Number, Tag("(number)")] | Annotated[list[Number], Tag("(list)")],
+    Discriminator(lambda value: "(list)" if isinstance(value, list) else "(number)"),
+]
+
+
+class PlannedBoundaries(BaseModel):
+    critical_values: list[float | None] = Field(description="By look; null for an infinite bound")
+    cumulative_alpha: list[float] = Field(description="By look, over both sides if there are two")
+    futility_bounds: list[float | None] | None = Field(
+        None, description="With futility: for each look before the last; null for an infinite bound"
+    )
+    drift: float | None = Field(None, description="With futility: the mean of the last z for power 1 - beta")
+    inflation_factor: float | None = Field(
+        None, description="With futility: the sample size over that of a single test with the same power"
+    )
+
+
+class PowerRequest(Model):
+    trial: Trial = Field(description="Without `monitoring`, one overall two-sided Wald test at 5% is assumed")
+    response: dict[str, ByStratum] = Field(description="By arm: its rate or mean, or a list by stratum")
+    sd: Numbers | None = Field(
+        None, description="Of a continuous outcome, for all arms or each; 1 by default"
+    )
+    stratum_probabilities: list[Annotated[float, Field(ge=0, le=1)]] | None = Field(
+        None, description="In the trial's order of strata; equal if left out"
+    )
+    power: float = Field(0.8, ge=0.5, le=0.9999, description="What `sample_size` in the reply is to reach")
+
+
+class ComparisonPower(BaseModel):
+    stratum: Stratum | None = Field(description="Null when the plan's scope is overall")
+    arm: str
+    control: str
+    drift: float | None = Field(None, description="The mean of benefit_z at the trial's sample_size")
+    finding: Literal["efficacy", "harm"] | None = Field(None, description="The decision that `power` is for")
+    power: float | None = Field(None, description="At the trial's sample_size, with futility bounds obeyed")
+    crossing_probabilities: list[float] | None = Field(None, description="By look; they sum to `power`")
+    sample_size: int | None = Field(None, description="Patients in the whole trial for the wanted power")
+    reason: Absence = None
+
+
+class Power(BaseModel):
+    """Large-sample figures: every outcome arrives, no arm is closed and `min_outcomes` is always met."""
+
+    level: float = Field(description="The alpha of one comparison")
+    looks: list[float] = Field(description="The planned information fractions")
+    comparisons: list[ComparisonPower] = Field(description="By stratum, and then by arm")
+
+
+def planned_boundaries(plan: Monitoring) -> PlannedBoundaries:
+    """For a trial with one comparison."""
+    bounds = boundaries(plan, plan.working_alpha, plan.looks, True)
+    reply = PlannedBoundaries(
+        critical_values=list(map(finite, bounds.critical_values)),
+        cumulative_alpha=bounds.cumulative_alpha.tolist(),
+    )
+    if plan.futility and bounds.drift:
+        reply.futility_bounds = list(map(finite, bounds.futility_bounds[:-1]))
+        reply.drift = bounds.drift
+        reply.inflation_factor = (bounds.drift / fixed_drift(plan.working_alpha, 1 - plan.futility.beta)) ** 2
+    return reply
+
+
+def power_of(request: PowerRequest) -> Power:
+    trial, truth = request.trial, _truth(request)
+    plan, theory = trial.monitoring or Monitoring(looks=[1.0]), theory_of(trial, truth)
+    shares = _shares(trial, theory) * truth.stratum_probabilities
+    limit = Contrasts(trial, plan, _expected_tally(truth, shares), trial.method.uses_outcomes)
+
+    @cache
+    def curve(sd: float) -> tuple[PowerCurve, float]:
+        found = PowerCurve.of(plan, plan.level(trial), sd)
+        return found, found.drift_for(request.power)
+
+    planner = _Planner(trial, truth, theory, limit, curve)
+    strata = range(trial.stratum_count if plan.scope == "strata" else 1)
+    found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(1, len(trial.arms))]
+    return Power(level=plan.level(trial), looks=plan.looks, comparisons=found)
+
+
+def _truth(request: PowerRequest) -> Truth:
+    count = request.trial.stratum_count
+    population = Population.of(request.trial, Scenario.parse(request.model_dump(include={"response", "sd"})))
+    given = request.stratum_probabilities
+    chances = np.full(count, 1 / count) if given is None else np.array(given)
+    if len(chances) != count or abs(chances.sum() - 1) > 1e-6:
+        raise InvalidInput(
+            "stratum_probabilities", f"must be {count:,} numbers, one per stratum, that sum to 1"
+        )
+    means = np.array([np.broadcast_to(np.asarray(response), count) for response in population.responses])
+    return Truth(chances / chances.sum(), means, population.sds)
+
+
+def _shares(trial: Trial, theory: Theory) -> Floats:
+    """(arms, strata): the limiting allocation, and 0 where there is none."""
+    shares = np.zeros((len(trial.arms), trial.stratum_count))
+    for position, stratum in enumerate(theory.strata):
+        if stratum.allocation:
+            shares[:, position] = [stratum.allocation[arm] for arm in trial.arm_names]
+    return shares
+
+
+def _expected_tally(truth: Truth, shares: Floats) -> AnyTally:
+    counts, means = np.where(shares > TIE, _LIMIT * shares, 0)[..., None], truth.means[..., None]
+    if truth.sds is None:
+        return BinaryTally(counts, counts, counts * means)
+    return ContinuousTally(counts, counts, means * (counts > 0), counts * truth.sds[:, None, None] ** 2)
+
+
+@dataclass(frozen=True)
+class _Planner:
+    trial: Trial
+    truth: Truth
+    theory: Theory
+    limit: Contrasts
+    curve: Callable[[float], tuple[PowerCurve, float]]  # by the sd of z; with the drift that is wanted
+
+    def comparison(self, arm: int, stratum: int) -> ComparisonPower:
+        trial, plan, cell = self.trial, self.limit.plan, (arm, stratum, 0)
+        label = trial.stratum_labels[stratum] if plan.scope == "strata" else None
+        found = ComparisonPower(stratum=label, arm=trial.arm_names[arm], control=trial.arm_names[0])
+        found.reason = self._no_allocation(stratum) or self._no_statistic(cell)
+        if found.reason:
+            return found
+        benefit = direction(trial) * self.limit.differences.value[cell] + plan.margin
+        # Rounding leaves a trace where the rates are equal, or differ by just the margin.
+        real = abs(benefit) > TIE * self.limit.differences.se[cell] * sqrt(_LIMIT)
+        found.drift = float(self.limit.benefit_z[cell]) * sqrt(trial.sample_size / _LIMIT) if real else 0.0
+        found.finding = "harm" if plan.sided == 2 and found.drift < 0 else "efficacy"
+        self._add_power(found, abs(found.drift) if plan.sided == 2 else found.drift, self._sd(cell))
+        return found
+
+    def _add_power(self, found: ComparisonPower, drift: float, sd: float) -> None:
+        curve, wanted = self.curve(sd)
+        found.crossing_probabilities = curve.crossings(drift / sd)
+        found.power = min(sum(found.crossing_probabilities), 1.0)
+        if drift <= 0:
+            found.reason = (
+                "No sample size gives the power: these responses hold no effect for the test to find."
+            )
+        elif (size := ceil(self.trial.sample_size * (wanted * sd / drift) ** 2)) > MOST_PARTICIPANTS:
+            found.reason = (
+                f"The power needs more than the {MOST_PARTICIPANTS:,} patients that a trial may have."
+            )
+        else:
+            found.sample_size = size
+
+    def _sd(self, cell: tuple[int, int, int]) -> float:
+        """Of z: the true standard error over the one that the statistic divides by."""
+        return round(float(self.limit.differences.se[cell] / self.limit.tested.se[cell]), 6)
+
+    def _no_allocation(self, stratum: int) -> str | None:
+        if not self.theory.strata:
+            return self.theory.reason
+        by_stratum = self.limit.plan.scope == "strata"
+        needed = [stratum] if by_stratum else np.flatnonzero(self.truth.stratum_probabilities).tolist()
+        strata = (self.theory.strata[position] for position in needed)
+        return next((one.reason for one in strata if one.allocation is None), None)
+
+    def _no_statistic(self, cell: tuple[int, int, int]) -> str | None:
+        if not min(counts[cell] for counts in self.limit.outcomes):
+            return "In the limit the design gives one of the two arms no share of the patients; simulate it."
+        variance = self.limit.differences.variance[cell] * _LIMIT
+        if np.isnan(self.limit.benefit_z[cell]) or (self.trial.binary and variance < TIE):
+            return "The outcomes do not vary, so the statistic has no normal approximation."
+        if not _LEAST_SD <= self._sd(cell) <= 1 / _LEAST_SD:
+            return "The rates are too extreme for a normal approximation of the score test; simulate it."
+        return None

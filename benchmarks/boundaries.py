@@ -1,0 +1,47 @@
+"""How long boundaries take when they are not cached: python -m benchmarks.boundaries"""
+
+import time
+from statistics import median
+from typing import Any
+
+from app.definition.monitoring import Monitoring
+from app.inference.monitoring.boundaries import boundaries
+
+
+def even(count: int) -> list[float]:
+    return [look / count for look in range(1, count + 1)]
+
+
+PLANS: dict[str, dict[str, Any]] = {
+    "10 looks, two-sided": {"looks": even(10)},
+    "10 looks, one-sided": {"looks": even(10), "sided": 1},
+    "10 looks, nine of them a millionth apart": {"looks": [0.5 + n / 1e6 for n in range(9)] + [1]},
+    "20 looks, two-sided": {"looks": even(20)},
+    "10 looks with futility, and the search for the drift": {
+        "looks": even(10),
+        "sided": 1,
+        "futility": {"beta": 0.2},
+    },
+}
+
+
+def seconds(plan: Monitoring, level: float) -> float:
+    start = time.process_time()
+    boundaries(plan, level, plan.looks, True)
+    return time.process_time() - start
+
+
+def main() -> None:
+    # Each repeat has its own level, which keeps the cache out of it.
+    levels = [0.025 + repeat / 1e6 for repeat in range(15)]
+    times = {
+        name: median(seconds(Monitoring.parse(keys), level) for level in levels)
+        for name, keys in PLANS.items()
+    }
+    first = next(iter(times.values()))
+    for name, taken in times.items():
+        print(f"{name:55}{taken * 1000:6.1f} ms {taken / first:5.1f} ×")
+
+
+if __name__ == "__main__":
+    main()
