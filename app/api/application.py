@@ -8,7 +8,18 @@ from pydantic import BaseModel
 from app import __version__
 from app.api import problems
 from app.api.guard import TheService
-from app.api.routes import audit, exports, imports, jobs, participants, results, tokens, trials
+from app.api.routes import (
+    audit,
+    exports,
+    imports,
+    jobs,
+    looks,
+    participants,
+    planning,
+    results,
+    tokens,
+    trials,
+)
 from app.http.headers import DefaultHeaders
 from app.trials.service import Service
 
@@ -51,6 +62,6 @@ def create_application(service: Service) -> FastAPI:
     app.add_middleware(DefaultHeaders)
     problems.install(app)
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
-    for module in (trials, participants, imports, results, exports, audit, jobs, tokens):
+    for module in (trials, participants, imports, results, looks, planning, exports, audit, jobs, tokens):
         app.include_router(module.routes)
     return app

@@ -104,7 +104,7 @@ class _ParsedRequest(Request):
 async def _with_document(request: Request) -> Request:
     content = await read_body(request, MOST_BYTES)
     if not content.strip():
-        raise InvalidInput("body", "is required; send a JSON object")
+        return _ParsedRequest(request, b"", None)
     read = read_yaml if "yaml" in request.headers.get("content-type", "") else read_json
     document = read(content) if len(content) < _INLINE_BYTES else await run_in_threadpool(read, content)
     return _ParsedRequest(request, content, document)

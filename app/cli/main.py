@@ -5,7 +5,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import serve, simulate, tokens, verify, worker
+from app.cli import calibrate, serve, simulate, tokens, verify, worker
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -17,6 +17,7 @@ command = typer.Typer(
 command.command()(serve.serve)
 command.command()(worker.worker)
 command.command()(simulate.simulate)
+command.command()(calibrate.calibrate)
 command.command()(verify.verify)
 command.add_typer(tokens.command, name="token")
 

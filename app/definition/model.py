@@ -61,8 +61,6 @@ def _fault(field: str, error: Mapping[str, Any]) -> Fault:
             message = str(context["error"])
         case "model_type" | "model_attributes_type" | "dict_type":
             message = "must be an object"
-        case "none_required":
-            message = "is not available; leave it out"
         case "string_type":
             message = "must be text; put it in quotes"
         case "union_tag_not_found":

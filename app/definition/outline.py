@@ -9,7 +9,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from app.definition.arrays import Floats, Ints
+from app.definition.arrays import Flags, Floats, Ints
 from app.definition.covariates import MOST_LEVELS, Covariate
 from app.definition.errors import Fault, InvalidInput, join_fields, listed, quoted
 from app.definition.model import Model
@@ -141,6 +141,23 @@ class Outline(Model):
         for position, size in zip(self.stratifiers, self.stratum_shape, strict=True):
             stratum = stratum * size + levels[position]
         return stratum
+
+    def read_stratum(self, field: str, given: Mapping[str, object]) -> Stratum:
+        """A user's stratum, checked and in its declared spelling."""
+        variables = [self.variables[position] for position in self.stratifiers]
+        if set(given) != {variable.name for variable in variables}:
+            needed = listed(variable.name for variable in variables)
+            raise InvalidInput(
+                field, f"must give a level for each of {needed}" if needed else "the trial has no strata"
+            )
+        return {v.name: v.choices.label(join_fields(field, v.name), given[v.name]) for v in variables}
+
+    def cells(self, arm: str | None, stratum: Stratum | None) -> Flags:
+        """(arms, strata, 1): marks one arm or all, in one stratum or all."""
+        marked = np.zeros((len(self.arms), self.stratum_count, 1), dtype=bool)
+        arms = slice(None) if arm is None else self.arm_names.index(arm)
+        marked[arms, slice(None) if stratum is None else self.stratum_labels.index(stratum)] = True
+        return marked
 
     def read_covariates(self, given: Mapping[str, object], partial: bool = False) -> Covariates:
         """A patient's covariates, checked and in their declared spelling. Every fault is reported."""

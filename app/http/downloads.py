@@ -3,11 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-from starlette.responses import StreamingResponse
+from starlette.responses import Response, StreamingResponse
 
 from app.protocol.trial import Trial
 
-MEDIA_TYPES = {"csv": "text/csv; charset=utf-8", "zip": "application/zip"}
+MEDIA_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "zip": "application/zip",
+    "html": "text/html; charset=utf-8",
+    "pdf": "application/pdf",
+}
+# A stored report keeps the styles of the version that made it, so the policy cannot name them by hash.
+REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; frame-ancestors 'none'"
 
 
 def file_name(trial: Trial, name: str) -> str:
@@ -18,6 +25,14 @@ def file_name(trial: Trial, name: str) -> str:
 def download(trial: Trial, name: str, content: Iterator[bytes]) -> StreamingResponse:
     headers = {"Content-Disposition": f'attachment; filename="{file_name(trial, name)}"'}
     return StreamingResponse(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
+
+
+def report_reply(trial: Trial, name: str, content: bytes) -> Response:
+    """Shown in the browser, under a name that it can be saved by."""
+    headers = {"Content-Disposition": f'inline; filename="{file_name(trial, name)}"'}
+    if name.endswith(".html"):
+        headers["Content-Security-Policy"] = REPORT_POLICY
+    return Response(content, media_type=MEDIA_TYPES[name.rpartition(".")[2]], headers=headers)
 
 
 def sends(*kinds: str) -> dict[int, dict[str, Any]]:

@@ -22,6 +22,11 @@ class Allocator:
     def start(cls, method: Method, batch: int = 1) -> Self:
         return cls(method, State(Tally.empty(method.outline, batch), method.start(batch)))
 
+    @property
+    def stratified(self) -> bool:
+        """Whether the strata may have different allocations, so that pooling them would confound."""
+        return self.method.uses_outcomes or self.state.open is not None
+
     def probabilities(self, patients: Patients) -> Floats:
         """(arms, n): each patient's chance of each arm."""
         weights = self.method.weights(self.state, patients)

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from app.definition.errors import InvalidInput
-from app.definition.outline import Outline
+from app.definition.monitoring import Monitoring
+from app.definition.outline import SITE, Outline
 from app.definition.text import Title
 from app.methods.base import Method
 from app.methods.registry import Design
@@ -27,7 +28,7 @@ class Trial(Outline):
     )
     rehearsal: bool = Field(False, description="A practice trial, marked as one wherever it shows")
     design: Design
-    monitoring: None = None
+    monitoring: Monitoring | None = None
 
     @model_validator(mode="after")
     def _check_trial(self) -> Self:
@@ -36,6 +37,8 @@ class Trial(Outline):
                 "blinding",
                 f"{self.design.method} cannot be blinded: each arm follows from the outcome before it",
             )
+        if self.monitoring:
+            self.monitoring.check(self)
         return self
 
     @cached_property
@@ -49,6 +52,11 @@ class Trial(Outline):
         document["design"] = self.method.model_dump(mode="json", exclude_none=True)
         return {"id": self.id, "title": self.title} | document | {"monitoring": document.get("monitoring")}
 
+    @property
+    def monitors_sites(self) -> bool:
+        by_stratum = self.monitoring is not None and self.monitoring.scope == "strata"
+        return by_stratum and SITE in self.stratum_labels[0]
+
     def with_sites(self, added: list[str]) -> "Trial":
         return Trial.parse(self.document() | {"sites": [*self.sites, *added]})
 
@@ -58,5 +66,10 @@ class Trial(Outline):
             found.append(
                 f"{self.stratum_count:,} strata are more than {self.sample_size:,} patients can fill: fewer than "
                 f"{_THIN_CELL} per arm and stratum on average. Use fewer strata or a larger sample_size."
+            )
+        if self.monitoring and self.monitoring.nominal_alpha is None:
+            found.append(
+                "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be "
+                "twice alpha. Run `urnwise calibrate` and set monitoring.nominal_alpha."
             )
         return found

@@ -133,3 +133,20 @@ jobs = Table(
     Column("lease_until", Time),
     Index("jobs_unfinished", "number", postgresql_where=text("finished_at IS NULL")),
 )
+
+looks = Table(
+    "looks",
+    metadata,
+    Column("trial", Text(collation="C"), ForeignKey("trials.id"), primary_key=True),
+    Column("number", Integer, primary_key=True),
+    Column("statistics", Text, nullable=False),  # JSON, whose digest is in the look's event
+)
+
+reports = Table(
+    "reports",
+    metadata,
+    Column("trial", Text(collation="C"), ForeignKey("trials.id"), primary_key=True),
+    Column("name", Text, primary_key=True),
+    Column("content", LargeBinary, nullable=False),
+    Column("signature", Text, nullable=False),
+)

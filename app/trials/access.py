@@ -35,6 +35,9 @@ class Action(Enum):
     READ_STATE = ("read the method's state", "statistician")
     READ_RESULTS = ("read interim results", "statistician", "board")
     SIMULATE = ("run or read simulations and other jobs", "statistician")
+    MONITOR = ("take looks or close arms", "statistician")
+    PLAN = ("plan boundaries or power", "admin", "statistician", "board")
+    READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
     READ_LOG = ("read the audit log", "auditor", "statistician")
     READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")
 

@@ -43,21 +43,24 @@ def read_audit(service: Service, actor: Actor, trial_id: str, query: AuditQuery)
 def all_events(
     service: Service, actor: Actor, trial_id: str, query: AuditQuery, what: str = "audit"
 ) -> tuple[TrialView, Iterator[Event]]:
-    """Every match up to this read's own event. They are read in pages, so a slow reader holds no connection."""
+    """Every match up to this read's own event."""
     with service.disclosing(actor, Action.READ_LOG, trial_id) as change:
         start, wanted = query.numbers(2)[0], event_filter(change, query)
         change.log_read(what)
+    return change, stream_events(service, trial_id, wanted, start, change.row.events, change.sight.sealed)
 
-    def stream(after: int) -> Iterator[Event]:
-        while True:
-            with service.database.transaction() as connection:
-                found = events.page(connection, trial_id, wanted, after, change.row.events, events.PAGE)
-            if not found:
-                return
-            yield from (shown(event, change.sight.sealed) for event in found)
-            after = found[-1].number
 
-    return change, stream(start)
+def stream_events(
+    service: Service, log: str, wanted: EventFilter, after: int, upto: int, sealed: bool
+) -> Iterator[Event]:
+    """Read in pages, so that a slow reader holds no connection."""
+    while True:
+        with service.database.transaction() as connection:
+            found = events.page(connection, log, wanted, after, upto, events.PAGE)
+        if not found:
+            return
+        yield from (shown(event, sealed) for event in found)
+        after = found[-1].number
 
 
 def event_filter(view: TrialView, query: AuditQuery) -> EventFilter:

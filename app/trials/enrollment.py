@@ -17,6 +17,7 @@ from app.methods.codec import dump_memo
 from app.store import participants
 from app.store.participants import ParticipantRow
 from app.trials.access import Action, Actor
+from app.trials.closures import require_open_arm, require_open_stratum
 from app.trials.codes import new_code
 from app.trials.draws import draws_for, spare_of
 from app.trials.errors import Conflict
@@ -118,13 +119,14 @@ def assign(
     """Assigns a new participant whose site and covariates have been checked."""
     trial, sequence = change.trial, change.row.enrolled + 1
     patient = Patients.one(trial, covariates, site)
+    if manual:
+        position = trial.arm_names.index(manual.arm)
+        require_open_arm(change, patient.stratum[0], position, manual.assigned_at or change.at)
+    else:
+        require_open_stratum(change, patient.stratum[0])
     probabilities = _probabilities(change, patient)
     draws = [] if manual else draws_for(change.key, sequence, trial.method)
-    arm = (
-        np.array([trial.arm_names.index(manual.arm)])
-        if manual
-        else choose(probabilities, np.array(draws[:1]))
-    )
+    arm = np.array([position]) if manual else choose(probabilities, np.array(draws[:1]))
     row = ParticipantRow(
         sequence=sequence,
         id=participant,

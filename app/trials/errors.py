@@ -17,6 +17,11 @@ Cause = Literal[
     "site-exists",
     "sites-fixed",
     "queue-full",
+    "no-monitoring",
+    "look-number",
+    "look-after-final",
+    "no-new-information",
+    "stratum-not-enrolling",
 ]
 
 

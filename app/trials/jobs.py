@@ -11,6 +11,8 @@ from app.definition.errors import InvalidInput, quoted
 from app.definition.model import Model
 from app.definition.times import now
 from app.protocol.trial import Trial, TrialId
+from app.simulation.calibration import CalibrationOptions, CalibrationResult, calibration_seconds
+from app.simulation.rerandomization import RerandomizationResult
 from app.simulation.results import SimulationResult
 from app.simulation.run import estimated_seconds
 from app.simulation.scenario import Scenario
@@ -23,7 +25,12 @@ from app.trials.events import EventType, record_in_service_log
 from app.trials.paging import Page, Paging, split
 from app.trials.service import Service
 
-JobKind = Literal["simulation"]
+JobKind = Literal["simulation", "calibration", "rerandomization"]
+_RESULTS: dict[str, type[BaseModel]] = {
+    "simulation": SimulationResult,
+    "calibration": CalibrationResult,
+    "rerandomization": RerandomizationResult,
+}
 MOST_SECONDS = 3600
 MOST_UNFINISHED = 100
 
@@ -37,6 +44,10 @@ TrialOrId = Annotated[
 class SimulationRequest(Model):
     trial: TrialOrId
     scenario: Scenario
+
+
+class CalibrationRequest(CalibrationOptions):
+    trial: TrialOrId
 
 
 class JobSummary(BaseModel):
@@ -55,7 +66,9 @@ class JobSummary(BaseModel):
 
 class Job(JobSummary):
     request: dict[str, Any] = Field(description="What was asked, with every default filled in")
-    result: SimulationResult | None = Field(description="Once it is done")
+    result: SimulationResult | CalibrationResult | RerandomizationResult | None = Field(
+        description="Once it is done"
+    )
 
 
 def submit_simulation(service: Service, actor: Actor, request: SimulationRequest) -> JobSummary:
@@ -70,6 +83,13 @@ def submit_simulation(service: Service, actor: Actor, request: SimulationRequest
         "scenario": request.scenario.model_dump(mode="json", exclude_none=True),
     }
     return submit(service, actor, "simulation", f"{trial.id}: {trial.design.method}", owner, document)
+
+
+def submit_calibration(service: Service, actor: Actor, request: CalibrationRequest) -> JobSummary:
+    trial, owner = definition_for(service, actor, request.trial)
+    require_bearable(calibration_seconds(trial, request), "replications")
+    document = request.model_dump(mode="json", exclude_none=True) | {"trial": trial.document()}
+    return submit(service, actor, "calibration", f"{trial.id}: {trial.design.method}", owner, document)
 
 
 def definition_for(service: Service, actor: Actor, given: str | Trial) -> tuple[Trial, str | None]:
@@ -117,7 +137,11 @@ def list_jobs(service: Service, actor: Actor, paging: Paging) -> Page[JobSummary
 
 def read_job(service: Service, actor: Actor, job_id: str) -> Job:
     with service.database.transaction() as connection:
-        return Job(**vars(_visible(connection, actor, job_id)))
+        row = _visible(connection, actor, job_id)
+    if row.kind == "rerandomization" and row.trial and row.result:
+        with service.disclosing(actor, Action.READ_RESULTS, row.trial) as change:
+            change.log_read("re-randomization test")
+    return Job(**vars(row) | {"result": row.result and _RESULTS[row.kind].model_validate(row.result)})
 
 
 def cancel_job(service: Service, actor: Actor, job_id: str) -> JobSummary:

@@ -96,7 +96,13 @@ def count_outcomes(
 
 def _correct(change: TrialChange, row: ParticipantRow, value: str | float | None, reason: str | None) -> None:
     change.record(
-        "outcome_corrected", row.id, site=row.site, value=value, previous=row.outcome, reason=reason
+        "outcome_corrected",
+        row.id,
+        site=row.site,
+        value=value,
+        retracted=value is None,
+        previous=row.outcome,
+        reason=reason,
     )
     row.outcome = value
     if value is None:

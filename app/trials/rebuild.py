@@ -1,4 +1,4 @@
-"""Bringing the stored state into line with a log whose past has just been reread."""
+"""A stored trial, worked out again from its log: as it stood at some event, or as it should stand now."""
 
 from sqlalchemy import Connection
 
@@ -7,15 +7,23 @@ from app.protocol.trial import Trial
 from app.store import events, participants
 from app.store.events import EventFilter
 from app.trials.replay import LATEST, STEERING, Corrections, Replay
-from app.trials.service import TrialChange
+from app.trials.service import TrialChange, TrialView
+
+
+def trial_at(view: TrialView, event: int) -> Trial:
+    """The definition as it stood at an event after opening, when only sites can be added."""
+    later = sum(added.number > event for added in view.events("site_added"))
+    return Trial.parse(view.trial.document() | {"sites": view.trial.sites[:-later]}) if later else view.trial
+
+
+def corrections_upto(connection: Connection, trial: str, upto: int) -> Corrections:
+    return Corrections.of(events.stream(connection, trial, EventFilter(["outcome_corrected"]), upto))
 
 
 def replay_stored(connection: Connection, trial: Trial, upto: int = LATEST) -> Replay:
     """The trial as it stood at an event, with the corrections made by then."""
-    corrections = Corrections.of(
-        events.stream(connection, trial.id, EventFilter(["outcome_corrected"]), upto)
-    )
-    return Replay(trial, corrections).run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
+    replay = Replay(trial, corrections_upto(connection, trial.id, upto))
+    return replay.run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
 
 
 def rebuild(change: TrialChange) -> None:

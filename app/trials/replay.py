@@ -20,7 +20,7 @@ from app.store.chain import Event
 from app.trials.draws import spare_of
 from app.trials.events import EventType
 
-STEERING: list[EventType] = ["participant_randomized", "outcome_recorded"]
+STEERING: list[EventType] = ["participant_randomized", "outcome_recorded", "arm_closed"]
 LATEST = 2**62  # the version with every correction
 
 
@@ -81,6 +81,8 @@ class Replay:
             self._assign(event)
         elif event.type == "outcome_recorded":
             self._observe(event)
+        elif event.type == "arm_closed":
+            self.allocator.close(self.trial.cells(event.secret["arm"], event.secret["stratum"]))
 
     def probabilities(self, randomized: Event, column: int) -> Floats:
         """(arms,): this participant's chances in one version. Ask before applying the event."""

@@ -16,6 +16,7 @@ from app.trials.service import Service
 
 class ArmState(BaseModel):
     arm: str
+    open: bool = Field(description="False once the arm is closed in this stratum")
     assigned: int
     outcomes: int
     observed: float | None = Field(description="The success rate or mean; null without outcomes")
@@ -57,6 +58,7 @@ def describe_state(allocator: Allocator) -> list[StratumState]:
         observed = float(means[cell]) if tally.outcomes[cell] else None
         return ArmState(
             arm=method.outline.arm_names[arm],
+            open=allocator.state.open is None or bool(allocator.state.open[cell]),
             assigned=int(tally.assigned[cell]),
             outcomes=int(tally.outcomes[cell]),
             observed=observed,
@@ -84,7 +86,7 @@ def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:
     statistics = summarize(
         method.outline,
         state.tally,
-        stratified=method.uses_outcomes or state.open is not None,
+        stratified=allocator.stratified,
         control=control,
         borrowed=method.borrowed(state),
     )

@@ -17,6 +17,7 @@ from app.protocol.trial import Trial
 from app.store import events, participants, trials
 from app.store.chain import Chain, Event, digest
 from app.store.database import Database, Unavailable
+from app.store.events import EventFilter
 from app.store.master_key import MasterKey
 from app.store.participants import ParticipantRow
 from app.store.trials import TrialRow
@@ -97,6 +98,10 @@ class TrialView:
             return self.service.master_key.decrypt(self.row.encrypted_key)
         except InvalidToken:
             raise Unavailable("The trial's key cannot be decrypted with this service's master key.") from None
+
+    def events(self, type: EventType) -> list[Event]:
+        """For the types that are few. Sealed parts are included."""
+        return list(events.stream(self.connection, self.row.id, EventFilter([type]), self.row.events))
 
     def participant(self, participant: str) -> ParticipantRow:
         row = participants.find(self.connection, self.row.id, participant)

@@ -27,6 +27,10 @@ def add_site(service: Service, actor: Actor, trial_id: str, site: NewSite) -> Si
             raise Conflict("site-exists", f"The trial has the site {quoted(site.name)} already.")
         if opened and not change.trial.sites:
             raise Conflict("sites-fixed", "The trial opened without sites, so its participants have none.")
+        if opened and change.trial.monitors_sites:
+            raise Conflict(
+                "sites-fixed", "Each site is monitored as a stratum, so another would change every boundary."
+            )
         try:
             change.set_definition(change.trial.with_sites([site.name]))
         except InvalidInput as error:

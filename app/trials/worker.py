@@ -12,11 +12,13 @@ from pydantic import BaseModel
 
 from app.definition.errors import UrnwiseError
 from app.protocol.trial import Trial
+from app.simulation.calibration import CalibrationOptions, calibrate
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
 from app.store import jobs
 from app.store.database import Unavailable
 from app.store.jobs import JobRow
+from app.trials.rerandomizations import run_rerandomization
 from app.trials.service import Service
 
 log = logging.getLogger("urnwise")
@@ -29,7 +31,16 @@ def _simulation(service: Service, job: JobRow, executor: Executor | None, progre
     )
 
 
-RUNNERS = {"simulation": _simulation}
+def _calibration(service: Service, job: JobRow, executor: Executor | None, progress: Progress) -> BaseModel:
+    options = dict(job.request)
+    return calibrate(Trial.parse(options.pop("trial")), CalibrationOptions.parse(options), executor, progress)
+
+
+RUNNERS: dict[str, Callable[[Service, JobRow, Executor | None, Progress], BaseModel]] = {
+    "simulation": _simulation,
+    "calibration": _calibration,
+    "rerandomization": run_rerandomization,
+}
 
 
 class _Interrupted(Exception):

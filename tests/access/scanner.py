@@ -3,8 +3,11 @@
 import csv
 import io
 import json
+import re
 import zipfile
-from base64 import b64encode, urlsafe_b64encode
+from base64 import b64decode, b64encode, urlsafe_b64encode
+
+from pypdf import PdfReader
 
 from tests.access.stage import AGES, ARMS, DIED, FLOOR, SITE_REASON, SURVIVED, UNIT_REASON
 
@@ -57,6 +60,11 @@ def _documents(reply):
         return [{name: json.loads(archive.read(name))} for name in archive.namelist()]
     if kind == "text/csv":
         return list(csv.DictReader(io.StringIO(reply.content.decode("utf-8-sig"))))
+    if kind == "text/html":
+        pictures = re.findall(r"base64,([\w+/=]+)", reply.text)
+        return [reply.text, *(b64decode(picture).decode() for picture in pictures)]
+    if kind == "application/pdf":
+        return [page.extract_text() for page in PdfReader(io.BytesIO(reply.content)).pages]
     assert kind.endswith("json"), f"the scanner cannot read {kind} yet"
     return reply.json()
 

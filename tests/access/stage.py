@@ -36,9 +36,11 @@ class Stage(RunningTrial):
             "id": self.id,
             "arms": ARMS,
             "sites": list(AGES),
+            "strata": ["sex", "age"],
             "outcome": {"type": "binary", "success": SURVIVED, "failure": DIED},
             "blinding": self.blinding,
             "design": {"method": "interacting_urns", "min_probability": FLOOR},
+            "monitoring": {"looks": [0.5, 1]},
         }
         return definition(**own | changes)
 
@@ -58,6 +60,8 @@ class Stage(RunningTrial):
             body(self.site.post("/unblindings", about), 201)
             if site == "paris":
                 self.wrong_treatment = wrong
+        self.look(1, reason=UNIT_REASON)
+        body(self.try_close(ARMS[0], {"sex": "M", "age": "<65"}, UNIT_REASON), 201)
         self.awaiting()
 
     def column(self, query, *more):
@@ -95,3 +99,16 @@ class Stage(RunningTrial):
             if found
             else body(self.unit.caller("statistician").post("/simulations", self.simulation()), 202)["id"]
         )
+
+    def next_look(self):
+        """One that has new information."""
+        (seen,) = self.column("SELECT max((data->>'information')::float) FROM events WHERE log = %s")
+        (outcomes,) = self.column("SELECT count(outcome) FROM participants WHERE trial = %s")
+        if self.state == "running" and outcomes / 1000 <= seen:
+            self.record(self.awaiting(), DIED)
+        return {"number": len(self.column("SELECT 1 FROM looks WHERE trial = %s")) + 1, "reason": UNIT_REASON}
+
+    def next_closure(self):
+        made = self.column("SELECT 1 FROM events WHERE log = %s AND type = 'arm_closed'")
+        stratum = {"sex": "M", "age": ["<65", ">=65"][len(made) // 2]}
+        return {"arm": ARMS[len(made) % 2], "stratum": stratum, "reason": UNIT_REASON}

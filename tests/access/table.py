@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from tests.access.stage import COVARIATES, DIED, KNOWN, LYON, MANUAL, SURVIVED
+from tests.support.client import definition
 
 ROLES = "admin site pharmacy statistician board auditor"
 SEALED = "arms outcomes probabilities draws site_reasons unit_reasons"
@@ -20,7 +21,7 @@ def visible(role, site, blinding, locked):
         "site": f"{own} outcomes site_reasons" + " arms" * (blinding == "open"),
         "pharmacy": f"{own} arms",
         "statistician": f"paris lyon design results urns {SEALED}" + " key" * locked,
-        "board": "design results",
+        "board": "design results unit_reasons",
         "auditor": "paris lyon design" + f" {SEALED} key" * locked,
     }
     return set(words.get(role, "").split())
@@ -46,6 +47,7 @@ class Row:
     draft: int | None = None
     writes: bool = False  # a success must add an event
     grants: str = ""  # visible here, though nowhere else
+    keeps: str = ""  # a table in which a read may keep what it made
     undo: Callable = lambda stage: None
 
     @property
@@ -73,6 +75,10 @@ def job(stage):
     return {"path": {"id": stage.queued_job()}}
 
 
+def look(**params):
+    return lambda stage: {"path": {"number": 1}, "params": params}
+
+
 def new_token(role, **more):
     return lambda stage: {"json": {"name": "new", "role": role, "trial": stage.id, **more}}
 
@@ -90,6 +96,7 @@ def outcome_file(stage, participant=None, **params):
     }
 
 
+PLANNERS = "admin statistician board"
 READERS = "site pharmacy statistician"
 LOG_READERS = "auditor statistician"
 PARTICIPANT = "paris arms outcomes site_reasons"
@@ -112,6 +119,10 @@ ROWS = [
     ]),
 
     write("POST /v1/simulations", "statistician", lambda stage: {"json": stage.simulation()}, running=202, locked=None),
+    write("POST /v1/calibrations", "statistician", lambda stage: {"json": {"trial": stage.id}}, running=202, locked=None),
+    Row("POST /v1/boundaries", PLANNERS, send=json(looks=[0.5, 1]), covers="nothing", locked=None),
+    Row("POST /v1/power", PLANNERS, covers="nothing", locked=None,
+        send=json(trial=definition(), response={"control": 0.3, "treatment": 0.5})),
     Row("GET /v1/jobs", "statistician", covers="nothing", locked=None),
     Row("GET /v1/jobs/{id}", "statistician", "design", job, locked=None),
     write("DELETE /v1/jobs/{id}", "statistician", job, running=200, locked=None),
@@ -154,6 +165,18 @@ ROWS = [
 
     Row("GET …/state", "statistician", "results urns"),
     Row("GET …/statistics", "statistician board", "results"),
+
+    write("POST …/looks", "statistician", lambda stage: {"json": stage.next_look()}, shows="results unit_reasons"),
+    Row("POST …/looks", "statistician", "results unit_reasons", json(number=1), "again"),
+    Row("GET …/looks", "statistician board", "results unit_reasons"),
+    Row("GET …/looks/{number}", "statistician board", "results unit_reasons", look()),
+    *(Row("GET …/looks/{number}/report", roles, shows, look(edition=edition, format=format), f"{edition} {format}",
+          keeps="reports")
+      for format in ("html", "pdf")
+      for edition, roles, shows in [("open", f"{PLANNERS} auditor", ""), ("closed", "statistician board", "results unit_reasons")]),
+    write("POST …/looks/{number}/rerandomizations", "statistician", look(), running=202, locked=202),
+    write("POST …/closures", "statistician", lambda stage: {"json": stage.next_closure()}, shows="results unit_reasons"),
+    Row("GET …/closures", "statistician board", "results unit_reasons"),
 
     Row("GET …/audit", LOG_READERS, LOG),
     Row("GET …/audit", LOG_READERS, LOG, query(format="csv"), "csv"),

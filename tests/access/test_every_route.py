@@ -32,6 +32,7 @@ CASES = [
     for state in ("draft", "running", "locked")
     if getattr(row, state)
 ]
+CALCULATORS = {"POST /v1/boundaries", "POST /v1/power"}
 # Any insert, update or delete changes a table's count or its sum of row versions.
 _VERSIONS = " UNION ALL ".join(
     f"SELECT '{name}', count(*), sum(xmin::text::bigint) FROM {name}" for name in events.metadata.tables
@@ -43,7 +44,7 @@ def test_the_table_has_exactly_the_routes_of_the_api(unit):
     routes = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
     assert {row.operation for row in ROWS} == routes
     written = {row.operation for row in ROWS if row.writes and min(row.running, row.draft or 999) < 300}
-    assert written == {route for route in routes if not route.startswith("GET")}
+    assert written == {route for route in routes if not route.startswith("GET")} - CALCULATORS
 
 
 def expected_status(row, holder, state):
@@ -92,6 +93,8 @@ def added_events(stage, ends):
 def check_effects(row, holder, stage, reply, changed, added, found):
     unblinded = found & {"arms", "results", "urns", "probabilities", "draws", "key"}
     read = ("unblinded_read", holder.role)
+    if not reply.is_error:
+        changed -= {row.keeps}
     if reply.is_error:
         assert changed == set()
     elif row.writes:

@@ -142,3 +142,34 @@ def test_an_internal_error_fails_the_job_and_not_the_worker(unit, monkeypatch):
     job_id = submit(unit)
     assert Worker(unit.service).run_one()
     assert job(unit, job_id)["status"] == "failed"
+
+
+def test_a_calibration_runs_as_a_job(unit):
+    request = {"trial": TRIAL | {"monitoring": {"looks": [0.5, 1]}}, "replications": 500}
+    job_id = body(unit.caller("statistician").post("/calibrations", request), 202)["id"]
+    Worker(unit.service).run_one()
+    assert 0 < job(unit, job_id)["result"]["nominal_alpha"] <= 0.05
+
+
+def test_a_rerandomization_uses_the_data_of_its_look_and_joins_the_log_and_the_report(unit):
+    trial = unit.trial(sample_size=24, strata=[], design={"method": "big_stick"}, monitoring={"looks": [1]})
+    for number in range(24):
+        arm = trial.enroll(f"P{number}")["arm"]
+        trial.record(f"P{number}", "alive" if (arm == "treatment") != (number == 0) else "dead")
+    (observed,) = trial.look(1)["comparisons"]
+    before = trial.board.get("/looks/1/report", edition="closed").content
+    results = []
+    for _ in range(2):
+        job_id = body(trial.statistician.post("/looks/1/rerandomizations"), 202)["id"]
+        Worker(unit.service).run_one()
+        results.append(job(unit, job_id)["result"])
+        row = body(trial.site.get("/participants/P3"))
+        trial.correct("P3", "alive" if row["outcome"] == "dead" else "dead", row["outcome"])
+    assert results[0] == results[1]
+    (comparison,) = results[0]["comparisons"]
+    assert comparison["z"] == pytest.approx(observed["z"])
+    assert comparison["p"] < 0.01
+    assert [event["sealed"]["result"] for event in trial.events(type="rerandomization_recorded")] == results
+    assert "re-randomization test" in [event["data"]["what"] for event in trial.events(type="unblinded_read")]
+    assert trial.board.get("/looks/1/report", edition="closed").content != before
+    trial.assert_verifies()

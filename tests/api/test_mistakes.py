@@ -52,7 +52,7 @@ def test_a_correction_names_the_value_it_replaces_and_a_reason(unit):
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_every_method_verifies_after_mistakes_and_a_new_site(unit, name):
+def test_every_method_verifies_after_mistakes_a_new_site_and_a_closure(unit, name):
     changes = designs_of(name)[-1]
     trial = unit.trial(**changes, sites=["paris"], strata=["site", "sex"])
     first, second, *_ = run_history(trial, changes, range(6), site="paris").items()
@@ -64,7 +64,10 @@ def test_every_method_verifies_after_mistakes_and_a_new_site(unit, name):
     run_history(trial, changes, range(6, 9), site="lyon")
     trial.record(*second)
     trial.correct(first[0], first[1], other)
-    trial.enroll("last", "paris")
+    body(trial.try_close("treatment", {"site": "paris", "sex": "M"}), 201)
+    trial.enroll("next", "paris")
+    trial.correct(first[0], other, first[1])
+    trial.enroll("last", "lyon", sex="M")
     trial.assert_verifies()
 
 

@@ -78,7 +78,7 @@ def factors(count, levels=2):
         *[("sample_size", bad, "sample_size", "integer") for bad in (True, "100", 1.5)],
         ("design", {"method": "dice"}, "design.method", "complete"),
         ("design", {"method": "complete", "seed": 1}, "design.seed", "not a known field"),
-        ("monitoring", {"alpha": 0.05}, "monitoring", "not available"),
+        ("monitoring", {"looks": [1], "peek": 1}, "monitoring.peek", "not a known field"),
     ],
 )
 def test_a_refusal_names_the_field_and_the_cause(key, value, field, words):

@@ -131,6 +131,15 @@ class RunningTrial:
             "/deviations", {"participant": participant, "kind": kind, "reason": "noted", **details}
         )
 
+    def try_look(self, number, **more):
+        return self.statistician.post("/looks", {"number": number, **more})
+
+    def look(self, number, **more):
+        return body(self.try_look(number, **more), 201)
+
+    def try_close(self, arm, stratum=None, reason="the board's advice"):
+        return self.statistician.post("/closures", {"arm": arm, "stratum": stratum, "reason": reason})
+
     def state(self):
         return body(self.statistician.get("/state"))["strata"]
 

@@ -5,7 +5,7 @@ from fastapi import Query
 from app.api.guard import Caller, TheService, needs, router
 from app.trials import jobs
 from app.trials.access import Action
-from app.trials.jobs import Job, JobSummary, SimulationRequest
+from app.trials.jobs import CalibrationRequest, Job, JobSummary, SimulationRequest
 from app.trials.paging import Page, Paging
 
 routes = router("Jobs", "/v1")
@@ -15,6 +15,12 @@ routes = router("Jobs", "/v1")
 def submit_simulation(service: TheService, caller: Caller, request: SimulationRequest) -> JobSummary:
     """Queues a simulation of a design. Follow it at `/v1/jobs/{id}`."""
     return jobs.submit_simulation(service, caller, request)
+
+
+@routes.post("/calibrations", status_code=202, **needs(Action.SIMULATE, 404, 409, 413))
+def submit_calibration(service: TheService, caller: Caller, request: CalibrationRequest) -> JobSummary:
+    """Queues the search for the `nominal_alpha` at which a plan's true error rate is at most its `alpha`."""
+    return jobs.submit_calibration(service, caller, request)
 
 
 @routes.get("/jobs", **needs(Action.SIMULATE))

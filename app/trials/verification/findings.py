@@ -15,6 +15,7 @@ Check = Literal[
     "head",
     "seals",
     "probabilities",
+    "looks",
     "key_commitment",
     "draws",
     "signature",

@@ -1,4 +1,4 @@
-"""Recomputes every probability from the data as it stood at that draw."""
+"""Recomputes every probability, and every look's statistics, from the data as it stood at the time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.methods.codec import named_arrays
 from app.protocol.trial import Trial
@@ -23,7 +24,7 @@ _WIDEST = 2000
 
 @dataclass
 class _Stretch:
-    """Draws that were all made on one version of the past."""
+    """Draws and looks that were all made on one version of the past."""
 
     version: int
     sites: int  # how many there were, where that matters to the method
@@ -42,7 +43,7 @@ class Recomputation:
         if event.type == "outcome_corrected":
             self.corrections.add(event)
             self._waiting += 1
-            if trial.method.uses_outcomes:
+            if trial.method.uses_outcomes or trial.monitoring:
                 self._version = event.number
         elif event.type == "outcome_recorded":
             self._waiting -= 1
@@ -50,13 +51,15 @@ class Recomputation:
             self._enrolled += 1
             self._waiting += 1
             self._most_waiting = max(self._most_waiting, self._waiting)
-            sites = len(trial.sites) if trial.method.counts_unseen_levels else 0
-            if not self._stretches or (self._stretches[-1].version, self._stretches[-1].sites) != (
-                self._version,
-                sites,
-            ):
-                self._stretches.append(_Stretch(self._version, sites, 0))
-            self._stretches[-1].last = event.number
+        if event.type in ("participant_randomized", "look_taken"):
+            self._extend(len(trial.sites) if trial.method.counts_unseen_levels else 0, event.number)
+
+    def _extend(self, sites: int, event: int) -> None:
+        latest = self._stretches[-1] if self._stretches else None
+        if latest and (latest.version, latest.sites) == (self._version, sites):
+            latest.last = event
+        else:
+            self._stretches.append(_Stretch(self._version, sites, event))
 
     def check(self, trial: Trial, log: Log, findings: Findings) -> None:
         findings.ran("probabilities")
@@ -101,9 +104,23 @@ def _replayed(
                     event.number,
                     "Its probabilities are not those that the design gives for the data at that time.",
                 )
+            elif event.type == "look_taken" and event.number > after:
+                message = "Its statistics are not those of the data at its cut-off."
+                findings.require(_look_holds(replay, event, column), "looks", event.number, message)
             replay.apply(event)
             followed = True
         column += event.number == stretches[column].last
         if not followed or column == len(stretches):
             return followed
     return False
+
+
+def _look_holds(replay: Replay, look: Event, column: int) -> bool:
+    trial, tally = replay.trial, replay.allocator.state.tally.of_trials(slice(column, column + 1))
+    assert trial.monitoring is not None
+    found = benefit_z(trial, trial.monitoring, tally, replay.allocator.stratified)[1:, :, 0].T.ravel()
+    logged = np.array(
+        [comparison["benefit_z"] for comparison in look.secret["analysis"]["comparisons"]], dtype=float
+    )
+    same_information = look.data["information"] == tally.outcomes.sum() / trial.sample_size
+    return bool(same_information and np.allclose(found, logged, TOLERANCE, TOLERANCE, equal_nan=True))

@@ -10,13 +10,14 @@ from sqlalchemy import Connection
 
 from app.definition.arrays import Array
 from app.methods.codec import load_memo, load_state, named_arrays
-from app.store import events, participants, trials
+from app.store import events, looks, participants, trials
 from app.store.chain import Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.store.trials import TrialRow
 from app.trials import draws
 from app.trials.access import Action, Actor
+from app.trials.looks import statistics_digest
 from app.trials.replay import LATEST, STEERING, Replay
 from app.trials.service import Service, find_trial
 from app.trials.verification.findings import Verification
@@ -42,6 +43,7 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
         _check_trial(connection, row, check)
         replay = _check_state(connection, row, check)
         _check_participants(connection, row, check, replay)
+        _check_looks(connection, row, check)
     return check.report()
 
 
@@ -75,6 +77,16 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         )
     same = (row.status, row.enrolled) == (story.status, len(story.enrolled))
     require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
+
+
+def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None:
+    for event in events.stream(connection, row.id, EventFilter(["look_taken"]), LATEST):
+        with check.findings.reading("looks", event.number):
+            stored = looks.statistics(connection, row.id, event.data["number"]) or ""
+            same = statistics_digest(stored) == event.secret["statistics_digest"]
+            check.findings.require(
+                same, "looks", event.number, "The look's stored statistics differ from the log."
+            )
 
 
 def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Replay | None:

@@ -1,0 +1,88 @@
+from typing import Annotated
+
+from fastapi import Query, Response
+
+from app.api.guard import Caller, TheService, needs, router
+from app.http.downloads import report_reply, sends
+from app.reports.editions import Edition, look_report
+from app.trials import closures, looks, rerandomizations
+from app.trials.access import Action
+from app.trials.closures import Closure, ClosureRequest
+from app.trials.jobs import JobSummary
+from app.trials.looks import Look, LookRequest
+from app.trials.paging import Paging
+from app.trials.replies import TrialPage
+from app.trials.rerandomizations import RerandomizationRequest
+
+routes = router("Monitoring")
+_TAKEN = {200: {"model": Look, "description": "That number was taken before: the same look again"}}
+_CLOSED = {200: {"model": Closure, "description": "It was closed before"}}
+
+
+@routes.post("/looks", status_code=201, **needs(Action.MONITOR, 404, 409, 413, responses=_TAKEN))
+def take_look(
+    service: TheService, caller: Caller, trial: str, request: LookRequest, response: Response
+) -> Look:
+    """Freezes the data and tests it against the plan's boundaries. A decision is advice: nothing stops."""
+    look, created = looks.take_look(service, caller, trial, request)
+    response.status_code = 201 if created else 200
+    return look
+
+
+@routes.get("/looks", **needs(Action.READ_RESULTS, 404))
+def list_looks(
+    service: TheService, caller: Caller, trial: str, paging: Annotated[Paging, Query()]
+) -> TrialPage[Look]:
+    """The looks so far, as they were taken."""
+    return looks.list_looks(service, caller, trial, paging)
+
+
+@routes.get("/looks/{number}", **needs(Action.READ_RESULTS, 404))
+def read_look(service: TheService, caller: Caller, trial: str, number: int) -> Look:
+    """One look, as it was taken."""
+    return looks.read_look(service, caller, trial, number)
+
+
+@routes.get(
+    "/looks/{number}/report",
+    response_class=Response,
+    **needs(Action.READ_OPEN_REPORT, 404, responses=sends("html", "pdf")),
+)
+def read_report(
+    service: TheService, caller: Caller, trial: str, number: int, wanted: Annotated[Edition, Query()]
+) -> Response:
+    """The board's report. The closed edition is for the board and statisticians only."""
+    definition, content = look_report(service, caller, trial, number, wanted)
+    return report_reply(definition, f"look-{number}-{wanted.edition}.{wanted.format}", content)
+
+
+@routes.post("/looks/{number}/rerandomizations", status_code=202, **needs(Action.MONITOR, 404, 409, 413))
+def submit_rerandomization(
+    service: TheService,
+    caller: Caller,
+    trial: str,
+    number: int,
+    request: RerandomizationRequest | None = None,
+) -> JobSummary:
+    """Queues the re-randomization test of a look. The first result to finish joins its closed report."""
+    return rerandomizations.submit_rerandomization(
+        service, caller, trial, number, request or RerandomizationRequest()
+    )
+
+
+@routes.post("/closures", status_code=201, **needs(Action.MONITOR, 404, 409, 413, responses=_CLOSED))
+def close_arm(
+    service: TheService, caller: Caller, trial: str, request: ClosureRequest, response: Response
+) -> Closure:
+    """Closes an arm for good, in one stratum or all. A stratum with fewer than two open arms stops enrolling."""
+    closure, created = closures.close(service, caller, trial, request)
+    response.status_code = 201 if created else 200
+    return closure
+
+
+@routes.get("/closures", **needs(Action.READ_RESULTS, 404))
+def list_closures(
+    service: TheService, caller: Caller, trial: str, paging: Annotated[Paging, Query()]
+) -> TrialPage[Closure]:
+    """The closures so far."""
+    return closures.list_closures(service, caller, trial, paging)

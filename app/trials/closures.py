@@ -1,0 +1,93 @@
+"""Dropping an arm in one stratum or in all, and stopping a stratum. A closure is for good."""
+
+from datetime import datetime
+
+from pydantic import Field
+
+from app.definition.errors import InvalidInput
+from app.definition.model import Model
+from app.definition.outline import Stratum
+from app.definition.text import Name, Reason
+from app.store.chain import Event
+from app.trials.access import Action, Actor
+from app.trials.errors import Conflict
+from app.trials.paging import Paging, split
+from app.trials.replies import TrialPage, TrialScoped
+from app.trials.service import Service, TrialView
+
+
+class ClosureRequest(Model):
+    arm: Name | None = Field(None, description="Leave it out, with a stratum, to stop that stratum")
+    stratum: dict[str, Name] | None = Field(
+        None, description="As replies give it; leave it out for every stratum"
+    )
+    reason: Reason
+
+
+class Closure(TrialScoped):
+    arm: str | None = Field(description="Null means every arm")
+    stratum: Stratum | None = Field(description="Null means every stratum")
+    reason: str
+    at: datetime
+
+
+def closure_of(view: TrialView, event: Event) -> Closure:
+    return Closure(**event.secret, at=datetime.fromisoformat(event.at), rehearsal=view.trial.rehearsal)
+
+
+def close(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> tuple[Closure, bool]:
+    """The closure, and whether this request made it."""
+    with service.changing(actor, Action.MONITOR, trial_id) as change:
+        trial = change.trial
+        arm = request.arm and trial.arm_choices.label("arm", request.arm)
+        stratum = trial.read_stratum("stratum", request.stratum) if request.stratum else None
+        if arm is None and stratum is None:
+            raise InvalidInput(
+                "arm", "is required, unless a stratum is to stop; an admin closes the whole trial"
+            )
+        for event in change.events("arm_closed"):
+            if (event.secret["arm"], event.secret["stratum"]) == (arm, stratum):
+                change.log_read("closures")
+                return closure_of(change, event), False
+        change.require_unlocked()
+        if change.row.status == "draft":
+            raise Conflict("trial-not-open", "The trial is a draft; change its definition instead.")
+        change.allocator.close(trial.cells(arm, stratum))
+        change.save_state()
+        return closure_of(
+            change, change.record("arm_closed", arm=arm, stratum=stratum, reason=request.reason)
+        ), True
+
+
+def list_closures(service: Service, actor: Actor, trial_id: str, paging: Paging) -> TrialPage[Closure]:
+    with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
+        (after,) = paging.numbers()
+        later = [event for event in change.events("arm_closed") if event.number > after]
+        if later:
+            change.log_read("closures")
+    found, cursor = split(later, paging.limit, lambda event: event.number)
+    return TrialPage(
+        items=[closure_of(change, event) for event in found], next=cursor, rehearsal=change.trial.rehearsal
+    )
+
+
+def require_open_stratum(view: TrialView, stratum: int) -> None:
+    open_cells = view.allocator.state.open
+    if open_cells is not None and open_cells[:, stratum, 0].sum() < 2:
+        # Which arm closed, and why, would tell a site the interim results.
+        raise Conflict("stratum-not-enrolling", "The trial no longer enrolls patients like this one.")
+
+
+def require_open_arm(view: TrialView, stratum: int, arm: int, at: datetime) -> None:
+    """For a manual assignment, which counts if its arm was open when it was made."""
+    if view.allocator.state.open is None:
+        return
+    closed = ~view.trial.cells(None, None)
+    for event in view.events("arm_closed"):
+        if datetime.fromisoformat(event.at) <= at:
+            closed |= view.trial.cells(event.secret["arm"], event.secret["stratum"])
+    if closed[arm, stratum, 0] or (~closed[:, stratum, 0]).sum() < 2:
+        raise Conflict(
+            "stratum-not-enrolling",
+            "That arm or stratum is closed. If the patient was assigned before it closed, give manual.assigned_at.",
+        )

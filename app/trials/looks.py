@@ -1,0 +1,175 @@
+"""Interim looks. A look freezes the data at an event, never changes, and stops nothing by itself."""
+
+from datetime import datetime
+from hashlib import sha256
+
+from pydantic import Field
+
+from app.definition.errors import InvalidInput
+from app.definition.model import Model
+from app.definition.monitoring import Monitoring
+from app.definition.text import Reason
+from app.inference.monitoring.look import LookAnalysis, LookComparison, analyse_look
+from app.inference.results import Statistics
+from app.store import looks
+from app.store.chain import Event
+from app.trials.access import Action, Actor
+from app.trials.errors import Conflict, NotFound
+from app.trials.paging import Paging, split
+from app.trials.replies import TrialPage, TrialScoped
+from app.trials.results import statistics_of
+from app.trials.service import Service, TrialChange, TrialView
+
+MOST_TAKEN = 50
+ON_SCHEDULE = 0.05
+
+
+class LookRequest(Model):
+    number: int = Field(ge=1, le=MOST_TAKEN, description="The next number, from 1. It is the idempotency key")
+    final: bool = Field(
+        False, description="Spends all the alpha that is left. A look with every outcome in is final"
+    )
+    reason: Reason | None = Field(None, description="Needed over 0.05 from the planned fraction")
+
+
+class LookNotice(TrialScoped):
+    """What anyone who may read the open report may know of a look."""
+
+    number: int
+    at: datetime
+    final: bool
+    information: float = Field(description="outcomes / sample_size")
+    planned_information: float
+    cutoff: int = Field(description="The number of the last event whose data it uses")
+    head: str = Field(description="That event's hash")
+
+
+class Look(LookNotice):
+    reason: str | None
+    comparisons: list[LookComparison]
+    statistics: Statistics
+
+
+def notice_of(view: TrialView, event: Event) -> LookNotice:
+    return LookNotice(
+        **event.data,
+        at=datetime.fromisoformat(event.at),
+        cutoff=event.number - 1,
+        head=event.previous,
+        rehearsal=view.trial.rehearsal,
+    )
+
+
+def look_of(view: TrialView, event: Event) -> Look:
+    return Look(
+        **vars(notice_of(view, event)),
+        reason=event.secret["reason"],
+        comparisons=event.secret["analysis"]["comparisons"],
+        statistics=Statistics.model_validate_json(
+            looks.statistics(view.connection, view.row.id, event.data["number"]) or ""
+        ),
+    )
+
+
+def look_event(view: TrialView, number: int) -> Event:
+    taken = view.events("look_taken")
+    if not 1 <= number <= len(taken):
+        raise NotFound(f"There is no look {number}; {len(taken)} have been taken.")
+    return taken[number - 1]
+
+
+def take_look(service: Service, actor: Actor, trial_id: str, request: LookRequest) -> tuple[Look, bool]:
+    """The look, and whether this request took it."""
+    with service.changing(actor, Action.MONITOR, trial_id) as change:
+        taken = change.events("look_taken")
+        if request.number <= len(taken):
+            change.log_read("look")
+            return look_of(change, taken[request.number - 1]), False
+        plan = _require_next(change, taken, request.number)
+        return look_of(change, _take(change, plan, taken, request)), True
+
+
+def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monitoring:
+    change.require_unlocked()
+    if change.trial.monitoring is None:
+        raise Conflict(
+            "no-monitoring", "The trial has no monitoring plan, so it has no looks. Read its statistics."
+        )
+    if taken and taken[-1].data["final"]:
+        raise Conflict("look-after-final", f"Look {len(taken)} was final, and spent all the alpha.")
+    if number != len(taken) + 1:
+        raise Conflict("look-number", f"The next look is number {len(taken) + 1}.")
+    return change.trial.monitoring
+
+
+def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: LookRequest) -> Event:
+    trial, allocator = change.trial, change.allocator
+    information = float(allocator.state.tally.outcomes.sum()) / trial.sample_size
+    if information <= (taken[-1].data["information"] if taken else 0):
+        since = "since the last look" if taken else "yet"
+        raise Conflict(
+            "no-new-information", f"No further outcome has arrived {since}, so there is nothing to look at."
+        )
+    planned = plan.looks[min(len(taken), len(plan.looks) - 1)]
+    final = request.final or information >= 1 or request.number == MOST_TAKEN
+    _require_reason(request, information, planned)
+    analysis = analyse_look(
+        trial,
+        plan,
+        allocator.state.tally,
+        stratified=allocator.stratified,
+        open_cells=allocator.state.open,
+        earlier=[LookAnalysis.model_validate(event.secret["analysis"]) for event in taken],
+        final=final,
+    )
+    # The statistics of 2,000 strata are too large for an event, which holds their digest.
+    statistics = statistics_of(allocator).model_dump_json()
+    looks.add_statistics(change.connection, trial.id, request.number, statistics)
+    return change.record(
+        "look_taken",
+        number=request.number,
+        final=final,
+        information=information,
+        planned_information=planned,
+        reason=request.reason,
+        analysis=analysis.model_dump(mode="json"),
+        statistics_digest=statistics_digest(statistics),
+    )
+
+
+def statistics_digest(statistics: str) -> str:
+    return sha256(statistics.encode()).hexdigest()
+
+
+def _require_reason(request: LookRequest, information: float, planned: float) -> None:
+    if request.reason is None and abs(information - planned) > ON_SCHEDULE + 1e-9:
+        raise InvalidInput(
+            "reason",
+            f"is required: the information is {information:.3f}, over {ON_SCHEDULE} from the planned {planned:.3g}, "
+            "and looks timed by the results raise the error rate",
+        )
+
+
+def read_look(service: Service, actor: Actor, trial_id: str, number: int) -> Look:
+    with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
+        event = look_event(change, number)
+        change.log_read("look")
+        return look_of(change, event)
+
+
+def list_looks(service: Service, actor: Actor, trial_id: str, paging: Paging) -> TrialPage[Look]:
+    with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
+        (after,) = paging.numbers()
+        taken, cursor = split(
+            change.events("look_taken")[after:], paging.limit, lambda event: event.data["number"]
+        )
+        if taken:
+            change.log_read("looks")
+        return TrialPage(
+            items=[look_of(change, event) for event in taken], next=cursor, rehearsal=change.trial.rehearsal
+        )
+
+
+def list_notices(service: Service, actor: Actor, trial_id: str) -> list[LookNotice]:
+    with service.reading(actor, Action.READ_OPEN_REPORT, trial_id) as view:
+        return [notice_of(view, event) for event in view.events("look_taken")]

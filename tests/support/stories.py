@@ -1,0 +1,92 @@
+"""A monitored trial kept in memory, with a clock of its own, to make reports from."""
+
+from datetime import UTC, datetime, timedelta
+
+from app.inference.monitoring.look import analyse_look
+from app.protocol.trial import Trial
+from app.store.chain import Chain
+from app.trials.access import Actor
+from app.trials.closures import Closure
+from app.trials.events import new_event
+from app.trials.looks import Look
+from app.trials.replay import Corrections, Replay
+from app.trials.report_sources import ClosedSource, OpenSource
+from app.trials.results import describe_state, statistics_of
+from tests.support.client import definition
+
+_ACTOR = Actor(None, "the statistician", "statistician")
+
+
+class Story:
+    """The looks do not follow corrections; the events do."""
+
+    def __init__(self, **changes):
+        defaults = {"id": "sepsis", "sample_size": 100, "strata": [], "monitoring": {"looks": [1]}}
+        self.trial = Trial.parse(definition(**defaults | changes))
+        self.now, self.chain = datetime(2026, 1, 5, tzinfo=UTC), Chain()
+        self.replay = Replay(self.trial, Corrections())
+        self.events, self.analyses, self.looks, self.closures, self.enrolled = [], [], [], [], 0
+
+    def wait(self, days):
+        self.now += timedelta(days=days)
+
+    def log(self, type, participant=None, **fields):
+        self.events.append(new_event(self.chain, type, self.now, _ACTOR, participant, fields))
+        self.replay.apply(self.events[-1])
+
+    def enroll(self, arm, outcome=None, site=None, covariates=None):
+        self.enrolled += 1
+        participant, covariates = f"P{self.enrolled}", covariates or {"sex": "F", "age": 50}
+        values = covariates | {"site": site}
+        stratifiers = (self.trial.variables[position] for position in self.trial.stratifiers)
+        stratum = {found.name: found.labels[found.level_of(values[found.name])] for found in stratifiers}
+        public = {"sequence": self.enrolled, "site": site, "covariates": covariates, "stratum": stratum}
+        self.log("participant_randomized", participant, **public, manual=False, arm=arm, draws=[0.5, 0.5])
+        if outcome is not None:
+            self.log("outcome_recorded", participant, value=outcome)
+        return participant
+
+    def deaths(self, arm, dead, size, **more):
+        for number in range(size):
+            self.enroll(arm, "dead" if number < dead else "alive", **more)
+
+    def close(self, arm, stratum, reason):
+        self.log("arm_closed", arm=arm, stratum=stratum, reason=reason)
+        self.closures.append(Closure(arm=arm, stratum=stratum, reason=reason, at=self.now, rehearsal=False))
+
+    def look(self, reason=None):
+        plan, allocator = self.trial.monitoring, self.replay.allocator
+        data = {
+            "stratified": allocator.stratified,
+            "open_cells": allocator.state.open,
+            "earlier": self.analyses,
+        }
+        analysis = analyse_look(self.trial, plan, allocator.state.tally, final=False, **data)
+        look = Look(
+            **vars(analysis),
+            number=len(self.looks) + 1,
+            at=self.now,
+            planned_information=plan.looks[len(self.looks)],
+            cutoff=self.chain.events,
+            head=self.chain.head,
+            reason=reason,
+            statistics=statistics_of(allocator),
+            rehearsal=self.trial.rehearsal,
+        )
+        self.analyses.append(analysis)
+        self.looks.append(look)
+        return self
+
+    def open(self):
+        names = ("number", "final", "at", "cutoff", "head", "information")
+        public = [event.model_copy(update={"sealed": None}) for event in self.events]
+        return OpenSource(self.trial, *(getattr(self.looks[-1], name) for name in names), public.__iter__)
+
+    def closed(self, rerandomization=None):
+        return ClosedSource(
+            **vars(self.open()) | {"events": self.events.__iter__},
+            looks=self.looks,
+            state=describe_state(self.replay.allocator),
+            closures=self.closures,
+            rerandomization=rerandomization,
+        )
