@@ -1,7 +1,7 @@
 """What a report says, apart from how it is set. Every string in it is plain text."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from datetime import datetime
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -79,7 +79,7 @@ class Document:
     cutoff: str
     head: str
     at: datetime
-    sections: Sequence[Section] = field(default_factory=list)
+    sections: Sequence[Section] = ()
 
 
 def text_column(title: str, width: float = 2) -> Column:

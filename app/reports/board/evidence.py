@@ -5,7 +5,7 @@ from itertools import groupby
 
 from app.definition.monitoring import Monitoring
 from app.inference.monitoring.look import LookComparison
-from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
+from app.reports.board.document import Blocks, Chart, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.findings import crossed, difference_title, finding, measure, notable, place, plan_of
 from app.reports.board.words import batches, counted, difference, fixed, interval, percent
 from app.reports.charts import Panel, Scale, Series
@@ -19,7 +19,7 @@ _EVIDENCE = "Evidence for the arm (z)"
 def comparisons(source: ClosedSource) -> Blocks:
     found, plan = source.looks[-1].comparisons, plan_of(source)
     yield note(
-        f"Each arm is compared with the control, {source.trial.arm_names[0]}. {_bounds(plan, found[0])}"
+        f"Each arm is compared with “{source.trial.arm_names[0]}”, the control. {_bounds(plan, found[0])}"
     )
     columns = [
         text_column("Arm", 2.2),
@@ -28,7 +28,7 @@ def comparisons(source: ClosedSource) -> Blocks:
         Column("Repeated interval", 1.6),
         Column("Evidence (z)"),
         *([] if source.final else [Column("Conditional power", 1.25)]),
-        text_column("Advice", 1.7),
+        text_column("Advice", 1.9),
     ]
     yield Table(columns, list(_rows(source)))
     yield from map(note, _key(source))
@@ -61,10 +61,15 @@ def _rows(source: ClosedSource) -> Iterator[Row]:
                 difference(trial, found.difference),
                 interval(trial, found.repeated_ci),
                 fixed(found.benefit_z),
-                *([] if source.final else [percent(found.conditional_power)]),
+                *([] if source.final else [_power(found.conditional_power)]),
                 finding(plan_of(source), found),
             ]
             yield Row(cells, marked=crossed(found))
+
+
+def _power(chance: float | None) -> str:
+    """A forecast is never certain, however it rounds."""
+    return percent(None if chance is None else min(max(chance, 0.001), 0.999))
 
 
 def _key(source: ClosedSource) -> Iterator[str]:
@@ -106,16 +111,20 @@ def across_looks(source: ClosedSource) -> Blocks:
     tested = [at for at in ranked if any(look.comparisons[at].benefit_z is not None for look in source.looks)]
     if not tested:
         yield note("No comparison could be tested yet, so there is nothing to draw.")
-    shown = sorted(
-        tested[:_MOST_CHARTED], key=lambda at: source.trial.arm_names.index(latest[at].arm) * 1e6 + at
-    )
-    for _, same_arm in groupby(shown, lambda at: latest[at].stratum and latest[at].arm):
+    shown = sorted(tested[:_MOST_CHARTED], key=lambda at: (source.trial.arm_names.index(latest[at].arm), at))
+    for arm, same_arm in groupby(shown, lambda at: latest[at].arm if latest[at].stratum else None):
+        if arm:
+            yield Paragraph(f"{arm}, against the control", "heading")
         for batch in batches(list(same_arm), 12):
             yield _lines(source, batch) if len(source.looks) > 1 else _dots(source, batch)
     if 0 < len(shown) < len(latest):
+        choice = (
+            "first those that crossed, then the strongest"
+            if len(tested) > len(shown)
+            else "all that were tested"
+        )
         yield note(
-            f"Drawn: {len(shown):,} of the {len(latest):,} comparisons, those that crossed or have the strongest "
-            "evidence. The table of comparisons has them all."
+            f"Drawn: {len(shown):,} of the {len(latest):,} comparisons ({choice}). The table above has all."
         )
 
 
@@ -136,7 +145,8 @@ def _series(plan: Monitoring, points: Sequence[LookComparison]) -> list[Series]:
 
 def _reading(plan: Monitoring, beyond: str, short: str) -> str:
     claim = "not worse than the control by the margin or more" if plan.margin else "better than the control"
-    text = f"A circle on or {beyond} the {'non-inferiority' if plan.margin else 'efficacy'} boundary says that the arm is {claim}."
+    goal = "non-inferiority" if plan.margin else "efficacy"
+    text = f"A circle on or {beyond} the {goal} boundary says that the arm is {claim}."
     if plan.sided == 2:
         return f"{text} One on or {short} the harm boundary says that it is worse."
     return text + f" One on or {short} the futility boundary says that success is unlikely." * bool(
@@ -144,18 +154,16 @@ def _reading(plan: Monitoring, beyond: str, short: str) -> str:
     )
 
 
-def _titled(found: Sequence[LookComparison]) -> tuple[str, list[str]]:
-    """A batch is one arm in several strata, or several arms overall."""
-    if found[0].stratum:
-        return f"{found[0].arm}, against the control. ", [place(each.stratum) for each in found]
-    return "", [each.arm for each in found]
+def _title(found: LookComparison) -> str:
+    """A chart has one arm in several strata, or several arms overall."""
+    return "CROSSED: " * crossed(found) + (place(found.stratum) if found.stratum else found.arm)
 
 
 def _lines(source: ClosedSource, batch: Sequence[int]) -> Chart:
-    plan, (subject, titles) = plan_of(source), _titled([source.looks[-1].comparisons[at] for at in batch])
+    plan, titles = plan_of(source), [_title(source.looks[-1].comparisons[at]) for at in batch]
     series = (_series(plan, [look.comparisons[at] for look in source.looks]) for at in batch)
     return Chart(
-        f"{subject}The circles follow the evidence from look to look. {_reading(plan, 'above', 'below')}",
+        f"The circles follow the evidence from look to look. {_reading(plan, 'above', 'below')}",
         list(map(Panel, titles, series)),
         x=Scale("Share of the planned outcomes", percent=True, low=0, high=max(1, source.information) * 1.04),
         y=Scale(_EVIDENCE, mark=0),
@@ -165,10 +173,9 @@ def _lines(source: ClosedSource, batch: Sequence[int]) -> Chart:
 
 def _dots(source: ClosedSource, batch: Sequence[int]) -> Chart:
     plan, found = plan_of(source), [source.looks[-1].comparisons[at] for at in batch]
-    subject, titles = _titled(found)
     return Chart(
-        f"{subject}Each circle is the evidence at this first look. {_reading(plan, 'right of', 'left of')}",
+        f"Each circle is the evidence at this first look. {_reading(plan, 'right of', 'left of')}",
         [Panel("", _series(plan, found))],
         x=Scale(_EVIDENCE, mark=0),
-        rows=titles,
+        rows=list(map(_title, found)),
     )

@@ -57,7 +57,7 @@ def difference_title(trial: Trial) -> str:
 
 def findings(source: ClosedSource) -> Blocks:
     comparisons = source.looks[-1].comparisons
-    yield Paragraph(_tally(comparisons), "finding", _headline(source, comparisons))
+    yield Paragraph(_tally(plan_of(source), comparisons), "finding", _headline(source, comparisons))
     yield Paragraph(
         "A boundary is the strength of evidence that the plan asks for before a result is acted on. A decision "
         "here is advice to the board: nothing stops by itself."
@@ -87,14 +87,15 @@ def _headline(source: ClosedSource, comparisons: list[LookComparison]) -> str:
     return f"{verdict(plan_of(source), found)}{where}: the result favours {found.favours}."
 
 
-def _tally(comparisons: list[LookComparison]) -> str:
+def _tally(plan: Monitoring, comparisons: list[LookComparison]) -> str:
     untested = sum(found.benefit_z is None for found in comparisons)
     earlier = sum(found.crossed_at is not None for found in comparisons)
-    kinds = Counter(found.decision for found in comparisons)
-    crossings = ", ".join(f"{kinds[kind]:,} for {kind}" for kind in _CROSSINGS if kinds[kind])
+    kinds = Counter(found.decision for found in comparisons if crossed(found))
+    names = {"efficacy": "non-inferiority"} if plan.margin else {}
+    crossings = ", ".join(f"{kinds[kind]:,} for {names.get(kind, kind)}" for kind in sorted(kinds))
     sentences = [
         len(comparisons) > 1 and crossings and f"Crossed now: {crossings}.",
-        earlier and f"{counted(earlier, 'comparison')} crossed for efficacy or harm at an earlier look.",
+        earlier and f"{counted(earlier, 'comparison')} crossed at an earlier look.",
         untested and f"{counted(untested, 'comparison')} of {len(comparisons):,} could not be tested.",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
@@ -107,7 +108,7 @@ def crossings_table(source: ClosedSource, comparisons: list[LookComparison]) -> 
         text_column("Arm, against the control"),
         text_column("Finding", 1.8),
         text_column("Observed difference favours"),
-        Column(difference_title(trial), 1.1),
+        Column(difference_title(trial), 1.3),
     ]
     cells = (
         [place(c.stratum), c.arm, finding(plan, c), c.favours or "neither", difference(trial, c.difference)]
@@ -117,7 +118,7 @@ def crossings_table(source: ClosedSource, comparisons: list[LookComparison]) -> 
 
 
 def finding(plan: Monitoring, found: LookComparison) -> str:
-    earlier = f"; crossed at look {found.crossed_at}" if found.crossed_at else ""
+    earlier = f"; crossed earlier, at look {found.crossed_at}" if found.crossed_at else ""
     return verdict(plan, found) + earlier + "; closed" * found.closed
 
 
@@ -150,7 +151,7 @@ def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
     counts = [arm.assigned, arm.outcomes]
     if arm.successes is not None:
         counts += [arm.outcomes - arm.successes, arm.successes]
-    name = arm.arm + " (the control)" * (arm.arm == trial.arm_names[0])
+    name = arm.arm + " (the control)" * (arm.arm == trial.arm_names[0] and arm.arm.lower() != "control")
     return Row([name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)])
 
 

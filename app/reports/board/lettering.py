@@ -68,10 +68,12 @@ def _families(fonts: "Fonts") -> list[tuple[str, list["FontInfo"]]]:
     for face in fonts.fonts():
         if face.style == "normal" and not _MISLEADING.search(face.family):
             found.setdefault(face.family, []).append(face)
-    rank = {family: at for at, family in enumerate(_PREFERRED)}
-    return sorted(
-        found.items(), key=lambda entry: (rank.get(entry[0], len(rank)), "Sans" not in entry[0], entry[0])
-    )
+    return sorted(found.items(), key=lambda entry: _preference(entry[0]))
+
+
+def _preference(family: str) -> tuple[int, bool, bool, str]:
+    rank = _PREFERRED.index(family) if family in _PREFERRED else len(_PREFERRED)
+    return rank, not family.startswith("Noto Sans"), "Sans" not in family, family
 
 
 def _drawn(faces: list["FontInfo"], characters: set[str]) -> set[str]:

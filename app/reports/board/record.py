@@ -4,7 +4,7 @@ from app.definition.monitoring import Monitoring
 from app.reports.board.census import Census
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.findings import crossed, crossings_table, place, plan_of
-from app.reports.board.words import ABSENT, counted, figure, fixed, moment, percent
+from app.reports.board.words import ABSENT, counted, fixed, moment, percent
 from app.trials.looks import ON_SCHEDULE, Look
 from app.trials.report_sources import ClosedSource
 
@@ -18,7 +18,7 @@ _FAMILIES = {
 
 
 def _chance(alpha: float) -> str:
-    return f"{figure(100 * alpha)}%"
+    return "<0.001%" if 0 < alpha < 1e-5 else f"{100 * alpha:.3g}%"
 
 
 def plan(source: ClosedSource) -> Blocks:

@@ -61,6 +61,8 @@ def forest(source: ClosedSource) -> Blocks:
 def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]]) -> Chart:
     trial, margin = source.trial, plan_of(source).margin
     left, right = ("control", "arm")[:: direction(trial)]
+    ends = [abs(end) for found in by_arm for each in found for end in each.ci or [each.difference or 0]]
+    reach = 1.08 * max(margin, *ends) or 1  # zero stays in the middle, above the label's divide
     limit = [-direction(trial) * margin] * len(rows) if margin else None
     panels = [
         Panel(found[0].arm, [Series("", [each.difference for each in found], _ends(found), reference=limit)])
@@ -71,7 +73,7 @@ def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]
         f"its line is the ordinary 95% interval. A dot {'right' if right == 'arm' else 'left'} of the upright line "
         "at zero favours the arm named above it, and one on the other side favours the control.",
         panels,
-        x=Scale(f"← {left} better   |   {right} better →", percent=trial.binary, mark=0),
+        x=Scale(f"← {left} | {right} →", trial.binary, -reach, reach, mark=0),
         rows=rows,
         reference="Non-inferiority margin",
     )
@@ -168,7 +170,7 @@ def _urn_key(kinds: list[str]) -> str:
         return "This trial's method of randomization uses no urns."
     if "white" in kinds:
         return (
-            "Each arm has an urn in each stratum. Successes add white balls and failures red ones, some borrowed "
-            "from other strata. The whiter an arm's urn, the likelier the next patient is to get that arm."
+            "Each arm has an urn in each stratum. Successes add white balls and failures red ones; an urn can "
+            "also borrow from other strata. The whiter an arm's urn, the likelier the next patient is to get that arm."
         )
     return "The more of the urn's balls an open arm holds, the likelier the next patient is to get it."

@@ -53,7 +53,10 @@
   ))
 }
 
-#let tabulate(part) = block(breakable: part.rows.len() > 13 or part.rows.any(row => row.cells.join().len() > 400), {
+// Only a table that is sure to fit a page is kept whole: a taller one would lose its last rows.
+#let short(rows) = rows.len() <= 13 and rows.map(row => row.cells.join().len()).sum(default: 0) < 900
+
+#let tabulate(part) = block(breakable: not short(part.rows), {
   set text(size: 8.5 * point)
   set par(leading: 0.5em)
   let titles = part.columns.map(column => table.cell(align: bottom, stroke: (bottom: 0.7pt + rule), strong(column.title)))
@@ -61,7 +64,7 @@
     columns: part.columns.map(column => column.width * 1fr),
     align: part.columns.map(column => if column.number { right } else { left }),
     stroke: (_, _) => (bottom: 0.5pt + faint),
-    inset: (x: 4pt, y: 4.2pt),
+    inset: (x, _) => (left: if x > 0 and not part.columns.at(x).number { 9pt } else { 4pt }, right: 4pt, y: 4pt),
     ..if part.columns.any(column => column.title != "") { (table.header(..titles),) },
     ..part.rows.map(row => row-cells(row, part.columns.len())).flatten(),
   )
@@ -79,7 +82,7 @@
 }
 
 #let chart(part) = block(breakable: false, {
-  let unit = calc.min(176mm / part.width, 210mm / part.height)
+  let unit = calc.min(176mm / part.width, 218mm / part.height)
   block(sticky: true, text(size: 8.8 * point, fill: muted, part.caption))
   block(width: part.width * unit, height: part.height * unit, {
     image(bytes(part.svg), format: "svg", width: 100%, height: 100%, alt: part.caption)
