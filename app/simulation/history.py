@@ -112,8 +112,6 @@ class History:
         return arm, allocator.assign(patients, arm, *spare)
 
     def _patients(self, position: int, trials: int) -> Patients:
-        known = (
-            array[..., position, None].repeat(trials, -1)
-            for array in (self.stratum, self.levels, self.values)
-        )
-        return Patients(trials, np.arange(trials), *known)
+        same = np.full(trials, position)
+        levels, values = self.levels.take(same, 1), self.values.take(same, 1)
+        return Patients(trials, np.arange(trials), self.stratum[same], levels, values)

@@ -14,7 +14,6 @@ _CLIPPED_WITHIN_SDS = 3
 _CLIPPING = (
     "Some outcomes are clipped to the outcome's range. The theory takes them as normal, with the sd given."
 )
-_STOPPING = "The theory is for a trial in which no arm closes, and this one has interim looks."
 
 
 def theory_for(trial: Trial, population: Population, means: Floats) -> Theory:
@@ -31,12 +30,9 @@ def theory_for(trial: Trial, population: Population, means: Floats) -> Theory:
         delayed=population.mean_delay > 0,
     )
     theory = theory_of(trial, truth)
-    notes = list(theory.notes)
     if trial.method.uses_outcomes and theory.allocation and _clips(population, means):
-        notes.append(_CLIPPING)
-    if theory.allocation and trial.monitoring and len(trial.monitoring.looks) > 1:
-        notes.append(_STOPPING)
-    return theory.model_copy(update={"notes": notes})
+        return theory.model_copy(update={"notes": [*theory.notes, _CLIPPING]})
+    return theory
 
 
 def _varies_within_strata(population: Population) -> bool:

@@ -49,7 +49,7 @@ class PatientSource:
             yield self._cohort(steps, *self._covariates(len(steps)))
 
     def admitted(self, enrolling: Callable[[], Flags | None]) -> Iterator[Cohort]:
-        """One step at a time. `enrolling` gives the strata that take patients now, (strata, trials), or None for all."""
+        """One step at a time. `enrolling` marks the open strata, (strata, trials), or gives None for all."""
         probabilities = self.population.stratum_probabilities[:, None]
         for step in range(self.outline.sample_size):
             levels, values = self._covariates(1)

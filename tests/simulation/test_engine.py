@@ -22,7 +22,9 @@ from tests.support.designs import designs_of
 
 def figures_of(trial, scenario, part):
     population = Population.of(trial, scenario)
-    return Study(trial.method, population, true_means(population)).figures(part, lambda step: None)
+    return Study(trial.method, population, true_means(population), trial.monitoring).figures(
+        part, lambda step: None
+    )
 
 
 def plain_loop(trial, scenario, part):
