@@ -248,3 +248,10 @@ def test_the_service_makes_both_editions_from_its_log(unit):
         said in reports["open"] for said in ("Found to be ineligible 1 (33%)", "With an outcome 2 (67%)")
     )
     assert "the statistician statistician state 1" in reports["closed"]
+
+
+def test_a_reason_with_tabs_accents_and_emoji_can_be_printed():
+    story = Story()
+    story.deaths("control", 1, 2)
+    text = words(story.look("one\ttwo\r\nthree 低\u0301 a\u20dd 👩\u200d⚕\ufe0f \ue000").closed(), "pdf")
+    assert "The reason given: one two three [U+4F4E]" in text

@@ -12,9 +12,10 @@ if TYPE_CHECKING:
 
 FLOOR = "DejaVu Sans"  # comes with matplotlib
 _PREFERRED = ("Liberation Sans", "Arial", FLOOR)
-# Some draw a box for every character, and others a symbol in place of a letter.
+# Some draw a box for every character, and others a symbol in place of a letter. One DejaVu is enough.
 _MISLEADING = re.compile(
-    r"last ?resort|^cm|^stix|dings|dingbats|^symbol|standard symbols|^d050", re.IGNORECASE
+    r"last ?resort|^cm|^stix|dings|dingbats|^symbol|standard symbols|^d050|^dejavu \S+ \S|^dejavu serif",
+    re.IGNORECASE,
 )
 _RIGHT_TO_LEFT = "\u0590-\u08ff\ufb1d-\ufdff\ufe70-\ufefc"
 _RIGHT_TO_LEFT_RUN = re.compile(f"[{_RIGHT_TO_LEFT}](?:[ {_RIGHT_TO_LEFT}]*[{_RIGHT_TO_LEFT}])?")
@@ -46,7 +47,7 @@ class Lettering:
 
 def lettering(characters: set[str], fonts: "Fonts") -> Lettering:
     """The fewest families, in order of preference, that draw these characters."""
-    missing = {c for c in characters if c not in "\n\t\r" and not _invisible(c)}
+    missing = {c for c in characters if not _invisible(c)}
     families = []
     for family, faces in _families(fonts):
         if not missing:

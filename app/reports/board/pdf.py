@@ -24,6 +24,9 @@ _SPELLED = (
 def pdf_of(document: Document) -> bytes:
     from typst import TypstError
 
+    document = retyped(
+        document, lambda text: " ".join(text.split())
+    )  # as a browser does; no font draws a tab
     try:
         return _compiled(document, installed())
     except TypstError:

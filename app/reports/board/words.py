@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from math import floor, log10
+from math import ceil, floor, log10
 from typing import TypeVar
 
 from app.definition.outline import Outline
@@ -73,5 +73,7 @@ def duration(seconds: float) -> str:
     return f"{fixed(seconds / length, 1)} {unit}"
 
 
-def batches(items: Sequence[Item], size: int) -> Iterator[Sequence[Item]]:
-    return (items[first : first + size] for first in range(0, len(items), size))
+def batches(items: Sequence[Item], most: int) -> Iterator[Sequence[Item]]:
+    """As few as will do, and of even size."""
+    count = ceil(len(items) / most)
+    return (items[len(items) * at // count : len(items) * (at + 1) // count] for at in range(count))

@@ -56,7 +56,7 @@
 // Only a table that is sure to fit a page is kept whole: a taller one would lose its last rows.
 #let short(rows) = rows.len() <= 13 and rows.map(row => row.cells.join().len()).sum(default: 0) < 900
 
-#let tabulate(part) = block(breakable: not short(part.rows), {
+#let tabulate(part, noted) = block(breakable: not short(part.rows), sticky: noted and short(part.rows), {
   set text(size: 8.5 * point)
   set par(leading: 0.5em)
   let titles = part.columns.map(column => table.cell(align: bottom, stroke: (bottom: 0.7pt + rule), strong(column.title)))
@@ -96,7 +96,7 @@
   if section.new_page { pagebreak(weak: true) }
   heading(section.title)
   for (at, part) in section.blocks.enumerate() {
-    if part.kind == "table" { tabulate(part) }
+    if part.kind == "table" { tabulate(part, section.blocks.at(at + 1, default: (:)).at("tone", default: none) == "note") }
     else if part.kind == "chart" { chart(part) }
     else { paragraph(part, at == 0 and section.blocks.len() > 1) }
   }
