@@ -11,9 +11,10 @@ def add_statistics(connection: Connection, trial: str, number: int, statistics: 
 
 
 def statistics(connection: Connection, trial: str, number: int) -> str | None:
-    return connection.scalar(
+    found: str | None = connection.scalar(
         select(looks.c.statistics).where(looks.c.trial == trial, looks.c.number == number)
     )
+    return found
 
 
 def add_report(connection: Connection, trial: str, name: str, content: bytes, signature: str) -> None:

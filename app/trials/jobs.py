@@ -87,8 +87,9 @@ def submit_simulation(service: Service, actor: Actor, request: SimulationRequest
 
 def submit_calibration(service: Service, actor: Actor, request: CalibrationRequest) -> JobSummary:
     trial, owner = definition_for(service, actor, request.trial)
-    require_bearable(calibration_seconds(trial, request), "replications")
-    document = request.model_dump(mode="json", exclude_none=True) | {"trial": trial.document()}
+    options = request.model_dump(mode="json", exclude_none=True, exclude={"trial"})
+    require_bearable(calibration_seconds(trial, CalibrationOptions.parse(options)), "replications")
+    document = {"trial": trial.document(), **options}
     return submit(service, actor, "calibration", f"{trial.id}: {trial.design.method}", owner, document)
 
 

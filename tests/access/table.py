@@ -119,7 +119,8 @@ ROWS = [
     ]),
 
     write("POST /v1/simulations", "statistician", lambda stage: {"json": stage.simulation()}, running=202, locked=None),
-    write("POST /v1/calibrations", "statistician", lambda stage: {"json": {"trial": stage.id}}, running=202, locked=None),
+    write("POST /v1/calibrations", "statistician", lambda stage: {"json": {"trial": stage.id}},
+          running=202, locked=None),
     Row("POST /v1/boundaries", PLANNERS, send=json(looks=[0.5, 1]), covers="nothing", locked=None),
     Row("POST /v1/power", PLANNERS, covers="nothing", locked=None,
         send=json(trial=definition(), response={"control": 0.3, "treatment": 0.5})),
@@ -173,9 +174,11 @@ ROWS = [
     *(Row("GET …/looks/{number}/report", roles, shows, look(edition=edition, format=format), f"{edition} {format}",
           keeps="reports")
       for format in ("html", "pdf")
-      for edition, roles, shows in [("open", f"{PLANNERS} auditor", ""), ("closed", "statistician board", "results unit_reasons")]),
+      for edition, roles, shows in [("open", f"{PLANNERS} auditor", ""),
+                                    ("closed", "statistician board", "results unit_reasons")]),
     write("POST …/looks/{number}/rerandomizations", "statistician", look(), running=202, locked=202),
-    write("POST …/closures", "statistician", lambda stage: {"json": stage.next_closure()}, shows="results unit_reasons"),
+    write("POST …/closures", "statistician", lambda stage: {"json": stage.next_closure()},
+          shows="results unit_reasons"),
     Row("GET …/closures", "statistician board", "results unit_reasons"),
 
     Row("GET …/audit", LOG_READERS, LOG),
