@@ -25,7 +25,7 @@ def cancel(fraction):
 
 
 def test_a_pool_gives_the_same_result_and_stops_when_left(monkeypatch):
-    monkeypatch.setattr("app.simulation.run._WORTH_A_POOL_SECONDS", 0)
+    monkeypatch.setattr("app.simulation.batches._WORTH_A_POOL_SECONDS", 0)
     with executor_for(2, None) as pool:
         assert simulate(TRIAL, SCENARIO, pool) == simulate(TRIAL, SCENARIO)
         assert pool.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"

@@ -14,8 +14,8 @@ def notes_on(trial: Trial, populations: list[Population], share_of_alpha: float)
     lowest, highest = control_rate(populations[0]), control_rate(populations[-1])
     span = f"of {lowest:g}" if lowest == highest else f"from {lowest:g} to {highest:g}"
     yield (
-        f"At each simulated control {'success rate' if trial.binary else 'mean'} {span}, the upper 95% confidence limit of "
-        "the simulated error rate is at most alpha."
+        f"At each simulated control {'success rate' if trial.binary else 'mean'} {span}, the upper 95% "
+        "confidence limit of the error rate is at most alpha."
     )
     if (sds := populations[0].sds) is not None:
         yield (
