@@ -69,7 +69,7 @@ class Trial(Outline):
             )
         if self.monitoring and self.monitoring.nominal_alpha is None:
             found.append(
-                "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be "
+                "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be over "
                 "twice alpha. Run `urnwise calibrate` and set monitoring.nominal_alpha."
             )
         return found
