@@ -5,13 +5,20 @@ UV ?= uv
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 
-.PHONY: run test lint docs studies lock runtime dev
+.PHONY: run demo test browser-test lint docs studies lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
 
+demo: runtime
+	@exec .venv/bin/urnwise demo --port "$(PORT)"
+
 test: dev
 	.venv/bin/python -m pytest -n 2 --ignore=tests/browser
+
+# Needs Chromium, on the PATH or named by CHROMIUM.
+browser-test: dev
+	.venv/bin/python -m pytest tests/browser
 
 lint: dev
 	.venv/bin/ruff check

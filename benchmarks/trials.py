@@ -22,9 +22,10 @@ _BATCH = 200
 
 @contextmanager
 def throwaway() -> Iterator[Installation]:
-    with tempfile.TemporaryDirectory(prefix="urnwise-benchmark-") as folder, started(
-        Settings(data_dir=Path(folder) / "data", database_url=None, master_key=None)
-    ) as installation:
+    with (
+        tempfile.TemporaryDirectory(prefix="urnwise-benchmark-") as folder,
+        started(Settings(data_dir=Path(folder) / "data", database_url=None, master_key=None)) as installation,
+    ):
         yield installation
 
 

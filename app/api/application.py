@@ -22,6 +22,7 @@ from app.api.routes import (
 )
 from app.http.headers import DefaultHeaders
 from app.trials.service import Service
+from app.web import console
 
 DESCRIPTION = """Randomizes patients in adaptive clinical trials.
 
@@ -54,6 +55,7 @@ def create_application(service: Service) -> FastAPI:
         title="Urnwise",
         version=__version__,
         description=DESCRIPTION,
+        docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
@@ -64,4 +66,5 @@ def create_application(service: Service) -> FastAPI:
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
     for module in (trials, participants, imports, results, looks, planning, exports, audit, jobs, tokens):
         app.include_router(module.routes)
+    console.install(app)
     return app

@@ -150,3 +150,13 @@ reports = Table(
     Column("content", LargeBinary, nullable=False),
     Column("signature", Text, nullable=False),
 )
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("digest", LargeBinary, primary_key=True),
+    Column("token", Text, ForeignKey("tokens.id"), nullable=False),
+    Column("person", Text),
+    Column("started_at", Time, nullable=False),
+    Column("seen_at", Time, nullable=False),
+)

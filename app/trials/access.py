@@ -32,6 +32,7 @@ class Action(Enum):
     UNBLIND = ("unblind a participant in an emergency", "site")
     RECORD = ("record outcomes or deviations", "site")
     READ_PARTICIPANTS = ("read participants", "site", "pharmacy", "statistician")
+    DISPENSE = ("look up a code to dispense", "pharmacy")
     READ_STATE = ("read the method's state", "statistician")
     READ_RESULTS = ("read interim results", "statistician", "board")
     SIMULATE = ("run or read simulations and other jobs", "statistician")
@@ -63,7 +64,7 @@ class Actor:
             "on_behalf_of": self.on_behalf_of,
         }
 
-    def acting_for(self, person: str) -> "Actor":
+    def acting_for(self, person: str | None) -> "Actor":
         return replace(self, on_behalf_of=person)
 
     def may(self, action: Action) -> bool:

@@ -27,6 +27,7 @@ EventType = Literal[
     "unblinded_read",
     "token_created",
     "token_revoked",
+    "signed_in",
     "job_submitted",
     "job_cancelled",
 ]
@@ -48,6 +49,7 @@ PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
     "unblinded_read": ("what", "site"),
     "token_created": ("token_id", "name", "role", "trial", "site", "expires_at"),
     "token_revoked": ("token_id", "name", "role", "trial", "site"),
+    "signed_in": ("trial", "site"),
     "job_submitted": ("job", "kind", "trial"),
     "job_cancelled": ("job", "kind", "trial"),
 }

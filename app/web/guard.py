@@ -1,0 +1,119 @@
+"""What happens before any page runs: the session, the role, then the form and its CSRF token."""
+
+import hmac
+import secrets
+from collections.abc import Callable, Coroutine
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import FormData
+from starlette.exceptions import HTTPException
+from starlette.types import Message
+
+from app.definition.documents import MOST_BYTES
+from app.definition.errors import InvalidInput, UrnwiseError
+from app.http.requests import read_body, refuse_nul
+from app.trials.access import Action
+from app.trials.errors import NotFound, NotSignedIn, WrongScope
+from app.trials.sessions import resume
+from app.web.rendering import link
+from app.web.visit import SESSION_COOKIE, Visit
+
+_MOST_FIELDS = 5000
+
+
+def needs(action: Action | None, most_bytes: int = MOST_BYTES) -> dict[str, Any]:
+    """A page's arguments: the action that its visitor must be allowed, or None if it is open to all."""
+    return {"openapi_extra": {"action": action, "most_bytes": most_bytes}}
+
+
+class ConsoleRoute(APIRoute):
+    """A page that does not say what it needs fails when it is declared."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handler = super().get_route_handler()
+        action, most_bytes = ((self.openapi_extra or {})[name] for name in ("action", "most_bytes"))
+
+        async def guarded(request: Request) -> Response:
+            request.state.visit = visit = Visit(
+                request, request.cookies.get(SESSION_COOKIE) or secrets.token_hex(32)
+            )
+            try:
+                await _admit(visit, action, most_bytes)
+                return await handler(request)
+            except NotSignedIn as error:
+                return _to_sign_in(visit, error)
+            except RequestValidationError:
+                return error_page(visit, NotFound("There is no such page."))
+            except UrnwiseError as error:
+                return error_page(visit, error)
+            finally:
+                await visit.form.close()
+
+        return guarded
+
+
+def router(prefix: str = "/trials/{trial}") -> APIRouter:
+    return APIRouter(prefix=prefix, route_class=ConsoleRoute, include_in_schema=False)
+
+
+def error_page(visit: Visit, error: UrnwiseError) -> Response:
+    visit.error = error
+    return visit.page("error.html")
+
+
+async def _admit(visit: Visit, action: Action | None, most_bytes: int) -> None:
+    request = visit.request
+    refuse_nul(request)
+    if action is not None:
+        if SESSION_COOKIE not in request.cookies:
+            raise NotSignedIn("")
+        visit.signed_in = await run_in_threadpool(resume, visit.service, visit.secret)
+        visit.actor.require(action, request.path_params.get("trial"))
+    if request.method == "POST":
+        visit.form = await _read_form(request, most_bytes)
+        if not hmac.compare_digest(
+            (visit.text("csrf") or "").encode(errors="replace"), visit.csrf_token.encode()
+        ):
+            raise WrongScope(
+                "This form is out of date, or came from another site. Go back, reload it and try again."
+            )
+
+
+async def _read_form(request: Request, most_bytes: int) -> FormData:
+    content = await read_body(request, most_bytes)
+
+    async def receive() -> Message:
+        return {"type": "http.request", "body": content}
+
+    try:
+        form = await Request(request.scope, receive).form(
+            max_files=2, max_fields=_MOST_FIELDS, max_part_size=most_bytes
+        )
+    except (HTTPException, ValueError, LookupError):
+        raise InvalidInput("", "The form could not be read. Go back and send it again.") from None
+    if any("\x00" in value for _, value in form.multi_items() if isinstance(value, str)):
+        raise InvalidInput("", "The form holds a NUL character.")
+    return form
+
+
+def _to_sign_in(visit: Visit, error: NotSignedIn) -> Response:
+    url = visit.request.url
+    back = (
+        f"{url.path}?{url.query}".rstrip("?") if visit.request.method == "GET" and url.path != "/" else None
+    )
+    lost = " What you sent was not saved." * (visit.request.method == "POST")
+    response = visit.redirect(link("/sign-in", next=back), (str(error) + lost).strip())
+    response.delete_cookie(SESSION_COOKIE)
+    return response
+
+
+async def _visit(request: Request) -> Visit:
+    visit: Visit = request.state.visit
+    return visit
+
+
+TheVisit = Annotated[Visit, Depends(_visit)]

@@ -1,0 +1,71 @@
+"""Templates, and the headers that every page carries."""
+
+from datetime import UTC, datetime
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from starlette.responses import HTMLResponse
+
+from app import __version__
+from app.definition.model import plain
+from app.definition.outline import stratum_name
+from app.trials.access import Action
+
+STATIC = Path(__file__).with_name("static")
+PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; connect-src 'self'; "
+        "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Referrer-Policy": "same-origin",
+}
+
+
+def link(path: str, **query: object) -> str:
+    """A participant's id goes in the query, where any character is safe. Empty values are left out."""
+    given = {name: value for name, value in query.items() if value not in (None, "", [])}
+    return f"{path}?{urlencode(given, doseq=True)}" if given else path
+
+
+@cache
+def static(name: str) -> str:
+    """An address that changes with the file, so that an upgrade is never hidden by a cache."""
+    return f"/static/{name}?v={sha256((STATIC / name).read_bytes()).hexdigest()[:10]}"
+
+
+def when(moment: datetime | str | None) -> str:
+    if isinstance(moment, str):
+        return when(datetime.fromisoformat(moment)) if moment else "–"
+    return f"{moment.astimezone(UTC):%d %b %Y, %H:%M} UTC".lstrip("0") if moment else "–"
+
+
+def shown(value: object) -> object:
+    """A covariate's or an outcome's value, as it was typed."""
+    return "–" if value is None else plain(value) if isinstance(value, float) else value
+
+
+def figure(number: float | None, form: str = ".2f") -> str:
+    return "–" if number is None else format(number, form).replace("-", "−")
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+templates = Environment(
+    loader=PackageLoader("app.web"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+templates.globals |= {"link": link, "static": static, "Action": Action, "version": __version__}
+templates.filters |= {"when": when, "shown": shown, "figure": figure, "words": words, "stratum": stratum_name}
+
+
+def render(template: str, status: int = 200, **values: Any) -> HTMLResponse:
+    return HTMLResponse(templates.get_template(template).render(values), status, PAGE_HEADERS)
