@@ -33,6 +33,10 @@ from app.simulation.theory.rules import (
 SLOW_MIXING = (
     "The urn's second eigenvalue is at least half its first (λ ≥ 1/2), so no finite variance is known."
 )
+NEARLY_SLOW = (
+    "The urn's second eigenvalue is close to half its first, where the limiting variance grows without bound: "
+    "a trial of any practical size varies far less than that limit."
+)
 NORMAL_BOUND = "The lower bound is not worked out for an urn that scores a continuous outcome."
 
 
@@ -51,7 +55,7 @@ class Equilibrium:
         return self.second > 0.5 - TIE
 
     def limits(self, floor: float) -> Limits:
-        limits = Limits(self.shares.T)
+        limits = Limits(self.shares.T).noting(NEARLY_SLOW, bool(((self.second > 0.4) & ~self.slow).any()))
         limits.no_limit(
             "Some arms never add balls for the others, which the theorem rules out.", self.reducible
         )

@@ -116,3 +116,9 @@ def test_a_stratum_that_never_occurs_counts_for_nothing():
     found = theory(URN, [(1, 0.6), (1, 0.4)], [0, 1])
     assert found.variance["A"] == pytest.approx(0.72)
     assert "probability 0" in found.strata[0].reason
+
+
+def test_a_limit_that_no_real_trial_comes_near_says_so():
+    # λ is the sum of the two success rates less 1: 0.499 here, and 0 below.
+    assert "far less" in str(theory(URN, [0.657, 0.842]).notes)
+    assert "far less" not in str(theory(URN, [0.6, 0.4]).notes)
