@@ -42,6 +42,7 @@ class EventFilter:
     since: datetime | None = None
     until: datetime | None = None
     trial: str | None = None  # in the service's log: the trial that a token is limited to
+    newest_first: bool = False
 
     def conditions(self) -> list[ColumnElement[bool]]:
         found = [events.c.type.in_(self.types)] if self.types else []
@@ -57,6 +58,10 @@ class EventFilter:
             (self.until, self.until and events.c.at <= self.until),
         ]
         return [*found, *(condition for value, condition in optional if value is not None)]
+
+    def beyond(self, last: int, after: int, upto: int) -> tuple[int, int]:
+        """What is left of the numbers over `after` and up to `upto`, once `last` has been read."""
+        return (after, last - 1) if self.newest_first else (last, upto)
 
 
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
@@ -86,7 +91,7 @@ def page(
     query = (
         select(*_FIELDS)
         .where(events.c.log == log, events.c.number > after, events.c.number <= upto, *wanted.conditions())
-        .order_by(events.c.number)
+        .order_by(events.c.number.desc() if wanted.newest_first else events.c.number)
         .limit(limit)
     )
     return [_event(row) for row in connection.execute(query)]
@@ -96,7 +101,7 @@ def stream(connection: Connection, log: str, wanted: EventFilter, upto: int) -> 
     after = -upto  # from the very first, whatever number it has been given
     while found := page(connection, log, wanted, after, upto, PAGE):
         yield from found
-        after = found[-1].number
+        after, upto = wanted.beyond(found[-1].number, after, upto)
 
 
 def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Event]]:

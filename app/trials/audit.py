@@ -1,6 +1,8 @@
 """Reading the audit log."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
 
 from pydantic import Field
 from sqlalchemy import Connection
@@ -23,6 +25,23 @@ class LogQuery(Paging):
     site: Name | None = None
     since: Moment | None = Field(None, description="Inclusive, with an offset")
     until: Moment | None = Field(None, description="Inclusive, with an offset")
+    order: Literal["oldest", "newest"] = Field("oldest", description="Which events come first")
+
+    def wanted(self) -> EventFilter:
+        return EventFilter(
+            self.type,
+            None,
+            self.actor,
+            self.site,
+            self.since,
+            self.until,
+            newest_first=self.order == "newest",
+        )
+
+    def span(self, events: int) -> tuple[int, int]:
+        """The numbers left to read. The cursor keeps both ends, since each unblinded read lengthens the log."""
+        after, upto = [*self.numbers(2), events][:2]
+        return after, upto
 
 
 class AuditQuery(LogQuery):
@@ -31,8 +50,7 @@ class AuditQuery(LogQuery):
 
 def read_audit(service: Service, actor: Actor, trial_id: str, query: AuditQuery) -> TrialPage[Event]:
     with service.disclosing(actor, Action.READ_LOG, trial_id) as change:
-        # The cursor keeps the log's length at the first page, since each unblinded read lengthens it.
-        after, upto = [*query.numbers(2), change.row.events][:2]
+        after, upto = query.span(change.row.events)
         wanted = event_filter(change, query)
         change.log_read("audit")
     with service.database.transaction() as connection:
@@ -45,9 +63,10 @@ def all_events(
 ) -> tuple[TrialView, Iterator[Event]]:
     """Every match up to this read's own event."""
     with service.disclosing(actor, Action.READ_LOG, trial_id) as change:
-        start, wanted = query.numbers(2)[0], event_filter(change, query)
+        wanted = event_filter(change, query)
         change.log_read(what)
-    return change, stream_events(service, trial_id, wanted, start, change.row.events, change.sight.sealed)
+        after, upto = query.span(change.chain.events)
+    return change, stream_events(service, trial_id, wanted, after, upto, change.sight.sealed)
 
 
 def stream_events(
@@ -60,24 +79,22 @@ def stream_events(
         if not found:
             return
         yield from (shown(event, sealed) for event in found)
-        after = found[-1].number
+        after, upto = wanted.beyond(found[-1].number, after, upto)
 
 
 def event_filter(view: TrialView, query: AuditQuery) -> EventFilter:
     """The query, with the participant and the site spelt as the log spells them."""
     row = participants.find(view.connection, view.row.id, query.participant) if query.participant else None
     site = query.site and view.trial.site_choices.label("site", query.site)
-    return EventFilter(
-        query.type, row.id if row else query.participant, query.actor, site, query.since, query.until
-    )
+    return replace(query.wanted(), participant=row.id if row else query.participant, site=site)
 
 
 def read_service_log(service: Service, actor: Actor, query: LogQuery) -> Page[Event]:
     """Tokens and jobs. A token limited to a trial reads only that trial's."""
     actor.require(Action.READ_SERVICE_LOG)
-    wanted = EventFilter(query.type, None, query.actor, query.site, query.since, query.until, actor.trial)
+    wanted = replace(query.wanted(), trial=actor.trial)
     with service.database.transaction() as connection:
-        after, upto = [*query.numbers(2), events.end_of(connection, SERVICE_LOG).events][:2]
+        after, upto = query.span(events.end_of(connection, SERVICE_LOG).events)
         return _page(connection, SERVICE_LOG, wanted, after, upto, query.limit, sealed=True)
 
 
@@ -85,7 +102,9 @@ def _page(
     connection: Connection, log: str, wanted: EventFilter, after: int, upto: int, limit: int, sealed: bool
 ) -> Page[Event]:
     found = events.page(connection, log, wanted, after, upto, limit + 1)
-    items, cursor = split(found, limit, lambda event: f"{event.number}-{upto}")
+    items, cursor = split(
+        found, limit, lambda event: "{}-{}".format(*wanted.beyond(event.number, after, upto))
+    )
     return Page(items=[shown(event, sealed) for event in items], next=cursor)
 
 
