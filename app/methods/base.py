@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
 from app.definition.arrays import TIE, Array, Flags, Floats, Ints
@@ -11,7 +12,7 @@ from app.definition.errors import InvalidInput
 from app.definition.model import Model
 from app.definition.outline import Outline
 from app.definition.patients import Patients
-from app.methods.guards import with_burn_in, with_floor
+from app.methods.guards import normalized, with_burn_in, with_floor
 from app.methods.state import State
 
 if TYPE_CHECKING:
@@ -135,6 +136,14 @@ class Method(Model):
     def estimates(self, state: State) -> Floats | None:
         """The responses that the method believes in, (arms, strata, batch). None means the observed means."""
         return None
+
+    def targets(self, state: State) -> Floats | None:
+        """The shares that it steers toward now, (arms, strata, batch). None if a stratum has no one target."""
+        return None if self.uses_outcomes else self.planned_shares(state)
+
+    def planned_shares(self, state: State) -> Floats:
+        """The allocation ratio over the open arms, (arms, strata, batch)."""
+        return normalized(np.zeros(state.tally.assigned.shape), self.outline.shares, state.open)
 
     def borrowed(self, state: State) -> tuple[Floats, Floats] | None:
         """Estimates that borrow across strata, and the outcomes behind each one's variance. None without."""

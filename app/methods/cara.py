@@ -83,6 +83,11 @@ class Cara(ModelledMethod):
         started = (counts > 0 if open_arms is None else (counts > 0) | ~open_arms).all(0)
         return np.where(started & weights.any(0), weights, target)
 
+    def targets(self, state: State) -> Floats | None:
+        if self.model == "regression" and any(self.outline.variables[at].numeric for at in self.regressors):
+            return None  # it varies within a stratum
+        return super().targets(state)
+
     def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> None:
         if self.enrolled and isinstance(self.response_model, Regression):
             columns = self.response_model.columns.of(patients.levels, patients.values)

@@ -112,6 +112,11 @@ class ModelledMethod(TargetedMethod):
             return None  # the response varies within a stratum
         return self.response_model.everywhere(state, slice(None)).means
 
+    def targets(self, state: State) -> Floats | None:
+        if self.target is None or self.estimates(state) is None:
+            return None
+        return self.shares_for(self.response_model.everywhere(state, slice(None)), state.open)
+
     def coefficients(self, state: State) -> Coefficients | None:
         """Each arm's regression, for Wald intervals. None for the other models."""
         model = self.response_model

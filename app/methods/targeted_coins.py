@@ -16,7 +16,6 @@ from app.methods.targets import EstimatingMethod, TargetedMethod
 
 class TargetedCoin(TargetedMethod):
     family = "targeted coins"
-    pools_spread: ClassVar[bool] = False
 
     def standing(self, state: State, patients: Patients) -> tuple[Floats, Floats]:
         """The estimated target, and the patients so far on each open arm, in each patient's stratum."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -10,9 +10,10 @@ from pydantic import Field
 from app.definition.arrays import TIE, Flags, Floats
 from app.definition.errors import InvalidInput
 from app.definition.outline import Outline
+from app.definition.patients import Patients
 from app.definition.tally import BinaryTally
 from app.methods.base import AdaptiveMethod
-from app.methods.estimates import Responses, rates
+from app.methods.estimates import Responses, in_own_stratum, rates
 from app.methods.guards import normalized
 from app.methods.parameters import per_arm
 from app.methods.state import State
@@ -114,6 +115,8 @@ class TargetedMethod(EstimatingMethod):
         1, ge=1e-9, le=1e15, description="For `probit`: the lead that earns an arm 84% of patients"
     )
 
+    pools_spread: ClassVar[bool] = False
+
     def check(self) -> None:
         super().check()
         if self.target is not None:
@@ -135,3 +138,15 @@ class TargetedMethod(EstimatingMethod):
 
     def shares_for(self, responses: Responses, open_arms: Flags | None) -> Floats:
         return target_shares(self.target, responses, self.outline, open_arms, self.scale)
+
+    def targets(self, state: State) -> Floats | None:
+        trials, unread = np.arange(state.batch), np.zeros((0, state.batch), dtype=np.intp)
+
+        def target_in(stratum: int) -> Floats:
+            patients = Patients(
+                state.batch, trials, np.full(state.batch, stratum), unread, unread.astype(float)
+            )
+            responses = in_own_stratum(state.tally, patients, self.priors, self.pools_spread)
+            return self.shares_for(responses, state.open_for(patients))
+
+        return np.stack([target_in(stratum) for stratum in range(self.outline.stratum_count)], axis=1)

@@ -1,19 +1,23 @@
 """Dropping an arm in one stratum or in all, and stopping a stratum. A closure is for good."""
 
+from dataclasses import dataclass
 from datetime import datetime
 
+import numpy as np
 from pydantic import Field
 
+from app.definition.arrays import Flags
 from app.definition.errors import InvalidInput
 from app.definition.model import Model
 from app.definition.outline import Stratum
 from app.definition.text import Name, Reason
+from app.protocol.trial import Trial
 from app.store.chain import Event
 from app.trials.access import Action, Actor
 from app.trials.errors import Conflict
 from app.trials.paging import Paging, split
 from app.trials.replies import TrialPage, TrialScoped
-from app.trials.service import Service, TrialView
+from app.trials.service import Service, TrialChange, TrialView
 
 
 class ClosureRequest(Model):
@@ -31,32 +35,76 @@ class Closure(TrialScoped):
     at: datetime
 
 
+@dataclass(frozen=True)
+class Consequences:
+    arm: str | None
+    stratum: Stratum | None
+    closes_any: bool  # false if earlier closures cover it
+    stopping: list[Stratum]
+    still_enrolling: int  # strata
+    earlier: int  # closures
+
+
 def closure_of(view: TrialView, event: Event) -> Closure:
     return Closure(**event.secret, at=datetime.fromisoformat(event.at), rehearsal=view.trial.rehearsal)
 
 
-def close(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> tuple[Closure, bool]:
-    """The closure, and whether this request made it."""
+def close(
+    service: Service, actor: Actor, trial_id: str, request: ClosureRequest, foreseen_after: int | None = None
+) -> tuple[Closure, bool]:
+    """The closure, and whether this request made it. `foreseen_after` is the `earlier` of its consequences."""
     with service.changing(actor, Action.MONITOR, trial_id) as change:
-        trial = change.trial
-        arm = request.arm and trial.arm_choices.label("arm", request.arm)
-        stratum = trial.read_stratum("stratum", request.stratum) if request.stratum else None
-        if arm is None and stratum is None:
-            raise InvalidInput(
-                "arm", "is required, unless a stratum is to stop; an admin closes the whole trial"
-            )
-        for event in change.events("arm_closed"):
+        (arm, stratum), earlier = _read(change.trial, request), change.events("arm_closed")
+        for event in earlier:
             if (event.secret["arm"], event.secret["stratum"]) == (arm, stratum):
                 change.log_read("closures")
                 return closure_of(change, event), False
-        change.require_unlocked()
-        if change.row.status == "draft":
-            raise Conflict("trial-not-open", "The trial is a draft; change its definition instead.")
-        change.allocator.close(trial.cells(arm, stratum))
+        _require_closable(change)
+        if foreseen_after not in (None, len(earlier)):
+            raise InvalidInput(
+                "",
+                "Another closure was made meanwhile. Review this one again before you confirm.",
+            )
+        change.allocator.close(change.trial.cells(arm, stratum))
         change.save_state()
         return closure_of(
             change, change.record("arm_closed", arm=arm, stratum=stratum, reason=request.reason)
         ), True
+
+
+def foresee(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> Consequences:
+    """What `close` would do. It tells of earlier closures, so it is a logged read if there are any."""
+    with service.disclosing(actor, Action.MONITOR, trial_id) as change:
+        trial, earlier = change.trial, len(change.events("arm_closed"))
+        arm, stratum = _read(trial, request)
+        _require_closable(change)
+        if earlier:
+            change.log_read("closures")
+        state = change.allocator.state
+    before = trial.cells(None, None) if state.open is None else state.open
+    after = before & ~trial.cells(arm, stratum)
+    was, stays = enrolling(before), enrolling(after)
+    stopping = [labels for labels, stops in zip(trial.stratum_labels, was & ~stays, strict=True) if stops]
+    return Consequences(arm, stratum, bool((before != after).any()), stopping, int(stays.sum()), earlier)
+
+
+def enrolling(open_cells: Flags) -> Flags:
+    """By stratum: whether it still has two arms to choose between."""
+    return np.asarray(open_cells[..., 0].sum(0) >= 2)
+
+
+def _read(trial: Trial, request: ClosureRequest) -> tuple[str | None, Stratum | None]:
+    arm = request.arm and trial.arm_choices.label("arm", request.arm)
+    stratum = trial.read_stratum("stratum", request.stratum) if request.stratum else None
+    if arm is None and stratum is None:
+        raise InvalidInput("arm", "is required, unless a stratum is to stop; an admin closes the whole trial")
+    return arm, stratum
+
+
+def _require_closable(change: TrialChange) -> None:
+    change.require_unlocked()
+    if change.row.status == "draft":
+        raise Conflict("trial-not-open", "The trial is a draft; change its definition instead.")
 
 
 def list_closures(service: Service, actor: Actor, trial_id: str, paging: Paging) -> TrialPage[Closure]:
@@ -73,7 +121,7 @@ def list_closures(service: Service, actor: Actor, trial_id: str, paging: Paging)
 
 def require_open_stratum(view: TrialView, stratum: int) -> None:
     open_cells = view.allocator.state.open
-    if open_cells is not None and open_cells[:, stratum, 0].sum() < 2:
+    if open_cells is not None and not enrolling(open_cells[:, stratum]):
         # Which arm closed, and why, would tell a site the interim results.
         raise Conflict("stratum-not-enrolling", "The trial no longer enrolls patients like this one.")
 
@@ -86,7 +134,7 @@ def require_open_arm(view: TrialView, stratum: int, arm: int, at: datetime) -> N
     for event in view.events("arm_closed"):
         if datetime.fromisoformat(event.at) <= at:
             closed |= view.trial.cells(event.secret["arm"], event.secret["stratum"])
-    if closed[arm, stratum, 0] or (~closed[:, stratum, 0]).sum() < 2:
+    if closed[arm, stratum, 0] or not enrolling(~closed[:, stratum]):
         raise Conflict(
             "stratum-not-enrolling",
             "That arm or stratum is closed. If the patient was assigned before it closed, give manual.assigned_at.",

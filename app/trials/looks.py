@@ -1,5 +1,6 @@
 """Interim looks. A look freezes the data at an event, never changes, and stops nothing by itself."""
 
+from dataclasses import dataclass
 from datetime import datetime
 from hashlib import sha256
 
@@ -50,6 +51,24 @@ class Look(LookNotice):
     statistics: Statistics
 
 
+@dataclass(frozen=True)
+class NextLook:
+    """What a look would be if it were taken now. It holds nothing by arm."""
+
+    number: int
+    outcomes: int
+    information: float
+    planned: float
+
+    @property
+    def must_be_final(self) -> bool:
+        return self.information >= 1 or self.number == MOST_TAKEN
+
+    @property
+    def off_schedule(self) -> bool:
+        return abs(self.information - self.planned) > ON_SCHEDULE + 1e-9
+
+
 def notice_of(view: TrialView, event: Event) -> LookNotice:
     return LookNotice(
         **event.data,
@@ -89,6 +108,13 @@ def take_look(service: Service, actor: Actor, trial_id: str, request: LookReques
         return look_of(change, _take(change, plan, taken, request)), True
 
 
+def next_look(service: Service, actor: Actor, trial_id: str) -> NextLook:
+    """Refuses as taking it would."""
+    with service.changing(actor, Action.MONITOR, trial_id, lock=False) as change:
+        taken = change.events("look_taken")
+        return _coming(change, _require_next(change, taken, len(taken) + 1), taken)
+
+
 def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monitoring:
     change.require_unlocked()
     if change.trial.monitoring is None:
@@ -102,17 +128,21 @@ def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monit
     return change.trial.monitoring
 
 
-def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: LookRequest) -> Event:
-    trial, allocator = change.trial, change.allocator
-    information = float(allocator.state.tally.outcomes.sum()) / trial.sample_size
+def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
+    outcomes = int(view.allocator.state.tally.outcomes.sum())
+    information = outcomes / view.trial.sample_size
     if information <= (taken[-1].data["information"] if taken else 0):
         since = "since the last look" if taken else "yet"
         raise Conflict(
             "no-new-information", f"No further outcome has arrived {since}, so there is nothing to look at."
         )
-    planned = plan.looks[min(len(taken), len(plan.looks) - 1)]
-    final = request.final or information >= 1 or request.number == MOST_TAKEN
-    _require_reason(request, information, planned)
+    return NextLook(len(taken) + 1, outcomes, information, plan.looks[min(len(taken), len(plan.looks) - 1)])
+
+
+def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: LookRequest) -> Event:
+    trial, allocator, coming = change.trial, change.allocator, _coming(change, plan, taken)
+    final = request.final or coming.must_be_final
+    _require_reason(request, coming)
     analysis = analyse_look(
         trial,
         plan,
@@ -129,8 +159,8 @@ def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: Lo
         "look_taken",
         number=request.number,
         final=final,
-        information=information,
-        planned_information=planned,
+        information=coming.information,
+        planned_information=coming.planned,
         reason=request.reason,
         analysis=analysis.model_dump(mode="json"),
         statistics_digest=statistics_digest(statistics),
@@ -141,12 +171,12 @@ def statistics_digest(statistics: str) -> str:
     return sha256(statistics.encode()).hexdigest()
 
 
-def _require_reason(request: LookRequest, information: float, planned: float) -> None:
-    if request.reason is None and abs(information - planned) > ON_SCHEDULE + 1e-9:
+def _require_reason(request: LookRequest, coming: NextLook) -> None:
+    if request.reason is None and coming.off_schedule:
         raise InvalidInput(
             "reason",
-            f"is required: the information is {information:.3f}, over {ON_SCHEDULE} from the planned {planned:.3g}, "
-            "and looks timed by the results raise the error rate",
+            f"is required: the information is {coming.information:.3f}, over {ON_SCHEDULE} from the planned "
+            f"{coming.planned:.3g}, and looks timed by the results raise the error rate",
         )
 
 

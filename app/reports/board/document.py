@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from datetime import datetime
 from typing import Any, ClassVar, Literal, TypeVar
 
-from app.reports.charts import Panel, Scale, dot_chart, line_chart
+from app.reports.board.lettering import kept_in_order
+from app.reports.charts import Panel, Scale, data_uri, dot_chart, line_chart
 
 Part = TypeVar("Part")
 
@@ -58,6 +59,16 @@ class Chart:
             return dot_chart(self.rows, self.panels, self.x, self.reference)
         return line_chart(self.positions, self.panels, self.x, self.y, self.reference)
 
+    def address(self) -> str:
+        return data_uri(self.svg())
+
+    def description(self) -> str:
+        """For a reader who cannot see it."""
+        drawn = dict.fromkeys(series.name for panel in self.panels for series in panel.series)
+        places = [*(panel.title for panel in self.panels), *self.rows]
+        what, where = ("; ".join(filter(None, names)) for names in ([*drawn, self.reference], places))
+        return f"{'Line' if self.y else 'Dot'} chart of: {what}. For: {where}. The tables give the figures."
+
 
 Block = Paragraph | Table | Chart
 Blocks = Iterator[Block]
@@ -68,6 +79,9 @@ class Section:
     title: str
     blocks: Sequence[Block]
     new_page: bool = False
+
+    def for_browser(self) -> "Section":
+        return retyped(self, kept_in_order)
 
 
 @dataclass(frozen=True)

@@ -6,17 +6,25 @@ from itertools import groupby
 from app.definition.monitoring import Monitoring
 from app.inference.monitoring.look import LookComparison
 from app.reports.board.document import Blocks, Chart, Column, Paragraph, Row, Table, note, text_column
-from app.reports.board.findings import crossed, difference_title, finding, measure, notable, place, plan_of
+from app.reports.board.findings import (
+    Looked,
+    crossed,
+    difference_title,
+    finding,
+    measure,
+    notable,
+    place,
+    plan_of,
+)
 from app.reports.board.words import batches, counted, difference, fixed, interval, percent
 from app.reports.charts import Panel, Scale, Series
-from app.trials.report_sources import ClosedSource
 
 _MOST_CHARTED = 36
 _MOST_REASONS = 6
 _EVIDENCE = "Evidence for the arm (z)"
 
 
-def comparisons(source: ClosedSource) -> Blocks:
+def comparisons(source: Looked) -> Blocks:
     found, plan = source.looks[-1].comparisons, plan_of(source)
     yield note(
         f"Each arm is compared with “{source.trial.arm_names[0]}”, the control. {_bounds(plan, found[0])}"
@@ -49,7 +57,7 @@ def _bounds(plan: Monitoring, found: LookComparison) -> str:
     )
 
 
-def _rows(source: ClosedSource) -> Iterator[Row]:
+def _rows(source: Looked) -> Iterator[Row]:
     trial = source.trial
     for stratum, together in groupby(source.looks[-1].comparisons, lambda found: found.stratum):
         if stratum:
@@ -72,7 +80,7 @@ def _power(chance: float | None) -> str:
     return percent(None if chance is None else min(max(chance, 0.001), 0.999))
 
 
-def _key(source: ClosedSource) -> Iterator[str]:
+def _key(source: Looked) -> Iterator[str]:
     claim = (
         "is within the margin of the control" if plan_of(source).margin else "does better than the control"
     )
@@ -103,7 +111,7 @@ def _name(found: LookComparison) -> str:
     return f"{found.arm} in {place(found.stratum)}" if found.stratum else found.arm
 
 
-def across_looks(source: ClosedSource) -> Blocks:
+def across_looks(source: Looked) -> Blocks:
     latest = source.looks[-1].comparisons
     ranked = sorted(
         range(len(latest)), key=lambda at: (not notable(latest[at]), -abs(latest[at].benefit_z or 0))
@@ -159,7 +167,7 @@ def _title(found: LookComparison) -> str:
     return "CROSSED: " * crossed(found) + (place(found.stratum) if found.stratum else found.arm)
 
 
-def _lines(source: ClosedSource, batch: Sequence[int]) -> Chart:
+def _lines(source: Looked, batch: Sequence[int]) -> Chart:
     plan, titles = plan_of(source), [_title(source.looks[-1].comparisons[at]) for at in batch]
     series = (_series(plan, [look.comparisons[at] for look in source.looks]) for at in batch)
     return Chart(
@@ -171,7 +179,7 @@ def _lines(source: ClosedSource, batch: Sequence[int]) -> Chart:
     )
 
 
-def _dots(source: ClosedSource, batch: Sequence[int]) -> Chart:
+def _dots(source: Looked, batch: Sequence[int]) -> Chart:
     plan, found = plan_of(source), [source.looks[-1].comparisons[at] for at in batch]
     return Chart(
         f"Each circle is the evidence at this first look. {_reading(plan, 'right of', 'left of')}",

@@ -10,13 +10,15 @@ from app.inference.results import ArmStatistics
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.words import counted, difference, percent, response
+from app.trials.oversight import LookHistory
 from app.trials.report_sources import ClosedSource
 
+Looked = ClosedSource | LookHistory
 _CROSSINGS = ("harm", "efficacy", "futility")
 _MOST_TOLD = 3
 
 
-def plan_of(source: ClosedSource) -> Monitoring:
+def plan_of(source: Looked) -> Monitoring:
     assert source.trial.monitoring is not None
     return source.trial.monitoring
 
@@ -55,9 +57,14 @@ def difference_title(trial: Trial) -> str:
     return "Difference, % points" if trial.binary else "Difference in means"
 
 
-def findings(source: ClosedSource) -> Blocks:
+def gist(source: Looked) -> Paragraph:
     comparisons = source.looks[-1].comparisons
-    yield Paragraph(_tally(plan_of(source), comparisons), "finding", _headline(source, comparisons))
+    return Paragraph(_tally(plan_of(source), comparisons), "finding", _headline(source, comparisons))
+
+
+def findings(source: Looked) -> Blocks:
+    comparisons = source.looks[-1].comparisons
+    yield gist(source)
     yield Paragraph(
         "A boundary is the strength of evidence that the plan asks for before a result is acted on. A decision "
         "here is advice to the board: nothing stops by itself."
@@ -74,7 +81,7 @@ def findings(source: ClosedSource) -> Blocks:
     yield note(_direction(source))
 
 
-def _headline(source: ClosedSource, comparisons: list[LookComparison]) -> str:
+def _headline(source: Looked, comparisons: list[LookComparison]) -> str:
     crossings = list(filter(crossed, comparisons))
     if len(crossings) > 1:
         return f"{len(crossings):,} of the {len(comparisons):,} comparisons crossed a boundary."
@@ -101,7 +108,7 @@ def _tally(plan: Monitoring, comparisons: list[LookComparison]) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
 
-def crossings_table(source: ClosedSource, comparisons: list[LookComparison]) -> Table:
+def crossings_table(source: Looked, comparisons: list[LookComparison]) -> Table:
     trial, plan = source.trial, plan_of(source)
     columns = [
         text_column("Where"),
@@ -122,7 +129,7 @@ def finding(plan: Monitoring, found: LookComparison) -> str:
     return verdict(plan, found) + earlier + "; closed" * found.closed
 
 
-def _cautions(source: ClosedSource) -> Blocks:
+def _cautions(source: Looked) -> Blocks:
     look = source.looks[-1]
     if look.reason:
         timing = (
@@ -137,7 +144,7 @@ def _cautions(source: ClosedSource) -> Blocks:
         )
 
 
-def _arms_table(source: ClosedSource) -> Table:
+def _arms_table(source: Looked) -> Table:
     trial = source.trial
     title = measure(trial)
     counts = [Column("Randomized"), Column("With an outcome")]
@@ -155,7 +162,7 @@ def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
     return Row([name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)])
 
 
-def _direction(source: ClosedSource) -> str:
+def _direction(source: Looked) -> str:
     better = f"A {'higher' if source.trial.outcome.higher_is_better else 'lower'} {measure(source.trial)} is better."
     if source.looks[-1].statistics.overall.estimator == "pooled":
         return better

@@ -3,7 +3,7 @@
 from app.definition.monitoring import Monitoring
 from app.reports.board.census import Census
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
-from app.reports.board.findings import crossed, crossings_table, place, plan_of
+from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
 from app.reports.board.words import ABSENT, counted, fixed, moment, percent
 from app.trials.looks import ON_SCHEDULE, Look
 from app.trials.report_sources import ClosedSource
@@ -21,7 +21,7 @@ def _chance(alpha: float) -> str:
     return "<0.001%" if 0 < alpha < 1e-5 else f"{100 * alpha:.3g}%"
 
 
-def plan(source: ClosedSource) -> Blocks:
+def plan(source: Looked) -> Blocks:
     trial, rule = source.trial, plan_of(source)
     scope = "within each stratum" if rule.scope == "strata" else "over all participants"
     margin = f"{100 * rule.margin:g} percentage points" if trial.binary else f"{rule.margin:g}"
@@ -58,7 +58,7 @@ def _calibration(rule: Monitoring) -> str:
     )
 
 
-def spending(source: ClosedSource) -> Blocks:
+def spending(source: Looked) -> Blocks:
     titles = ("Outcomes in", "Planned", "Boundary (z)", "Alpha spent so far", "Boundaries crossed")
     columns = [text_column("Look", 0.7), text_column("Cut-off (UTC)", 1.4), *map(Column, titles)]
     yield Table(columns, list(map(_look_row, source.looks)))

@@ -1,8 +1,10 @@
 """The re-randomization test, as a second opinion on the boundaries."""
 
+from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
-from app.reports.board.findings import place, plan_of
+from app.reports.board.findings import place
 from app.reports.board.words import figure
+from app.simulation.rerandomization import RerandomizationResult
 from app.trials.report_sources import ClosedSource
 
 
@@ -10,14 +12,18 @@ def rerandomization(source: ClosedSource) -> Blocks:
     result = source.rerandomization
     if result is None:
         yield Paragraph("The re-randomization test had not been run for this look when this report was made.")
-        return
+    else:
+        yield from p_values(source.trial, result)
+
+
+def p_values(trial: Trial, result: RerandomizationResult) -> Blocks:
     yield note(
         f"The same patients, with the same outcomes, were assigned afresh {result.repeats:,} times by the trial's "
         "own method. The p-value is how often chance alone gave a result as extreme as the real one. The adjusted "
         "p-value allows for the number of comparisons. Neither allows for repeated looks, so they do not replace "
         "the boundaries."
         + " They test for a difference, not for non-inferiority."
-        * bool(plan_of(source).margin)
+        * bool(trial.monitoring and trial.monitoring.margin)
     )
     columns = [
         text_column("Where"),

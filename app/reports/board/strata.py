@@ -130,22 +130,30 @@ def _shares(trial: Trial, arms: Ints, within: Flags, steps: Ints) -> list[Series
 
 
 def urns(source: ClosedSource) -> Blocks:
-    trial, shown = source.trial, _chosen(source)
-    kinds = list(source.state[0].arms[0].urn or {})
-    steers = any(arm.estimate != arm.observed for found in source.state for arm in found.arms)
+    shown = _chosen(source)
+    yield from counts_and_urns(source.trial, source.state, shown)
+    yield from _left_out(source, shown)
+
+
+def balls_name(kind: str) -> str:
+    return "Balls" if kind == "balls" else f"{kind.capitalize()} balls"
+
+
+def counts_and_urns(trial: Trial, state: list[StratumState], shown: Sequence[int]) -> Blocks:
+    kinds = list(state[0].arms[0].urn or {})
+    steers = any(arm.estimate != arm.observed for found in state for arm in found.arms)
     titles = [
         "Randomized",
         "With an outcome",
         f"Observed {measure(trial)}",
         *["The method's estimate"] * steers,
-        *("Balls" if kind == "balls" else f"{kind.capitalize()} balls" for kind in kinds),
+        *map(balls_name, kinds),
     ]
-    rows = [row for at in shown for row in _state_rows(trial, source.state[at], steers)]
+    rows = [row for at in shown for row in _state_rows(trial, state[at], steers)]
     yield Table([text_column("Arm", 2.6), *map(Column, titles)], rows)
     yield note(
         _urn_key(kinds) + " The method's estimate steers the allocation; no boundary uses it." * steers
     )
-    yield from _left_out(source, shown)
 
 
 def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row]:

@@ -9,7 +9,7 @@ from app.reports.simulation.table import figure_table
 from app.simulation.scenario import Scenario
 
 
-def _as_yaml(document: object) -> str:
+def as_yaml(document: object) -> str:
     return yaml.safe_dump(document, allow_unicode=True, sort_keys=False, default_flow_style=None, width=80)
 
 
@@ -32,7 +32,7 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
                 "summary": list(words.summary(design, result)),
                 "warnings": design.warnings(),
                 "notes": words.theory_notes(result),
-                "definition": _as_yaml(design.document()),
+                "definition": as_yaml(design.document()),
             }
             for name, (design, result) in zip(names, designs, strict=True)
         ],
@@ -44,5 +44,5 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
         selection=strata.selection_note(trial, shown),
         strata=strata.stratum_table(designs, names, shown),
         spreads=list(pictures.spreads(designs, names if len(designs) > 1 else [""])),
-        scenario=_as_yaml(scenario.model_dump(mode="json", exclude_none=True)),
+        scenario=as_yaml(scenario.model_dump(mode="json", exclude_none=True)),
     )

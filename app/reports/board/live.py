@@ -1,0 +1,175 @@
+"""The trial as it stands now, in the closed report's tables and charts."""
+
+from collections.abc import Callable, Iterator, Sequence
+from math import isnan
+
+import numpy as np
+
+from app.definition.arrays import Floats
+from app.inference.results import Homogeneity, OverallStatistics, StratumStatistics
+from app.protocol.trial import Trial
+from app.reports.board import evidence
+from app.reports.board.document import (
+    Blocks,
+    Chart,
+    Column,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    note,
+    text_column,
+)
+from app.reports.board.findings import difference_title, place
+from app.reports.board.strata import balls_name, counts_and_urns
+from app.reports.board.words import difference, figure, fixed, interval, percent
+from app.reports.charts import Panel, Scale, Series
+from app.trials.closures import enrolling
+from app.trials.oversight import LiveState
+
+# Draws from a way to cut one panel's values out of an array (arms, places).
+Drawing = Callable[[Callable[[Floats], list[float | None]]], list[Series]]
+
+
+def strata_per_page(trial: Trial) -> int:
+    return min(12, 60 // len(trial.arms))
+
+
+def live_sections(live: LiveState, shown: Sequence[int]) -> list[Section]:
+    """For the strata at these positions."""
+    has_urns = live.strata[0].arms[0].urn is not None
+    counts = [
+        *(_urns(live, shown) if has_urns else []),
+        *counts_and_urns(live.history.trial, live.strata, shown),
+    ]
+    return [
+        Section("Allocation", list(_allocation(live, shown))),
+        Section("Urns and counts" if has_urns else "Counts", counts),
+        Section("Statistics now", list(_statistics(live, shown))),
+        Section("Looks against their boundaries", list(_boundaries(live))),
+    ]
+
+
+def _values(numbers: Floats) -> list[float | None]:
+    return [None if isnan(number) else number for number in numbers.tolist()]
+
+
+def _dots(trial: Trial, places: list[str], draw: Drawing) -> tuple[list[Panel], list[str]]:
+    """A panel for each arm and a row for each place; with one place, a row for each arm."""
+    if len(places) == 1:
+        return [Panel("", draw(lambda cells: _values(cells[:, 0])))], trial.arm_names
+
+    def panel(arm: int) -> Panel:
+        return Panel(trial.arm_names[arm], draw(lambda cells: _values(cells[arm])))
+
+    return list(map(panel, range(len(trial.arms)))), places
+
+
+def _urns(live: LiveState, shown: Sequence[int]) -> Blocks:
+    urns = live.allocator.method.urns(live.allocator.state) or {}
+    panels, rows = _dots(
+        live.history.trial,
+        [place(live.strata[at].stratum) for at in shown],
+        lambda cut: [Series(balls_name(kind), cut(balls[:, list(shown), 0])) for kind, balls in urns.items()],
+    )
+    low = min(0, *(float(balls.min()) for balls in urns.values()))
+    yield Chart("The balls that each arm holds now.", panels, Scale("Balls", low=low), rows=rows)
+
+
+def _aim(live: LiveState) -> tuple[Floats, str, str]:
+    """What the shares are held against, (arms, strata); its name; and what it means."""
+    method, state = live.allocator.method, live.allocator.state
+    targets = method.targets(state)
+    if targets is None:
+        meaning = (
+            "This design has no target share for a stratum: it follows the outcomes, or each patient's own "
+            "covariates. The mark shows the allocation ratio instead, so the gap is how far it has adapted."
+        )
+        return method.planned_shares(state)[..., 0], "Allocation ratio", meaning
+    if not method.uses_outcomes:
+        return targets[..., 0], "Target", "The target is the allocation ratio."
+    meaning = (
+        "The target is the design's own, from the outcomes so far, before any burn-in or probability floor."
+    )
+    return targets[..., 0], "Current target", meaning
+
+
+def _allocation(live: LiveState, shown: Sequence[int]) -> Blocks:
+    trial, state = live.history.trial, live.allocator.state
+    aims, name, meaning = _aim(live)
+    open_cells = trial.cells(None, None) if state.open is None else state.open
+    active = open_cells[..., 0] & enrolling(open_cells)
+    counts = state.tally.assigned[..., 0] * active
+    places, columns = [place(live.strata[at].stratum) for at in shown], list(shown)
+    parts = [(counts[:, columns], aims[:, columns], active[:, columns])]
+    if len(live.strata) > 1:
+        places.insert(0, "All strata")
+        overall = (aims * counts.sum(0)).sum(1) / (counts.sum() or np.nan)
+        parts.insert(0, (counts.sum(1)[:, None], overall[:, None], np.asarray(active.any(1))[:, None]))
+    counts, aims, active = map(np.hstack, zip(*parts, strict=True))
+    shares = np.where(active, counts / np.where(counts.any(0), counts.sum(0), np.nan), np.nan)
+    aims = np.where(active, aims, np.nan)
+    panels, rows = _dots(
+        trial, places, lambda cut: [Series("Share so far", cut(shares), reference=cut(aims))]
+    )
+    closed = " Closed arms and stopped strata are left out." * (state.open is not None)
+    caption = f"Each dot is an arm's share of the participants. {meaning}{closed}"
+    yield Chart(caption, panels, Scale("Share of participants", True, 0, 1), rows=rows, reference=name)
+    yield _shares_table(trial, places, shares, aims, name)
+
+
+def _shares_table(trial: Trial, places: list[str], shares: Floats, aims: Floats, name: str) -> Table:
+    def cells(at: int) -> Iterator[str]:
+        for share, aim in zip(_values(shares[:, at]), _values(aims[:, at]), strict=True):
+            yield percent(share, 1) + ("" if aim is None else f" ({percent(aim, 1)})")
+
+    columns = [text_column(f"Share so far ({name.lower()})"), *map(Column, trial.arm_names)]
+    return Table(columns, [Row([where, *cells(at)]) for at, where in enumerate(places)])
+
+
+def _statistics(live: LiveState, shown: Sequence[int]) -> Blocks:
+    trial, statistics = live.history.trial, live.statistics
+    parts: list[tuple[str, OverallStatistics | StratumStatistics]] = [(place(None), statistics.overall)]
+    if len(live.strata) > 1:
+        parts += [(place(statistics.strata[at].stratum), statistics.strata[at]) for at in shown]
+    within = " Over all participants, arms are compared within strata." * (
+        statistics.overall.estimator == "stratified" and len(live.strata) > 1
+    )
+    yield note(
+        f"Wald statistics of each arm minus “{trial.arm_names[0]}”, the control. They make no allowance for "
+        f"repeated viewing or many comparisons: only a look can make a finding.{within}"
+    )
+    numbers = map(Column, (difference_title(trial), "95% interval", "z", "p-value"))
+    columns = [text_column("Arm"), *numbers, text_column("Leans to")]
+    yield Table(columns, [row for name, part in parts for row in _compared(trial, name, part)])
+
+
+def _compared(trial: Trial, name: str, part: OverallStatistics | StratumStatistics) -> Iterator[Row]:
+    yield Row([name + _all_equal(part.homogeneity) * (len(trial.arms) > 2)])
+    for found in part.comparisons:
+        figures = (
+            difference(trial, found.difference),
+            interval(trial, found.ci),
+            fixed(found.z),
+            figure(found.p, 2),
+        )
+        leaning = found.favours or ("" if found.difference is None else "neither")
+        yield Row([found.arm, *figures, "; ".join(filter(None, (leaning, found.reason)))])
+
+
+def _all_equal(test: Homogeneity) -> str:
+    if test.p is None:
+        return ""
+    return f" · test of equal arms: χ² {fixed(test.chi2)} on {test.df} df, p {figure(test.p, 2)}"
+
+
+def _boundaries(live: LiveState) -> Blocks:
+    history = live.history
+    if history.trial.monitoring is None:
+        yield Paragraph("This trial has no monitoring plan, so it has no boundaries.")
+    elif not history.looks:
+        yield Paragraph("No look has been taken yet. The first will show here against its boundaries.")
+    else:
+        yield Paragraph(f"At look {len(history.looks)}", "heading")
+        yield from evidence.comparisons(history)
+        yield from evidence.across_looks(history)
