@@ -25,7 +25,7 @@ def test_an_auditor_follows_a_participant_verifies_and_takes_the_bundle(unit, si
 
     page.get_by_role("link", name="Verify").click()
     page.get_by_role("button", name="Verify now").click()
-    expect(page.get_by_text("Every check held")).to_be_visible()
+    expect(page.get_by_text("No problem found")).to_be_visible()
     assert fits(page)
     with page.expect_download() as download:
         page.get_by_role("link", name="Download the bundle").click()

@@ -134,7 +134,7 @@ def test_verification_runs_on_request_and_gives_a_head_that_the_bundle_holds(tri
     path, head = f"/trials/{trial.id}/verify", trial.verification()["head"]
     assert head not in auditor.get(path).text
     result = text_of(auditor.post(path))
-    assert "Every check held" in result
+    assert "No problem found" in result
     assert f"urnwise verify {trial.id}-audit.zip --head {head}" in result
     assert verify_bundle(io.BytesIO(auditor.get(f"/trials/{trial.id}/bundle").content), head).valid
 
