@@ -1,5 +1,6 @@
 """Randomizing a patient: once, in turn, and on record before anyone is told."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -43,14 +44,20 @@ class Enrollment(Model):
     manual: Manual | None = Field(None, description="From a statistician only")
 
 
+@dataclass(frozen=True)
+class Prospect:
+    """What an enrollment would meet now. It tells nothing of the arm that a new participant would get."""
+
+    request: Enrollment  # in the trial's own spelling, with its site filled in
+    id_taken: bool = False
+    holder: Assignment | None = None  # who has the id, unless they are at a site that the reader may not see
+    refusal: Conflict | None = None
+
+
 def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -> tuple[Assignment, bool]:
     """The assignment, and whether this request made it."""
-    manual = request.manual
-    with service.changing(actor, Action.ENTER_MANUAL if manual else Action.RANDOMIZE, trial_id) as change:
-        site = _site(change, request.site)
-        covariates = change.trial.read_covariates(request.covariates)
-        if manual:
-            manual = _checked(change, manual)
+    with service.changing(actor, _action(request), trial_id) as change:
+        site, covariates, manual = _read(change, request)
         row = participants.find(change.connection, trial_id, request.id)
         created = row is None
         if row is None:
@@ -60,6 +67,37 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
             _require_same(row, site, covariates, manual)
             change.log_read("participant", row)
     return show_assignment(change, row), created
+
+
+def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enrollment) -> Prospect:
+    """Makes the checks of `enroll`, but assigns nobody and uses no draw. Bad input is raised."""
+    with service.disclosing(actor, _action(request), trial_id) as change:
+        site, covariates, manual = _read(change, request)
+        row = participants.find(change.connection, trial_id, request.id)
+        refusal = holder = None
+        try:
+            if row is None:
+                _require_enrolling(change, manual)
+                _require_open(change, Patients.one(change.trial, covariates, site), manual)
+            else:
+                _require_same(row, site, covariates, manual)
+        except Conflict as conflict:
+            refusal = conflict
+        if row and change.sight.site in (None, row.site):
+            change.log_read("participant", row)
+            holder = show_assignment(change, row)
+    checked = request.model_copy(update={"site": site, "covariates": covariates, "manual": manual})
+    return Prospect(checked, row is not None, holder, refusal)
+
+
+def _action(request: Enrollment) -> Action:
+    return Action.ENTER_MANUAL if request.manual else Action.RANDOMIZE
+
+
+def _read(change: TrialChange, request: Enrollment) -> tuple[str | None, Covariates, Manual | None]:
+    site = _site(change, request.site)
+    covariates = change.trial.read_covariates(request.covariates)
+    return site, covariates, _checked(change, request.manual) if request.manual else None
 
 
 def _site(change: TrialChange, given: str | None) -> str | None:
@@ -113,20 +151,28 @@ def _require_enrolling(change: TrialChange, manual: Manual | None) -> None:
         )
 
 
+def _require_open(change: TrialChange, patient: Patients, manual: Manual | None) -> None:
+    if manual:
+        arm = change.trial.arm_names.index(manual.arm)
+        require_open_arm(change, patient.stratum[0], arm, manual.assigned_at or change.at)
+    else:
+        require_open_stratum(change, patient.stratum[0])
+
+
 def assign(
     change: TrialChange, participant: str, site: str | None, covariates: Covariates, manual: Manual | None
 ) -> ParticipantRow:
     """Assigns a new participant whose site and covariates have been checked."""
     trial, sequence = change.trial, change.row.enrolled + 1
     patient = Patients.one(trial, covariates, site)
-    if manual:
-        position = trial.arm_names.index(manual.arm)
-        require_open_arm(change, patient.stratum[0], position, manual.assigned_at or change.at)
-    else:
-        require_open_stratum(change, patient.stratum[0])
+    _require_open(change, patient, manual)
     probabilities = _probabilities(change, patient)
     draws = [] if manual else draws_for(change.key, sequence, trial.method)
-    arm = np.array([position]) if manual else choose(probabilities, np.array(draws[:1]))
+    arm = (
+        np.array([trial.arm_names.index(manual.arm)])
+        if manual
+        else choose(probabilities, np.array(draws[:1]))
+    )
     row = ParticipantRow(
         sequence=sequence,
         id=participant,
