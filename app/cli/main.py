@@ -5,7 +5,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import calibrate, serve, simulate, tokens, verify, worker
+from app.cli import calibrate, demo, serve, simulate, tokens, verify, worker
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -15,6 +15,7 @@ command = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, keys among them
 )
 command.command()(serve.serve)
+command.command()(demo.demo)
 command.command()(worker.worker)
 command.command()(simulate.simulate)
 command.command()(calibrate.calibrate)

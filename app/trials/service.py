@@ -1,8 +1,9 @@
 """What every use case needs, and the one way in which a trial is read or changed."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +34,12 @@ _DEFINITIONS_KEPT = 256
 class Service:
     database: Database
     master_key: MasterKey
+    # For the demo's history. No setting or request gives one, and a real trial never reads it.
+    rehearsal_clock: Callable[[], datetime] = field(default=now, kw_only=True)
     _definitions: dict[str, Trial] = field(default_factory=dict)
+
+    def time_in(self, trial: Trial) -> datetime:
+        return self.rehearsal_clock() if trial.rehearsal else now()
 
     @contextmanager
     def reading(self, actor: Actor, action: Action, trial: str) -> Iterator["TrialView"]:
@@ -116,7 +122,7 @@ class TrialChange(TrialView):
 
     def __init__(self, service: Service, connection: Connection, actor: Actor, row: TrialRow) -> None:
         super().__init__(service, connection, actor, row)
-        self.at = now()
+        self.at = service.time_in(self.trial)
         self.chain = Chain(row.events, row.head)
         self._events: list[Event] = []
         self._columns: dict[str, Any] = {}

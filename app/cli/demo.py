@@ -1,0 +1,56 @@
+"""`urnwise demo`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from app.cli.serve import Port
+
+_INTRODUCTION = """\
+Two rehearsal trials are under way. Their patients are synthetic and their history is dated over past months.
+Ctrl-C stops the demo and deletes everything in it.
+
+Open a link to sign in, or send its token to the API. To change role, sign out first.
+"""
+
+
+def demo(port: Port = 8000) -> None:
+    """Serve a throwaway copy with example trials under way, and print a sign-in for each role."""
+    from app.cli.operator import operator
+    from app.cli.server import address_of, listen, run_server
+    from app.settings import Settings
+    from app.trials.demo import stage
+    from app.trials.startup import started
+
+    os.environ.pop("PGHOSTADDR", None)  # it would lead the database client to another server
+    _clean_up_on_signals()
+    with (
+        listen("127.0.0.1", port) as socket,
+        TemporaryDirectory(prefix="urnwise-demo-") as folder,
+        # Each setting is given, so that none comes from the environment of a real service.
+        started(Settings(data_dir=Path(folder), database_url=None, master_key=None)) as installation,
+    ):
+        print(f"Preparing the demo in {folder}", flush=True)
+        sign_ins, address = stage(installation.service, operator()), address_of(socket)
+        print(f"\n{_INTRODUCTION}")
+        for issued, invitation in sign_ins:
+            print(f"{issued.role}: {invitation}\n  {issued.token}\n  {address}/#token={issued.token}\n")
+        print(f"Urnwise is serving at {address}", flush=True)
+        run_server(installation, socket, workers=1)
+
+
+def _clean_up_on_signals() -> None:
+    """Until the server takes the signals over, they unwind the stack; a second one cannot cut that short."""
+    stopping = (signal.SIGINT, signal.SIGTERM)
+
+    def leave(number: int, _: object) -> None:
+        for each in stopping:
+            signal.signal(each, signal.SIG_IGN)
+        sys.exit(128 + number)
+
+    for number in stopping:
+        signal.signal(number, leave)
+    if sys.platform != "win32":  # a closed terminal
+        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
