@@ -113,8 +113,13 @@ def list_trials(service: Service, actor: Actor, paging: Paging) -> Page[TrialRep
     return Page(items=items, next=cursor)
 
 
-def change_status(service: Service, actor: Actor, trial_id: str, request: StatusChange) -> TrialReply:
-    """Asking for the status that the trial already has changes nothing, so a retry is safe."""
+def change_status(
+    service: Service, actor: Actor, trial_id: str, request: StatusChange, reviewed: str | None = None
+) -> TrialReply:
+    """Asking for the status that the trial already has changes nothing, so a retry is safe.
+
+    `reviewed` is the digest of the definition that was shown: no other is frozen in its place.
+    """
     with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
         before = change.row.status
         if request.status == before:
@@ -124,6 +129,10 @@ def change_status(service: Service, actor: Actor, trial_id: str, request: Status
             advice = f"It can become {allowed}." if allowed else "Locking is final."
             raise Conflict(
                 "status-change", f"The trial is {before} and cannot become {request.status}. {advice}"
+            )
+        if before == "draft" and reviewed not in (None, change.row.definition_digest):
+            raise Conflict(
+                "status-change", "The draft was changed after you saw it. Check it, and confirm again."
             )
         change.set(status=request.status, status_changed_at=change.at)
         if before == "draft":

@@ -69,6 +69,22 @@ def digest_of(secret: str) -> bytes:
 
 
 def issue_token(service: Service, actor: Actor, request: TokenRequest) -> IssuedToken:
+    _require_issuer(actor, request)
+    return issue_as_operator(service, actor, request)
+
+
+def issue_token_once(service: Service, actor: Actor, request: TokenRequest, key: str) -> TokenReply:
+    """An IssuedToken the first time. The same key again makes nothing, and gets that token without its secret."""
+    _require_issuer(actor, request)
+    token_id = digest_of(f"{actor.token_id} {key}").hex()[:16]
+    with service.database.transaction() as connection:
+        chain = events.lock_service_log(connection)
+        if earlier := tokens.find(connection, token_id):
+            return TokenReply(**asdict(earlier))
+        return _issue(service, connection, chain, actor, request, token_id)
+
+
+def _require_issuer(actor: Actor, request: TokenRequest) -> None:
     actor.require(Action.MANAGE_TOKENS)
     if request.role not in ISSUES[actor.role]:
         issuer = next(role for role, issued in ISSUES.items() if request.role in issued)
@@ -80,7 +96,6 @@ def issue_token(service: Service, actor: Actor, request: TokenRequest) -> Issued
         raise WrongScope(
             f"This token issues tokens for the trial {quoted(actor.trial)} only; name it in `trial`."
         )
-    return issue_as_operator(service, actor, request)
 
 
 def issue_as_operator(service: Service, actor: Actor, request: TokenRequest) -> IssuedToken:
@@ -99,14 +114,19 @@ def first_admin_token(service: Service, actor: Actor) -> IssuedToken | None:
 
 
 def _issue(
-    service: Service, connection: Connection, chain: Chain, actor: Actor, request: TokenRequest
+    service: Service,
+    connection: Connection,
+    chain: Chain,
+    actor: Actor,
+    request: TokenRequest,
+    token_id: str | None = None,
 ) -> IssuedToken:
     at, secret = now(), "uw_" + secrets.token_hex(32)
     if request.expires_at is not None and request.expires_at <= at:
         raise InvalidInput("expires_at", "is in the past")
     site = _site(service, connection, request)
     row = TokenRow(
-        secrets.token_hex(8),
+        token_id or secrets.token_hex(8),
         chain.events + 1,
         request.name,
         request.role,

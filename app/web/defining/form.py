@@ -1,0 +1,137 @@
+"""A definition as the texts of a form's fields, and back."""
+
+from dataclasses import dataclass
+from itertools import count, takewhile
+from typing import Any
+
+from app.definition.outline import MOST_ARMS, MOST_COVARIATES
+from app.protocol.trial import Trial
+from app.web.defining import fields
+from app.web.defining.fields import ROWS, Field, parameters_of
+from app.web.defining.values import read, write
+
+MOST_ROWS = {"arms": MOST_ARMS, "covariates": MOST_COVARIATES}
+_SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
+_KEPT = "kept."
+
+
+def value_at(document: Any, path: str) -> Any:
+    for step in path.split("."):
+        document = document[int(step)] if isinstance(document, list) else (document or {}).get(step)
+    return document
+
+
+def _put(document: Any, path: str, value: object) -> None:
+    *parents, last = path.split(".")
+    for step in parents:
+        document = document[int(step)] if isinstance(document, list) else document.setdefault(step, {})
+    document[last] = value
+
+
+@dataclass
+class DefinitionForm:
+    typed: dict[str, str]
+
+    @classmethod
+    def blank(cls) -> "DefinitionForm":
+        return cls({"arms.0.name": "", "arms.1.name": "", "outcome.type": "binary"})
+
+    @classmethod
+    def of(cls, trial: Trial) -> "DefinitionForm":
+        document, method = trial.document(), trial.design.method
+        form = cls({"shown_method": method, "outcome.type": trial.outcome.type})
+        form.typed |= {f"{group}.{row}.name": "" for group in ROWS for row in range(len(document[group]))}
+        form.typed |= {switch: "true" for switch in _SWITCHES if value_at(document, switch)}
+        for field in form.fields():
+            value = value_at(document, field.name)
+            empty = value in ([], {}) and (
+                field in (fields.SITES, fields.STRATA) or field.default in ("[]", "{}")
+            )
+            form.typed[field.name] = "" if empty else write(field.kind, value)
+        return form
+
+    def text(self, name: str) -> str:
+        return self.typed.get(name, "").strip()
+
+    @property
+    def method(self) -> str:
+        """The one whose parameters the form shows."""
+        return self.text("shown_method")
+
+    def rows(self, group: str) -> list[list[Field]]:
+        present = takewhile(
+            lambda row: row < MOST_ROWS[group] and f"{group}.{row}.name" in self.typed, count()
+        )
+        return [ROWS[group](row) for row in present]
+
+    def fields(self) -> list[Field]:
+        """Those that count, given the kind of outcome, the method and what is switched on."""
+        switched = takewhile(self.text, _SWITCHES)
+        return [
+            *fields.BASICS,
+            *(field for group in ROWS for row in self.rows(group) for field in row),
+            fields.SITES,
+            fields.STRATA,
+            fields.OUTCOME_TYPE,
+            *fields.OUTCOMES.get(self.text("outcome.type"), []),
+            fields.METHOD,
+            *parameters_of(self.method),
+            *(field for switch in switched for field in _SWITCHES[switch]),
+        ]
+
+    def document(self) -> dict[str, Any]:
+        document: dict[str, Any] = {group: [{} for _ in self.rows(group)] for group in ROWS}
+        document |= {"outcome": {}, "design": {}}
+        for switch in takewhile(self.text, _SWITCHES):
+            _put(document, switch, {})
+        for field in self.fields():
+            if text := self.text(field.name):
+                _put(document, field.name, read(field.kind, text))
+        return document
+
+    def add_row(self, group: str) -> str:
+        """The name of its first field."""
+        name = f"{group}.{min(len(self.rows(group)), MOST_ROWS[group] - 1)}.name"
+        self.typed.setdefault(name, "")
+        return name
+
+    def remove_row(self, name: str) -> None:
+        for group in ROWS:
+            self._keep(group, [row for row in self.rows(group) if row[0].name != name])
+
+    def drop_blank_rows(self) -> None:
+        for group in ROWS:
+            self._keep(group, [row for row in self.rows(group) if any(self.text(one.name) for one in row)])
+
+    def _keep(self, group: str, rows: list[list[Field]]) -> None:
+        moved = {
+            new.name: self.text(old.name)
+            for position, row in enumerate(rows)
+            for old, new in zip(row, ROWS[group](position), strict=True)
+        }
+        self.typed = {
+            name: text for name, text in self.typed.items() if not name.startswith(f"{group}.")
+        } | moved
+        while group == "arms" and len(self.rows(group)) < 2:
+            self.add_row(group)
+
+    def follow_method(self) -> bool:
+        """Shows the chosen method's parameters, and says whether they are others than before.
+
+        A value carries over only where it means the same: one method's `alpha` is not another's.
+        The rest is kept for a change back.
+        """
+        before, chosen = self.method, self.text("design.method")
+        if before == chosen:
+            return False
+        earlier = {(one.name, one.hint): self.typed.pop(one.name, "") for one in parameters_of(before)}
+        self.typed |= {f"{_KEPT}{before}.{name}": text for (name, _), text in earlier.items() if text}
+        for field in parameters_of(chosen):
+            kept = self.typed.pop(f"{_KEPT}{chosen}.{field.name}", "")
+            self.typed[field.name] = earlier.get((field.name, field.hint), kept)
+        self.typed["shown_method"] = chosen
+        return bool(parameters_of(chosen))
+
+    @property
+    def kept(self) -> dict[str, str]:
+        return {name: text for name, text in self.typed.items() if name.startswith(_KEPT)}

@@ -1,0 +1,39 @@
+"""A trial's definition, as far as the reader may see it."""
+
+from typing import Any
+
+import yaml
+from fastapi import Response
+
+from app.trials.access import Action
+from app.trials.lifecycle import read_trial
+from app.web.defining import fields
+from app.web.defining.form import value_at
+from app.web.defining.remarks import in_words
+from app.web.defining.values import write
+from app.web.guard import TheVisit, needs, router
+
+routes = router()
+
+
+def _facts(definition: dict[str, Any], listed: list[fields.Field]) -> list[tuple[fields.Field, str]]:
+    given = ((field, value_at(definition, field.name)) for field in listed)
+    texts = [(field, write(field.kind, value)) for field, value in given if value not in (None, {})]
+    return [(field, dict(field.options).get(text, text)) for field, text in texts]
+
+
+@routes.get("/definition", **needs(Action.READ_TRIALS))
+def show_definition(visit: TheVisit, trial: str) -> Response:
+    reply = read_trial(visit.service, visit.actor, trial)
+    definition = reply.definition
+    method = fields.methods()[definition["design"]["method"]]
+    return visit.page(
+        "admin/definition.html",
+        definition=definition,
+        method=method,
+        parameters=_facts(definition, fields.parameters_of(method.name)),
+        monitoring=_facts(definition, fields.MONITORING),
+        futility=_facts(definition, fields.FUTILITY),
+        warnings=[in_words(warning) for warning in reply.warnings],
+        text=yaml.safe_dump(definition, sort_keys=False, allow_unicode=True, default_flow_style=None),
+    )
