@@ -5,7 +5,7 @@ UV ?= uv
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 
-.PHONY: run demo test browser-test lint docs studies lock runtime dev
+.PHONY: run demo test browser-test stress-test lint docs studies lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
@@ -14,11 +14,15 @@ demo: runtime
 	@exec .venv/bin/urnwise demo --port "$(PORT)"
 
 test: dev
-	.venv/bin/python -m pytest -n 2 --ignore=tests/browser
+	.venv/bin/python -m pytest -n 2 --ignore=tests/browser --ignore=tests/stress
 
 # Needs Chromium, on the PATH or named by CHROMIUM.
 browser-test: dev
 	.venv/bin/python -m pytest tests/browser
+
+# Kills real processes, and sends generated input to every route.
+stress-test: dev
+	.venv/bin/python -m pytest tests/stress
 
 lint: dev
 	.venv/bin/ruff check

@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from app.definition.errors import Fault, InvalidInput, UrnwiseError
 from app.definition.model import invalid_input
 from app.trials.errors import classify
+from app.web.guard import page_for
 
 MEDIA_TYPE = "application/problem+json"
 MOST_FAULTS = 200
@@ -80,10 +81,19 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:
+        if _is_a_person(request):
+            return page_for(request, error.status_code, "There is no such page.")
         cause = HTTPStatus(error.status_code).phrase.lower().replace(" ", "-")
         detail = f"{error.detail}. /openapi.json lists the routes and their methods."
         return problem(error.status_code, cause, detail, headers=dict(error.headers or {}))
 
     @app.exception_handler(Exception)
     async def failed(request: Request, error: Exception) -> Response:
-        return problem(500, "internal-error", "The service failed. Sending the same request again is safe.")
+        words = "The service failed. Sending the same request again is safe."
+        return (
+            page_for(request, 500, words) if _is_a_person(request) else problem(500, "internal-error", words)
+        )
+
+
+def _is_a_person(request: Request) -> bool:
+    return "text/html" in request.headers.get("accept", "") and not request.scope["path"].startswith("/v1/")

@@ -1,6 +1,5 @@
 """`urnwise demo`."""
 
-import os
 import signal
 import sys
 from pathlib import Path
@@ -24,7 +23,6 @@ def demo(port: Port = 8000) -> None:
     from app.trials.demo import stage
     from app.trials.startup import started
 
-    os.environ.pop("PGHOSTADDR", None)  # it would lead the database client to another server
     _clean_up_on_signals()
     with (
         listen("127.0.0.1", port) as socket,

@@ -91,6 +91,18 @@ class Database:
             yield connection
 
     @contextmanager
+    def single(self) -> Iterator[Connection]:
+        """For one statement, which then needs no BEGIN and COMMIT."""
+        with _typed_faults(), self._engine.connect() as connection:
+            driver: Any = connection.connection.driver_connection
+            driver.autocommit = True
+            try:
+                yield connection
+            finally:
+                if not driver.closed:
+                    driver.autocommit = False
+
+    @contextmanager
     def snapshot(self) -> Iterator[Connection]:
         """Several reads that must agree with each other."""
         with self.transaction() as connection:

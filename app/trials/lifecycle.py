@@ -11,7 +11,6 @@ from app import __version__
 from app.definition.errors import InvalidInput, quoted
 from app.definition.model import Model
 from app.definition.text import Reason
-from app.definition.times import now
 from app.protocol.trial import Trial
 from app.store import trials
 from app.store.chain import START, digest
@@ -67,7 +66,7 @@ def describe(view: TrialView) -> TrialReply:
 
 def create_trial(service: Service, actor: Actor, trial: Trial) -> TrialReply:
     actor.require(Action.MANAGE_TRIALS, trial.id)
-    document, at = trial.document(), now()
+    document, at = trial.document(), service.time_in(trial)
     row = TrialRow(trial.id, "draft", at, at, digest(document), None, None, enrolled=0, events=0, head=START)
     with service.database.transaction() as connection:
         if not trials.add(connection, row, document):

@@ -65,6 +65,13 @@ def error_page(visit: Visit, error: UrnwiseError) -> Response:
     return visit.page("error.html")
 
 
+def page_for(request: Request, status: int, words: str) -> Response:
+    """For what no page answers: an unknown address, or a failure."""
+    response = error_page(Visit(request, ""), UrnwiseError(words))
+    response.status_code = status
+    return response
+
+
 async def _admit(visit: Visit, action: Action | None, most_bytes: int) -> None:
     request = visit.request
     refuse_nul(request)

@@ -23,6 +23,7 @@ PAGE_HEADERS = {
     ),
     "Referrer-Policy": "same-origin",
 }
+_SPELLINGS = {word: word.upper() for word in ("dbcd", "erade", "dawd", "cara", "rsihr")}
 
 
 def link(path: str, **query: object) -> str:
@@ -53,7 +54,8 @@ def figure(number: float | None, form: str = ".2f") -> str:
 
 
 def words(name: str) -> str:
-    return name.replace("_", " ").capitalize()
+    text = " ".join(_SPELLINGS.get(word, word) for word in name.replace("hu_hu", "Hu–Hu").split("_"))
+    return text[:1].upper() + text[1:]
 
 
 templates = Environment(

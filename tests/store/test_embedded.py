@@ -7,13 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import psycopg
 import pytest
 
 from app.definition.errors import UrnwiseError
+from app.store.database import Database
 from app.store.embedded import EmbeddedServer, binaries, default_data_dir, folders
 from app.store.embedded.account import Account
 from app.store.embedded.cluster import Cluster
@@ -254,3 +255,9 @@ def test_default_data_dir(monkeypatch, uid, data_home, expected):
     monkeypatch.setenv("HOME", "/home/user")
     monkeypatch.setenv("XDG_DATA_HOME", data_home)
     assert default_data_dir() == Path(expected)
+
+
+def test_the_environment_cannot_lead_its_clients_to_another_server(service, monkeypatch):
+    monkeypatch.setenv("PGHOSTADDR", "127.0.0.1")
+    with closing(Database(service.database.url)) as database, database.transaction() as connection:
+        assert connection.exec_driver_sql("SELECT inet_server_addr()").scalar() is None

@@ -88,3 +88,9 @@ def test_a_session_ends_when_its_token_is_revoked(unit):
     body(unit.caller("admin").request("DELETE", f"/tokens/{issued['id']}"))
     page = visitor.get("/trials")
     assert (page.url.path, "revoked" in text_of(page)) == ("/sign-in", True)
+
+
+def test_a_browser_gets_a_page_for_an_unknown_address_and_a_program_a_problem_document(unit):
+    for path, kind in (("/nowhere", "text/html"), ("/v1/nowhere", "application/problem+json")):
+        reply = unit.client.get(path, headers={"Accept": "text/html,*/*"})
+        assert (reply.status_code, reply.headers["content-type"].partition(";")[0]) == (404, kind)

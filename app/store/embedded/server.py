@@ -83,7 +83,9 @@ class EmbeddedServer:
             is_new = not self._cluster.folder.exists()
             folders.refuse_open_data_dir(self.data_dir, self._cluster.account, is_new=is_new)
             self._socket_folder = self._agree_on_socket_folder()
-            self.url = f"postgresql://{NAME}@/{NAME}?host={self._socket_folder}&port={SETTINGS['port']}"
+            # The empty hostaddr keeps a PGHOSTADDR in the environment from leading to another server.
+            address = f"host={self._socket_folder}&hostaddr=&port={SETTINGS['port']}"
+            self.url = f"postgresql://{NAME}@/{NAME}?{address}"
             self._membership = locks.hold(self._users_lock, shared=True)
             self._bring_up()
 

@@ -53,7 +53,8 @@ class Findings:
     def require(self, holds: object, check: Check, event: int | None, message: str) -> bool:
         found = self.by_check.setdefault(check, [])
         if not holds and len(found) < MOST_PROBLEMS:
-            found.append(Finding(event=event, check=check, message=message))
+            finding = Finding(event=event, check=check, message=message)
+            found += [finding] * (finding not in found)
         return bool(holds)
 
     def clean(self, *checks: Check) -> bool:
