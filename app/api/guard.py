@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
 
+from app.api.calling import DocumentCall
 from app.api.problems import documented
 from app.definition.documents import MOST_BYTES, read_json, read_yaml
 from app.definition.errors import InvalidInput, listed
@@ -19,7 +20,7 @@ from app.trials.service import Service
 from app.trials.tokens import authenticate
 
 ON_BEHALF_OF = "X-On-Behalf-Of"
-_INLINE_BYTES = 10_000  # a larger document is parsed off the event loop
+_SMALL_BYTES = 10_000
 
 
 def needs(action: Action, *statuses: int, **extra: Any) -> dict[str, Any]:
@@ -49,15 +50,29 @@ class GuardedRoute(APIRoute):
         handler = super().get_route_handler()
         action = Action[(self.openapi_extra or {})["x-action"]]
 
-        async def guarded(request: Request) -> Response:
-            request.state.actor = actor = await _sign_in(request)
+        call = DocumentCall(self) if self.body_field else None
+
+        def admit(request: Request) -> Actor:
+            actor = _sign_in(request)
             actor.require(action, request.path_params.get("trial"))
             refuse_nul(request)
             if request.query_params and not self.dependant.query_params:
                 raise InvalidInput(
                     "", f"this route takes no parameters; remove {listed(request.query_params)}"
                 )
-            return await handler(await _with_document(request) if self.body_field else request)
+            return actor
+
+        def answer(call: DocumentCall, request: Request, actor: Actor | None, content: bytes) -> Response:
+            actor = actor or admit(request)
+            return call(service_of(request), actor, request.path_params, _document(request, content))
+
+        async def guarded(request: Request) -> Response:
+            if call is None:
+                request.state.actor = await run_in_threadpool(admit, request)
+                return await handler(request)
+            # Nobody may make us read a large body before their token is checked.
+            actor = None if _is_small(request) else await run_in_threadpool(admit, request)
+            return await run_in_threadpool(answer, call, request, actor, await read_body(request, MOST_BYTES))
 
         return guarded
 
@@ -66,11 +81,11 @@ def router(tag: str, prefix: str = "/v1/trials/{trial}") -> APIRouter:
     return APIRouter(prefix=prefix, tags=[tag], route_class=GuardedRoute)
 
 
-async def _sign_in(request: Request) -> Actor:
+def _sign_in(request: Request) -> Actor:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise NotSignedIn("Send a token in the header `Authorization: Bearer TOKEN`.")
-    actor = await run_in_threadpool(authenticate, service_of(request), token.strip())
+    actor = authenticate(service_of(request), token.strip())
     person = request.headers.get(ON_BEHALF_OF, "").strip()
     return actor.acting_for(_person(person)) if person else actor
 
@@ -86,28 +101,15 @@ def _person(header: str) -> str:
         raise InvalidInput(ON_BEHALF_OF, str(error)) from None
 
 
-class _ParsedRequest(Request):
-    """Hands FastAPI a document that our own strict readers have parsed."""
-
-    def __init__(self, request: Request, content: bytes, document: Any) -> None:
-        headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
-        super().__init__({**request.scope, "headers": [*headers, (b"content-type", b"application/json")]})
-        self._content, self._document = content, document
-
-    async def body(self) -> bytes:
-        return self._content
-
-    async def json(self) -> Any:
-        return self._document
+def _is_small(request: Request) -> bool:
+    length = request.headers.get("content-length", "")
+    return length.isdecimal() and int(length) < _SMALL_BYTES
 
 
-async def _with_document(request: Request) -> Request:
-    content = await read_body(request, MOST_BYTES)
+def _document(request: Request, content: bytes) -> Any:
     if not content.strip():
-        return _ParsedRequest(request, b"", None)
-    read = read_yaml if "yaml" in request.headers.get("content-type", "") else read_json
-    document = read(content) if len(content) < _INLINE_BYTES else await run_in_threadpool(read, content)
-    return _ParsedRequest(request, content, document)
+        return None
+    return read_yaml(content) if "yaml" in request.headers.get("content-type", "") else read_json(content)
 
 
 async def _service(request: Request) -> Service:

@@ -22,12 +22,13 @@ from sqlalchemy import (
 
 from app.store.chain import Chain, Event
 from app.store.database import Lock, Unavailable, hold
+from app.store.statements import Statement
 from app.store.tables import events
 
 SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
 
-_INSERT = insert(events)
+_INSERT = Statement(insert(events))
 # Spelt as it was hashed. PostgreSQL does it, since it can hold times that Python cannot.
 _AT = func.coalesce(func.to_char(func.timezone("UTC", events.c.at), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'), "")
 _FIELDS = [_AT.label(name) if name == "at" else events.c[name] for name in Event.model_fields]
@@ -67,7 +68,7 @@ class EventFilter:
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
     rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
     try:
-        connection.execute(_INSERT, rows)
+        _INSERT.run(connection, rows)
     except exc.IntegrityError:
         raise Unavailable(
             "The trial's log holds events that the service did not write. An auditor's verification will name them."
@@ -94,7 +95,7 @@ def page(
         .order_by(events.c.number.desc() if wanted.newest_first else events.c.number)
         .limit(limit)
     )
-    return [_event(row) for row in connection.execute(query)]
+    return [_event(row) for row in connection.execute(query).all()]
 
 
 def stream(connection: Connection, log: str, wanted: EventFilter, upto: int) -> Iterator[Event]:

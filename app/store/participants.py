@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, insert, select, update
 
 from app.definition.outline import Covariates, Stratum
 from app.definition.text import fold
+from app.store.statements import Statement
 from app.store.tables import participants
 
 PAGE = 1000
@@ -55,19 +57,19 @@ class ParticipantFilter:
 _column = participants.c
 _IN_TRIAL = _column.trial == bindparam("in_trial")
 _ALL = select(*(_column[field.name] for field in fields(ParticipantRow))).where(_IN_TRIAL)
-_BY_ID = _ALL.where(_column.folded_id == bindparam("folded"))
+_BY_ID = Statement(_ALL.where(_column.folded_id == bindparam("folded")))
 _BY_IDS = _ALL.where(_column.folded_id == any_(bindparam("folded", type_=ARRAY(Text))))
-_BY_CODE = _ALL.where(_column.code == bindparam("with_code"))
-_INSERT = insert(participants)
+_BY_CODE = Statement(_ALL.where(_column.code == bindparam("with_code")))
+_INSERT = Statement(insert(participants))
 _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("at_sequence"))
 
 
 def add(connection: Connection, trial: str, row: ParticipantRow) -> None:
-    connection.execute(_INSERT, {**vars(row), "trial": trial, "folded_id": fold(row.id)})
+    _INSERT.run(connection, [{**vars(row), "trial": trial, "folded_id": fold(row.id)}])
 
 
 def find(connection: Connection, trial: str, participant: str) -> ParticipantRow | None:
-    row = connection.execute(_BY_ID, {"in_trial": trial, "folded": fold(participant)}).first()
+    row = _BY_ID.first(connection, {"in_trial": trial, "folded": fold(participant)})
     return None if row is None else ParticipantRow(*row)
 
 
@@ -81,7 +83,7 @@ def find_many(connection: Connection, trial: str, ids: Iterable[str]) -> dict[st
 
 
 def by_code(connection: Connection, trial: str, code: str) -> ParticipantRow | None:
-    row = connection.execute(_BY_CODE, {"in_trial": trial, "with_code": code}).first()
+    row = _BY_CODE.first(connection, {"in_trial": trial, "with_code": code})
     return None if row is None else ParticipantRow(*row)
 
 
@@ -104,4 +106,9 @@ def change(connection: Connection, trial: str, changes: dict[int, dict[str, Any]
         rows = [
             {"in_trial": trial, "at_sequence": sequence, **columns} for sequence, columns in changes.items()
         ]
-        connection.execute(_UPDATE, rows)
+        _update_of(tuple(next(iter(changes.values())))).run(connection, rows)
+
+
+@cache
+def _update_of(columns: tuple[str, ...]) -> Statement:
+    return Statement(_UPDATE, columns)

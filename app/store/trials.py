@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
+from functools import cache
 from typing import Any, Literal
 
 from sqlalchemy import Connection, bindparam, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.store.statements import Statement
 from app.store.tables import trials
 
 Status = Literal["draft", "open", "paused", "closed", "locked"]
@@ -28,9 +30,9 @@ class TrialRow:
 
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))
-_ONE = _ALL.where(trials.c.id == bindparam("trial"))
-_LOCK = _ONE.with_for_update(key_share=True)
-_UPDATE = update(trials).where(trials.c.id == bindparam("trial"))
+_BY_ID = trials.c.id == bindparam("trial")
+_READ = Statement(_ALL.where(_BY_ID))
+_LOCK = Statement(_ALL.where(_BY_ID).with_for_update(key_share=True))
 
 
 def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bool:
@@ -40,7 +42,7 @@ def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bo
 
 
 def find(connection: Connection, trial: str, lock: bool = False) -> TrialRow | None:
-    row = connection.execute(_LOCK if lock else _ONE, {"trial": trial}).first()
+    row = (_LOCK if lock else _READ).first(connection, {"trial": trial})
     return None if row is None else TrialRow(*row)
 
 
@@ -56,4 +58,9 @@ def ids(connection: Connection, after: str = "") -> list[str]:
 
 
 def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
-    connection.execute(_UPDATE, {"trial": trial, **columns})
+    _update_of(tuple(columns)).run(connection, [{"trial": trial, **columns}])
+
+
+@cache
+def _update_of(columns: tuple[str, ...]) -> Statement:
+    return Statement(update(trials).where(_BY_ID), columns)

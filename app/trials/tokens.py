@@ -49,7 +49,7 @@ class IssuedToken(TokenReply):
 
 
 def authenticate(service: Service, token: str) -> Actor:
-    with service.database.transaction() as connection:
+    with service.database.single() as connection:
         return actor_of(tokens.by_digest(connection, digest_of(token)))
 
 

@@ -1,0 +1,118 @@
+"""A real server, and HTTP clients light enough not to be what is measured."""
+
+import asyncio
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from app.trials.service import Service
+from app.trials.tokens import TokenRequest, issue_as_operator
+from benchmarks.trials import ADMIN
+
+Request = tuple[str, str, Any]  # method, path, JSON
+_ids = count()
+
+
+@dataclass
+class Timings:
+    seconds: float
+    latencies: list[float]
+
+    @property
+    def rate(self) -> float:
+        return len(self.latencies) / self.seconds
+
+    def milliseconds(self, percentile: float = 50) -> float:
+        return float(np.percentile(self.latencies, percentile)) * 1000
+
+
+@dataclass
+class Server:
+    pid: int
+    port: int
+    tokens: dict[str, str]
+
+    def run(self, role: str, clients: list[Callable[[], Request]], requests: int) -> Timings:
+        """Each client sends this many requests, one after another, on its own connection."""
+
+        async def everyone() -> list[list[float]]:
+            return await asyncio.gather(
+                *(self._client(self.tokens[role], client, requests) for client in clients)
+            )
+
+        start = time.perf_counter()
+        latencies = [latency for own in asyncio.run(everyone()) for latency in own]
+        return Timings(time.perf_counter() - start, latencies)
+
+    def peak_megabytes(self) -> float:
+        """Of the process that answers, when there is one worker."""
+        return peak_megabytes(self.pid)
+
+    async def _client(self, token: str, next_request: Callable[[], Request], requests: int) -> list[float]:
+        reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
+        latencies = []
+        for _ in range(requests):
+            method, path, document = next_request()
+            body = "" if document is None else json.dumps(document)
+            head = f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
+            start = time.perf_counter()
+            writer.write(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
+            await _read_reply(reader)
+            latencies.append(time.perf_counter() - start)
+        writer.close()
+        return latencies
+
+
+async def _read_reply(reader: asyncio.StreamReader) -> None:
+    head = await reader.readuntil(b"\r\n\r\n")
+    if length := re.search(rb"content-length: (\d+)", head):
+        body = await reader.readexactly(int(length[1]))
+        assert head.startswith(b"HTTP/1.1 20"), body
+        return
+    while size := int(await reader.readline(), 16):
+        await reader.readexactly(size + 2)
+    await reader.readline()
+
+
+def peak_megabytes(pid: int | str = "self") -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1000
+
+
+def enrolling(trial: str, strata: int = 5) -> Callable[[], Request]:
+    def request() -> Request:
+        number = next(_ids)
+        document = {"id": f"N{number}", "covariates": {"group": str(number % strata)}}
+        return "POST", f"/v1/trials/{trial}/participants", document
+
+    return request
+
+
+@contextmanager
+def serving(service: Service, workers: int = 1) -> Iterator[Server]:
+    """`urnwise serve` as it ships, request log included."""
+    roles = ("site", "statistician")
+    tokens = {
+        role: issue_as_operator(service, ADMIN, TokenRequest(name=role, role=role)).token for role in roles
+    }
+    settings = {"URNWISE_DATABASE_URL": service.database.url, "URNWISE_MASTER_KEY": service.master_key.text}
+    command = [sys.executable, "-m", "app", "serve", "--port", "0", "--no-jobs", "--workers", str(workers)]
+    with subprocess.Popen(
+        command, env=os.environ | settings, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+        try:
+            assert process.stdout is not None
+            port = next(int(line.rpartition(":")[2]) for line in process.stdout if "serving at" in line)
+            yield Server(process.pid, port, tokens)
+        finally:
+            process.terminate()
