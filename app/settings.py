@@ -1,9 +1,12 @@
 """Settings, read from the environment."""
 
 from pathlib import Path
+from typing import Any
 
-from pydantic import SecretStr
+from pydantic import SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from app.definition.errors import UrnwiseError
 
 
 class Settings(BaseSettings):
@@ -12,3 +15,11 @@ class Settings(BaseSettings):
     data_dir: Path | None = None
     database_url: SecretStr | None = None
     master_key: SecretStr | None = None
+    atomic_page_writes: bool = False
+
+    @field_validator("atomic_page_writes", mode="before")
+    @classmethod
+    def _true_or_false(cls, value: Any) -> Any:
+        if str(value).lower() not in ("true", "false", "1", "0"):
+            raise UrnwiseError("URNWISE_ATOMIC_PAGE_WRITES must be true or false.")
+        return value

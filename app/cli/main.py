@@ -5,7 +5,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import calibrate, demo, serve, simulate, tokens, verify, worker
+from app.cli import backups, calibrate, demo, keys, migrate, serve, simulate, tokens, verify, worker
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -20,6 +20,10 @@ command.command()(worker.worker)
 command.command()(simulate.simulate)
 command.command()(calibrate.calibrate)
 command.command()(verify.verify)
+command.command()(backups.backup)
+command.command()(backups.restore)
+command.command()(migrate.migrate)
+command.add_typer(keys.command, name="key")
 command.add_typer(tokens.command, name="token")
 
 

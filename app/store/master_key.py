@@ -1,21 +1,28 @@
 """The master key, which encrypts every trial's key and is never kept in the database."""
 
-import os
 import secrets
 from base64 import urlsafe_b64encode
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 
 from cryptography.fernet import Fernet, InvalidToken, MultiFernet
-from sqlalchemy import insert, select
+from sqlalchemy import Connection, insert, select, update
 
-from app.definition.errors import UrnwiseError
+from app.definition.errors import UrnwiseError, listed
 from app.store.database import Database, Lock, hold
-from app.store.tables import master_key_check
+from app.store.private_files import written_whole
+from app.store.tables import master_key_check, trials
 
 KEY_FILE = "master.key"
+SETTING = "URNWISE_MASTER_KEY"
 SHORTEST = 32
 _KNOWN_TEXT = b"urnwise"
+_TRIAL_KEYS = (
+    select(trials.c.id, trials.c.encrypted_key)
+    .where(trials.c.encrypted_key.is_not(None))
+    .order_by(trials.c.id)
+)
 
 
 class MasterKey:
@@ -23,14 +30,14 @@ class MasterKey:
 
     def __init__(self, text: str) -> None:
         self.text = text.strip()
-        parts = [part.strip() for part in self.text.split(",")]
-        if any(len(part) < SHORTEST for part in parts):
+        self.parts = [part.strip() for part in self.text.split(",")]
+        if any(len(part) < SHORTEST for part in self.parts):
             raise UrnwiseError(
                 f"The master key must be at least {SHORTEST} random characters, without commas. "
                 "Make one with: openssl rand -base64 32"
             )
         self._fernet = MultiFernet(
-            [Fernet(urlsafe_b64encode(sha256(part.encode()).digest())) for part in parts]
+            [Fernet(urlsafe_b64encode(sha256(part.encode()).digest())) for part in self.parts]
         )
 
     def encrypt(self, secret: bytes) -> bytes:
@@ -39,48 +46,96 @@ class MasterKey:
     def decrypt(self, encrypted: bytes) -> bytes:
         return self._fernet.decrypt(encrypted)
 
+    def opens(self, encrypted: bytes) -> bool:
+        try:
+            self.decrypt(encrypted)
+        except InvalidToken:
+            return False
+        return True
 
-def unlock(database: Database, configured: str | None, data_dir: Path) -> MasterKey:
-    """The key from the setting or the data folder, checked against the database. A new database gets a new key."""
-    path = data_dir / KEY_FILE
+
+@dataclass(frozen=True)
+class KeyPlace:
+    """Where the key is kept: the setting if there is one, or else a file in the data folder."""
+
+    configured: str | None = field(repr=False)
+    data_dir: Path
+
+    @property
+    def file(self) -> Path:
+        return self.data_dir / KEY_FILE
+
+    @property
+    def name(self) -> str:
+        return SETTING if self.configured else str(self.file)
+
+    def read(self) -> MasterKey | None:
+        if self.configured:
+            return MasterKey(self.configured)
+        return MasterKey(self.file.read_text(errors="replace")) if self.file.exists() else None
+
+    def matching(self, check: bytes) -> MasterKey:
+        key = self.read()
+        if key is None:
+            raise UrnwiseError(
+                f"This database has a master key, but {SETTING} is not set and {self.file} does not "
+                "exist. Provide the database's key."
+            )
+        if not key.opens(check):
+            raise UrnwiseError(
+                f"The master key in {self.name} is not this database's key, so its trials could not be "
+                "randomized. Provide the right key; nothing was changed."
+            )
+        return key
+
+
+def new_key_text() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def stored_check(connection: Connection) -> bytes | None:
+    check: bytes | None = connection.scalar(select(master_key_check.c.encrypted))
+    return check
+
+
+def unlock(database: Database, place: KeyPlace) -> MasterKey:
     with database.transaction(patient=True) as connection:
-        hold(connection, Lock.MASTER_KEY)
-        check = connection.scalar(select(master_key_check.c.encrypted))
-        if configured is None and not path.exists():
-            if check is not None:
-                raise UrnwiseError(
-                    f"This database has a master key, but URNWISE_MASTER_KEY is not set and {path} does not "
-                    "exist. Provide the key that the database was first used with."
-                )
-            write_key_file(path, secrets.token_urlsafe(32))
-        key = MasterKey(configured or path.read_text(errors="replace"))
-        if check is None:
-            connection.execute(insert(master_key_check), {"id": 1, "encrypted": key.encrypt(_KNOWN_TEXT)})
-        else:
-            _require_match(key, check, "URNWISE_MASTER_KEY" if configured else str(path))
+        return locked_key(connection, place)
+
+
+def locked_key(connection: Connection, place: KeyPlace) -> MasterKey:
+    """The key, checked, which nobody else changes until the transaction ends. A new database gets one."""
+    hold(connection, Lock.MASTER_KEY)
+    if check := stored_check(connection):
+        return place.matching(check)
+    if (key := place.read()) is None:
+        key = MasterKey(new_key_text())
+        write_key_file(place.file, key.text)
+    connection.execute(insert(master_key_check), {"id": 1, "encrypted": key.encrypt(_KNOWN_TEXT)})
     return key
 
 
-def _require_match(key: MasterKey, check: bytes, source: str) -> None:
-    try:
-        key.decrypt(check)
-    except InvalidToken:
+def unreadable_trials(connection: Connection, key: MasterKey) -> list[str]:
+    return [trial for trial, encrypted in connection.execute(_TRIAL_KEYS) if not key.opens(encrypted)]
+
+
+def reencrypt(connection: Connection, key: MasterKey) -> int:
+    """Puts everything under the key's first part. Returns the number of trials."""
+    if unreadable := unreadable_trials(connection, key):
         raise UrnwiseError(
-            f"The master key in {source} is not this database's key, so its trials could not be randomized. "
-            "Provide the right key; nothing was changed."
-        ) from None
+            f"None of the master keys opens the key of {listed(unreadable)}. Add the missing one after a "
+            "comma; nothing was changed."
+        )
+    rows = connection.execute(_TRIAL_KEYS).all()
+    for trial, encrypted in rows:
+        renewed = key.encrypt(key.decrypt(encrypted))
+        connection.execute(update(trials).where(trials.c.id == trial).values(encrypted_key=renewed))
+    connection.execute(update(master_key_check).values(encrypted=key.encrypt(_KNOWN_TEXT)))
+    return len(rows)
 
 
 def write_key_file(path: Path, text: str) -> None:
     """On disk, whole, before anything is encrypted with it."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    with open(partial, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-        file.write(text + "\n")
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
-    if os.name == "posix":
-        folder = os.open(path.parent, os.O_RDONLY)
-        os.fsync(folder)
-        os.close(folder)
+    with written_whole(path, replace=True) as file:
+        file.write(f"{text}\n".encode())

@@ -30,6 +30,8 @@ EventType = Literal[
     "signed_in",
     "job_submitted",
     "job_cancelled",
+    "backup_restored",
+    "master_key_rotated",
 ]
 
 PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
@@ -52,6 +54,8 @@ PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
     "signed_in": ("trial", "site"),
     "job_submitted": ("job", "kind", "trial"),
     "job_cancelled": ("job", "kind", "trial"),
+    "backup_restored": ("backup_created_at", "backup_digest", "software_version"),
+    "master_key_rotated": (),
 }
 assert set(PUBLIC_FIELDS) == set(get_args(EventType))
 

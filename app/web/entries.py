@@ -126,9 +126,20 @@ SERVICE_KINDS: dict[EventType, Kind] = {
     "signed_in": Kind("Sign-in", "A console session was started".format_map),
     "job_submitted": Kind("Job submitted", _job("submitted")),
     "job_cancelled": Kind("Job cancelled", _job("cancelled")),
+    "backup_restored": Kind(
+        "Backup restored",
+        lambda fields: f"The service was restored from a backup of {when(fields['backup_created_at'])}",
+    ),
+    "master_key_rotated": Kind("Master key replaced", "The master key was replaced".format_map),
 }
 _KINDS: dict[Any, Kind] = TRIAL_KINDS | SERVICE_KINDS
-_NOTABLE = ("outcome_corrected", "deviation_recorded", "participant_unblinded", "arm_closed")
+_NOTABLE = (
+    "outcome_corrected",
+    "deviation_recorded",
+    "participant_unblinded",
+    "arm_closed",
+    "backup_restored",
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,65 @@
+"""`urnwise backup` and `urnwise restore`."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+_UNBLINDED = (
+    "The file is unblinded and not encrypted: it shows every arm and outcome. Keep it from blinded staff."
+)
+_SINCE = """
+Whatever happened after {time} is not in this database.
+- Assignments given out since then are missing, and those patients keep their treatment. Do not enroll
+  them again: they could get another arm. A draw depends on the sequence number, so the next
+  enrollments would also meet draws that were already used and seen.
+- Before anyone enrolls, have the statistician enter each as a manual assignment, in the original order
+  and with its time. That uses up those draws. Then enter the missing outcomes and other changes.
+- Tokens revoked since then work again: revoke them again. Tokens issued since then do not work.
+- Console sessions have ended. Never run the old database beside this one."""
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(help="The file to write.")],
+    key: Annotated[bool, typer.Option(help="Include the master key, if it is in the data folder.")] = True,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write one consistent copy of the database. Works beside a running server."""
+    from app.settings import Settings
+    from app.trials.backups import back_up
+
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so the partial file is removed
+    manifest = back_up(Settings(), file, key, overwrite)
+    print(f"Backed up to {file} ({file.stat().st_size:,} bytes).")
+    if manifest.key_included:
+        print("It includes the master key, so whoever holds it can also work out future draws.")
+    else:
+        print(
+            f"It does not include the master key, which is in {manifest.key_place}. A restore needs that key."
+        )
+    print(_UNBLINDED)
+
+
+def restore(
+    file: Annotated[Path, typer.Argument(help="A file from `urnwise backup`.")],
+    pause: Annotated[
+        bool, typer.Option("--pause", help="Pause the open trials, to enter missing assignments first.")
+    ] = False,
+) -> None:
+    """Restore a backup into a new data folder or an empty database."""
+    from app.cli.operator import operator
+    from app.settings import Settings
+    from app.trials import backups
+
+    restored = backups.restore(Settings(), operator(), file, pause)
+    time = f"{restored.manifest.created_at:%Y-%m-%d %H:%M:%S %Z}"
+    print(f"Restored the backup of {time}.")
+    for row in restored.trials:
+        print(f"  {row.id}: {row.status}, {row.enrolled:,} enrolled")
+    for trial in restored.unreadable:
+        print(
+            f"Warning: this master key does not open the key of {trial}, which cannot enroll until one does."
+        )
+    print(_SINCE.format(time=time))

@@ -1,0 +1,111 @@
+"""The runtime role: enough to run the service, and too little to alter the record."""
+
+from collections.abc import Iterator
+
+from sqlalchemy import Connection, text
+
+from app.definition.errors import InvalidInput, UrnwiseError, quoted
+from app.store.database import Database
+from app.store.schema import ASK_THE_OWNER, VERSION_TABLE, current_role, take_turn
+from app.store.tables import metadata
+
+# Every table can be read and added to. These columns alone can change.
+_CHANGEABLE = {
+    "participants": ["memo", "outcome", "first_outcome", "outcome_recorded_at", "deviations", "unblinded_at"],
+    "tokens": ["revoked_at"],
+    "sessions": ["seen_at"],
+    "master_key_check": ["encrypted"],
+    "trials": [column.name for column in metadata.tables["trials"].c if column.name != "id"],
+    "jobs": [column.name for column in metadata.tables["jobs"].c if column.name != "id"],
+}
+_RECORD = ["events", "looks", "reports", "participants"]
+Right = tuple[str, str, str | None]  # a privilege, its table, and its column if it is not on the whole table
+
+_HELD = """
+SELECT bool_and(CASE WHEN c IS NULL THEN has_table_privilege(t, p) ELSE has_column_privilege(t, c, p) END)
+FROM unnest(CAST(:privileges AS text[]), CAST(:tables AS text[]), CAST(:columns AS text[])) AS needed (p, t, c)
+"""
+# Any role that it can become counts. Whoever owns the schema or the database can drop what is in it.
+_TOO_STRONG = """
+SELECT r.rolname FROM pg_roles r, pg_class t
+JOIN pg_namespace n ON n.oid = t.relnamespace
+JOIN pg_database d ON d.datname = current_database()
+WHERE t.oid = to_regclass(:table) AND pg_has_role(:role, r.oid, 'MEMBER') AND (
+    r.rolsuper OR r.rolcreaterole OR r.oid IN (t.relowner, n.nspowner, d.datdba)
+    OR r.rolname IN ('pg_write_server_files', 'pg_execute_server_program')
+    OR has_table_privilege(r.oid, t.oid, 'UPDATE, DELETE, TRUNCATE, TRIGGER')
+    OR EXISTS (
+        SELECT FROM pg_attribute a
+        WHERE a.attrelid = t.oid AND a.attnum > 0 AND a.attname <> ALL (CAST(:changeable AS name[]))
+        AND has_column_privilege(r.oid, t.oid, a.attnum, 'UPDATE')
+    )
+) LIMIT 1
+"""
+
+
+def _rights() -> Iterator[Right]:
+    yield from [("SELECT", VERSION_TABLE, None), ("DELETE", "sessions", None)]
+    for table in metadata.tables:
+        yield from [("SELECT", table, None), ("INSERT", table, None)]
+        yield from (("UPDATE", table, column) for column in _CHANGEABLE.get(table, []))
+
+
+def _holds_rights(connection: Connection) -> bool:
+    columns = map(list, zip(*_rights(), strict=True))
+    return bool(
+        connection.scalar(text(_HELD), dict(zip(("privileges", "tables", "columns"), columns, strict=True)))
+    )
+
+
+def require_rights(database: Database) -> None:
+    """A right that a migration left out must stop the start, not an enrollment."""
+    with database.transaction() as connection:
+        if not _holds_rights(connection):
+            role = current_role(connection)
+            raise UrnwiseError(
+                f"The role {quoted(role)} lacks rights that the service needs. {ASK_THE_OWNER.format(role=role)}"
+            )
+
+
+def grant_runtime(database: Database, role: str) -> None:
+    """Replaces the role's rights on Urnwise's tables, or changes nothing if it could still alter the record."""
+    with database.transaction(patient=True) as connection:
+        take_turn(connection)
+        _require_grantable(connection, role)
+        quote = connection.dialect.identifier_preparer.quote_identifier
+        name, schema = quote(role), quote(connection.execute(text("SELECT current_schema()")).scalar_one())
+        statements = [
+            f"REVOKE ALL ON {', '.join([VERSION_TABLE, *metadata.tables])} FROM {name}",
+            f"GRANT USAGE ON SCHEMA {schema} TO {name}",
+        ]
+        for privilege, table, column in _rights():
+            statements.append(
+                f"GRANT {privilege} {f'({quote(column)})' if column else ''} ON {table} TO {name}"
+            )
+        for statement in statements:
+            connection.exec_driver_sql(statement)
+        _require_weak(connection, role)
+
+
+def _require_grantable(connection: Connection, role: str) -> None:
+    if not connection.scalar(text("SELECT 1 FROM pg_roles WHERE rolname::text = :role"), {"role": role}):
+        raise InvalidInput(
+            "--runtime-role", f"there is no role {quoted(role)}; make it first with CREATE ROLE"
+        )
+    # PostgreSQL only warns of a GRANT that had no effect.
+    owner = "SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass('events')"
+    if not connection.scalar(text(owner)):
+        raise UrnwiseError(
+            "Only the role that owns the tables can grant rights. Name it in URNWISE_DATABASE_URL."
+        )
+
+
+def _require_weak(connection: Connection, role: str) -> None:
+    for table in _RECORD:
+        asked = {"role": role, "table": table, "changeable": _CHANGEABLE.get(table, [])}
+        if through := connection.scalar(text(_TOO_STRONG), asked):
+            raise InvalidInput(
+                "--runtime-role",
+                f"{quoted(role)} could still alter the table {table}, with the rights of {quoted(through)}; "
+                "use a plain role that owns nothing and is a member of no other",
+            )
