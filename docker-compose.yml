@@ -13,6 +13,8 @@ services:
       # Outside the URL, the password needs no escaping.
       PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
       URNWISE_MASTER_KEY: ${URNWISE_MASTER_KEY:-}
+      # Where a TLS proxy's requests come from, so that cookies are marked Secure.
+      FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
     ports:
       - "127.0.0.1:${URNWISE_PORT:-8000}:8000"
     volumes:

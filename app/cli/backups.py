@@ -15,8 +15,8 @@ Whatever happened after {time} is not in this database.
 - Assignments given out since then are missing, and those patients keep their treatment. Do not enroll
   them again: they could get another arm. A draw depends on the sequence number, so the next
   enrollments would also meet draws that were already used and seen.
-- Before anyone enrolls, have the statistician enter each as a manual assignment, in the original order
-  and with its time. That uses up those draws. Then enter the missing outcomes and other changes.
+- Before anyone enrolls, pause the trial and have the statistician enter each as a manual assignment, in
+  the original order and with its time. That uses up those draws. Then enter the other missing changes.
 - Tokens revoked since then work again: revoke them again. Tokens issued since then do not work.
 - Console sessions have ended. Never run the old database beside this one."""
 
