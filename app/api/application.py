@@ -2,11 +2,13 @@
 
 from typing import Any, Literal
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 from pydantic import BaseModel
+from starlette.types import ASGIApp
 
 from app import __version__
 from app.api import problems
+from app.api.credentials import Credentials
 from app.api.guard import TheService
 from app.api.routes import (
     audit,
@@ -14,13 +16,16 @@ from app.api.routes import (
     imports,
     jobs,
     looks,
+    metrics,
     participants,
     planning,
     results,
     tokens,
     trials,
 )
-from app.http.headers import DefaultHeaders
+from app.http.admission import Admission
+from app.http.metrics import Metrics
+from app.http.observing import Observed
 from app.trials.service import Service
 from app.web import console
 
@@ -35,12 +40,20 @@ class Health(BaseModel):
 
 
 def health(service: TheService) -> Health:
-    """200 when the database answers. It needs no token."""
+    """200 when the database answers and takes writes. It needs no token."""
     service.database.ping()
     return Health(status="ok")
 
 
 class Application(FastAPI):
+    def include_router(self, router: APIRouter, **options: Any) -> None:
+        self.state.routes += router.routes  # as one flat list, which FastAPI does not keep
+        super().include_router(router, **options)
+
+    def build_middleware_stack(self) -> ASGIApp:
+        # Outside the handler of failures, so that a 500 has its headers and its line too.
+        return Observed(super().build_middleware_stack(), self.state.metrics, problems.error_in)
+
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
         components = document["components"]
@@ -61,10 +74,12 @@ def create_application(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.add_middleware(DefaultHeaders)
+    app.state.metrics, app.state.routes = Metrics(), []
+    app.add_middleware(Admission, may_wait=Credentials(service).may_wait, refusal=problems.refusal)
     problems.install(app)
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
     for module in (trials, participants, imports, results, looks, planning, exports, audit, jobs, tokens):
         app.include_router(module.routes)
+    app.include_router(metrics.routes)
     console.install(app)
     return app

@@ -8,6 +8,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import Response
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
+from starlette.types import Scope
 
 from app.definition.errors import Fault, InvalidInput, UrnwiseError
 from app.definition.model import invalid_input
@@ -16,7 +17,7 @@ from app.web.guard import page_for
 
 MEDIA_TYPE = "application/problem+json"
 MOST_FAULTS = 200
-_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}}
 _MEANINGS = {
     401: "No valid token",
     403: "Wrong role or scope",
@@ -60,12 +61,25 @@ def problem(
     return Response(document.model_dump_json(), status, _HEADERS.get(status, headers), MEDIA_TYPE)
 
 
+def refusal(request: Request, error: UrnwiseError) -> Response:
+    request.state.error = error
+    status, cause = classify(error)
+    if status == 503 and _is_a_person(request) and request.scope["path"].startswith("/trials/"):
+        return page_for(request, status, str(error))
+    return problem(status, cause, str(error), error.faults if isinstance(error, InvalidInput) else None)
+
+
+def error_in(scope: Scope) -> UrnwiseError | None:
+    """Why the API or the console refused this request."""
+    state = scope.get("state", {})
+    error: UrnwiseError | None = state.get("error") or (state["visit"].error if "visit" in state else None)
+    return error
+
+
 def install(app: FastAPI) -> None:
     @app.exception_handler(UrnwiseError)
     async def refused(request: Request, error: UrnwiseError) -> Response:
-        return problem(
-            *classify(error), str(error), error.faults if isinstance(error, InvalidInput) else None
-        )
+        return refusal(request, error)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> Response:

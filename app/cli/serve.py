@@ -26,4 +26,4 @@ def serve(
             print(f"First admin token, shown only this once:\n\n  {issued.token}\n")
         print(f"Data folder: {installation.data_dir}")
         print(f"Urnwise is serving at {address_of(socket)}", flush=True)
-        run_server(installation, socket, workers, jobs)
+        run_server(installation, socket, workers, jobs, quiet=False)

@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ from uvicorn.supervisors import Multiprocess
 
 from app.cli.worker import run_jobs
 from app.definition.errors import UrnwiseError
+from app.http.logs import log_as_json
 from app.store.database import Database
 from app.store.master_key import MasterKey
 from app.trials.service import Service
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("urnwise")
 DRAIN_SECONDS = 20
+# An enrollment gives up the interpreter at each query, and a long computation keeps it this long each time.
+_SWITCH_SECONDS = 0.001
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -55,18 +59,21 @@ class _Child:
 
     database_url: str = field(repr=False)
     master_key: str = field(repr=False)
+    quiet: bool
 
     def application(self) -> "FastAPI":
         from app.api.application import create_application
 
         app = create_application(self._service())
-        print(f"Worker {os.getpid()} is ready", file=sys.stderr, flush=True)
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        log.info("Worker %d is ready", os.getpid())
         return app
 
     def jobs(self) -> None:
         run_jobs(self._service(), workers=1)
 
     def _service(self) -> Service:
+        log_as_json(self.quiet)
         _stop_with_parent()
         return Service(Database(self.database_url), MasterKey(self.master_key))
 
@@ -102,15 +109,20 @@ class _JobProcess:
             self._process.join()
 
 
-def run_server(installation: Installation, listener: socket.socket, workers: int, jobs: bool = True) -> None:
+def run_server(
+    installation: Installation, listener: socket.socket, workers: int, jobs: bool = True, quiet: bool = True
+) -> None:
+    """`quiet` logs only errors."""
+    log_as_json(quiet)
     service = installation.service
     service.database.close()
-    child = _Child(service.database.url, service.master_key.text)
+    child = _Child(service.database.url, service.master_key.text, quiet)
     config = uvicorn.Config(
         child.application,
         factory=True,
         workers=workers,
         access_log=False,  # addresses hold participants' ids
+        log_config=None,
         log_level="warning",
         server_header=False,
         timeout_graceful_shutdown=DRAIN_SECONDS,
@@ -123,6 +135,9 @@ def run_server(installation: Installation, listener: socket.socket, workers: int
             stack.callback(job_process.stop)
             stack.enter_context(_kept_running("The job worker", job_process.ensure_running))
         if workers > 1:
+            # Each worker keeps its counts in a file there, and whichever is asked adds them up.
+            counts = stack.enter_context(tempfile.TemporaryDirectory(prefix="urnwise-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = counts
             Multiprocess(config, sockets=[listener]).run()
             return
         server = uvicorn.Server(config)

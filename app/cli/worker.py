@@ -1,8 +1,8 @@
 """`urnwise worker`."""
 
+import logging
 import os
 import signal
-import sys
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +10,8 @@ import typer
 
 if TYPE_CHECKING:
     from app.trials.service import Service
+
+log = logging.getLogger("urnwise")
 
 
 def worker(
@@ -19,11 +21,13 @@ def worker(
     scheduler: Annotated[str | None, typer.Option(help="Run the batches on this Dask scheduler.")] = None,
 ) -> None:
     """Run the service's queued jobs, with the same settings as `serve`, on this or another machine."""
+    from app.http.logs import log_as_json
     from app.settings import Settings
     from app.trials.startup import started
 
     with started(Settings()) as installation:
-        print("Urnwise is waiting for jobs", file=sys.stderr, flush=True)
+        log_as_json()
+        log.info("Urnwise is waiting for jobs")
         run_jobs(installation.service, workers, scheduler)
 
 
@@ -37,4 +41,8 @@ def run_jobs(service: "Service", workers: int | None, scheduler: str | None = No
     running = Worker(service, partial(executor_for, workers, scheduler))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: running.stopping.set())
-    running.run()
+    try:
+        running.run()
+    except Exception:
+        log.exception("The job worker failed")  # Python's own report would quote the message
+        raise SystemExit(1) from None

@@ -1,22 +1,25 @@
 """Headers on every reply."""
 
-from starlette.datastructures import MutableHeaders
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+import re
+import secrets
+
+from starlette.types import Message, Scope
 
 # Replies hold assignments, so nothing may keep a copy unless its route says so.
-DEFAULTS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
+DEFAULTS = {b"cache-control": b"no-store", b"x-content-type-options": b"nosniff"}
+_REQUEST_ID = b"x-request-id"
+_WELL_FORMED = re.compile(rb"(?!.*uw_)[\w.-]{1,64}")  # it is logged, so it may not be a token
 
 
-class DefaultHeaders:
-    def __init__(self, app: ASGIApp) -> None:
-        self.app = app
+def request_id_of(scope: Scope) -> str:
+    given: bytes = dict(scope["headers"]).get(_REQUEST_ID, b"")
+    return given.decode() if _WELL_FORMED.fullmatch(given) else secrets.token_hex(16)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def with_headers(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                headers = MutableHeaders(scope=message)
-                for name, value in DEFAULTS.items():
-                    headers.setdefault(name, value)
-            await send(message)
 
-        await self.app(scope, receive, with_headers)
+def add_headers(start: Message, request_id: str) -> None:
+    headers = start.get("headers", ())
+    present = dict(headers)
+    missing = [header for header in DEFAULTS.items() if header[0] not in present]
+    if start["status"] == 503:
+        missing.append((b"retry-after", b"2"))
+    start["headers"] = [*headers, *missing, (_REQUEST_ID, request_id.encode())]

@@ -8,9 +8,10 @@ from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, create_engine, exc, func, select, text
+from sqlalchemy import Connection, create_engine, event, exc, func, select, text
 
 from app.definition.errors import UrnwiseError
+from app.store.watch import Watch, WatchedConnection
 
 POOL_SIZE = 10
 # A server that vanishes without closing its connections must not hang requests for minutes.
@@ -22,10 +23,17 @@ _CONNECTION_DEFAULTS = {
     "tcp_user_timeout": 10_000,
     "application_name": "urnwise",
 }
-_SESSION = "SET lock_timeout = '10s'; SET TIME ZONE 'UTC'"
+# The last three free the locks of an instance that froze or vanished. An operator's own idle limit is kept.
+_SESSION = """SELECT pg_backend_pid(); SET lock_timeout = '10s'; SET TIME ZONE 'UTC';
+    SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 2;
+    SELECT set_config('idle_in_transaction_session_timeout', '30s', false)
+    WHERE current_setting('idle_in_transaction_session_timeout') = '0'"""
+_MAY_IDLE = "SET LOCAL idle_in_transaction_session_timeout = 0"
+_READ_ONLY = "25006"
+_TRY_AGAIN = "The database is not available. Send the same request again shortly: repeating it is safe."
 _LOCK_TIMEOUT = "55P03"
 # SQLSTATE prefixes that say the server cannot serve now, not that the request or the code is wrong.
-_AWAY = ("08", "25006", "25P03", "28", "3D", "40", "42501", "53", "55", "57", "58")
+_AWAY = ("08", _READ_ONLY, "25P03", "28", "3D", "40", "42501", "53", "55", "57", "58")
 
 
 class Unavailable(UrnwiseError):
@@ -39,6 +47,11 @@ class Unavailable(UrnwiseError):
 class Busy(Unavailable):
     def __init__(self) -> None:
         super().__init__("The trial is busy with another change. Send the same request again shortly.")
+
+
+class Overloaded(Unavailable):
+    def __init__(self, cause: str) -> None:
+        super().__init__("The service is overloaded. Send the same request again shortly.", cause)
 
 
 class Lock(IntEnum):
@@ -63,7 +76,7 @@ class Database:
             raise UrnwiseError(
                 "URNWISE_DATABASE_URL is not a PostgreSQL address. Write it as postgresql://user:password@host/name."
             ) from None
-        self._parameters: dict[str, Any] = {**_CONNECTION_DEFAULTS, **given, "client_encoding": "UTF8"}
+        self._watch = Watch({**_CONNECTION_DEFAULTS, **given, "client_encoding": "UTF8"})
         self._engine = create_engine(
             "postgresql+psycopg://",
             creator=self._connect,
@@ -73,27 +86,28 @@ class Database:
             pool_use_lifo=True,
             hide_parameters=True,
         )
+        event.listen(self._engine, "checkout", _replace_if_stale)
 
     def _connect(self) -> psycopg.Connection:
-        connection = psycopg.connect(**self._parameters)
+        connection = self._watch.connect()
         # Serial enrollment relies on reading a row as it is once its lock is granted.
         connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
-        connection.execute(_SESSION)
+        (connection.backend,) = connection.execute(_SESSION).fetchall()[0]
         connection.commit()
         return connection
 
     @contextmanager
     def transaction(self, patient: bool = False) -> Iterator[Connection]:
         """Commits on leaving, so that an answer given afterwards is durable. `patient` waits out any lock."""
-        with _typed_faults(), self._engine.begin() as connection:
+        with self._typed_faults(), self._engine.begin() as connection:
             if patient:
-                connection.execute(text("SET LOCAL lock_timeout = 0"))
+                connection.execute(text(f"SET LOCAL lock_timeout = 0; {_MAY_IDLE}"))
             yield connection
 
     @contextmanager
     def single(self) -> Iterator[Connection]:
         """For one statement, which then needs no BEGIN and COMMIT."""
-        with _typed_faults(), self._engine.connect() as connection:
+        with self._typed_faults(), self._engine.connect() as connection:
             driver: Any = connection.connection.driver_connection
             driver.autocommit = True
             try:
@@ -107,29 +121,41 @@ class Database:
         """Several reads that must agree with each other."""
         with self.transaction() as connection:
             connection.execute(text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+            connection.execute(text(_MAY_IDLE))
             yield connection
 
     def ping(self) -> None:
+        """A database that takes no writes can enroll nobody, so it does not count as available."""
         with self.transaction() as connection:
-            connection.execute(select(1))
+            read_only = connection.scalar(text("SHOW transaction_read_only")) == "on"
+        if read_only:
+            self._watch.doubt()
+            raise Unavailable(_TRY_AGAIN, "the database is read-only")
 
     def close(self) -> None:
         self._engine.dispose()
 
+    @contextmanager
+    def _typed_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except exc.TimeoutError:
+            raise Overloaded("no pooled connection came free") from None
+        except exc.DBAPIError as error:
+            code = getattr(error.orig, "sqlstate", None)
+            if code == _LOCK_TIMEOUT:
+                raise Busy from None
+            if code == _READ_ONLY:
+                self._watch.doubt()  # a session can stay read-only after its database is mended or replaced
+            if (
+                code.startswith(_AWAY)
+                if code
+                else isinstance(error, exc.OperationalError | exc.InterfaceError)
+            ):
+                raise Unavailable(_TRY_AGAIN, str(error.orig).strip().partition("\n")[0]) from None
+            raise
 
-@contextmanager
-def _typed_faults() -> Iterator[None]:
-    try:
-        yield
-    except exc.TimeoutError:
-        raise Unavailable("The service is overloaded. Send the same request again shortly.") from None
-    except exc.DBAPIError as error:
-        code = getattr(error.orig, "sqlstate", None)
-        if code == _LOCK_TIMEOUT:
-            raise Busy from None
-        if code.startswith(_AWAY) if code else isinstance(error, exc.OperationalError | exc.InterfaceError):
-            raise Unavailable(
-                "The database is not available. Send the same request again shortly: repeating it is safe.",
-                str(error.orig).strip().partition("\n")[0],
-            ) from None
-        raise
+
+def _replace_if_stale(connection: WatchedConnection, *_: object) -> None:
+    if connection.is_stale():
+        raise exc.DisconnectionError

@@ -56,11 +56,14 @@ class Worker:
     stopping: threading.Event = field(default_factory=threading.Event)
 
     def run(self) -> None:
+        away = False
         while not self.stopping.is_set():
             try:
-                worked = self.run_one()
-            except Unavailable:
-                worked = False  # a job that was under way comes back when its lease runs out
+                worked, away = self.run_one(), False
+            except Unavailable as error:
+                if not away:
+                    log.warning("The job worker is waiting for the database: %s", error.operator_detail)
+                worked, away = False, True  # a job that was under way comes back when its lease runs out
             if not worked:
                 self.stopping.wait(self.pulse)
 
@@ -70,12 +73,14 @@ class Worker:
             job = jobs.claim(connection, self.lease)
         if job is None:
             return False
+        log.info("Job %s started, attempt %d", job.id, job.attempts)
         try:
             with _Lease(self, job) as lease, self.executor() as executor:
                 result = RUNNERS[job.kind](self.service, job, executor, lease.report).model_dump(mode="json")
         except _Interrupted:
             with self.service.database.transaction() as connection:
                 jobs.hand_back(connection, job)
+            log.info("Job %s was cancelled or handed back", job.id)
         except (Unavailable, BrokenExecutor):
             log.warning("Job %s lost its database or one of its processes, and will be tried again", job.id)
         except Exception as error:
@@ -83,11 +88,12 @@ class Worker:
         else:
             with self.service.database.transaction() as connection:
                 jobs.finish(connection, job, result)
+            log.info("Job %s ended", job.id)
         return True
 
     def _fail(self, job: JobRow, error: Exception) -> None:
-        if not isinstance(error, UrnwiseError):
-            log.error("Job %s failed", job.id, exc_info=error)
+        level = logging.INFO if isinstance(error, UrnwiseError) else logging.ERROR
+        log.log(level, "Job %s failed", job.id, exc_info=error)
         words = (
             str(error)
             if isinstance(error, UrnwiseError)
@@ -122,4 +128,6 @@ class _Lease:
     def _renew(self) -> None:
         while not self._lost and not self._over.wait(self._worker.pulse):
             with suppress(Unavailable), self._worker.service.database.transaction() as connection:
+                if self._worker.stopping.is_set():  # the step under way may outlast the process
+                    jobs.hand_back(connection, self._job)
                 self._lost = not jobs.renew(connection, self._job, self._progress, self._worker.lease)

@@ -105,6 +105,7 @@ LOG = f"paris lyon design {SEALED}"
 # fmt: off
 ROWS = [
     Row("GET /health", f"{ROLES} nobody", covers="nothing", locked=None),
+    Row("GET /metrics", "admin", covers="every trial", locked=None),
     Row("GET /v1/methods", ROLES, covers="nothing", locked=None),
     Row("GET /v1/audit", f"admin {LOG_READERS}", covers="nothing", locked=None),
 

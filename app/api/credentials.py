@@ -1,0 +1,43 @@
+"""Who may wait in a line. This grants nothing else: the guards check every request when its turn comes."""
+
+from time import monotonic
+
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+
+from app.trials.errors import NotSignedIn
+from app.trials.service import Service
+from app.trials.sessions import resume
+from app.trials.tokens import authenticate, digest_of
+from app.web.visit import SESSION_COOKIE
+
+_KEPT_SECONDS = 5
+
+
+class Credentials:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._trials: dict[tuple[bool, bytes], str | None] = {}  # the trial that each is limited to
+        self._since = monotonic()
+
+    async def may_wait(self, request: Request, trial: str | None) -> bool:
+        is_api = request.scope["path"].startswith("/v1/")
+        if is_api:
+            secret = request.headers.get("authorization", "").partition(" ")[2].strip()
+        else:
+            secret = request.cookies.get(SESSION_COOKIE, "")
+        try:
+            return bool(secret) and (await self._limit(is_api, secret) in (None, trial) or trial is None)
+        except NotSignedIn:
+            return False
+
+    async def _limit(self, is_api: bool, secret: str) -> str | None:
+        """Remembered briefly, so that a busy trial does not pay for two checks a request."""
+        if monotonic() - self._since > _KEPT_SECONDS:
+            self._trials, self._since = {}, monotonic()
+        trials, key = self._trials, (is_api, digest_of(secret))
+        if key not in trials:
+            trials[key] = (
+                await run_in_threadpool(authenticate if is_api else resume, self._service, secret)
+            ).trial
+        return trials[key]

@@ -1,0 +1,32 @@
+from typing import Any
+
+from fastapi import Request, Response
+
+from app.api.guard import Caller, TheService, needs, router
+from app.http.metrics import MEDIA_TYPE, Vitals
+from app.store.database import Database, Unavailable
+from app.store.vitals import jobs_by_status
+from app.trials.access import Action
+from app.trials.errors import WrongScope
+
+routes = router("Service", "")
+_TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}
+
+
+@routes.get("/metrics", response_class=Response, **needs(Action.MANAGE_TRIALS, responses=_TEXT))
+def read_metrics(service: TheService, caller: Caller, request: Request) -> Response:
+    """Prometheus metrics of this instance, for an admin token that is not limited to a trial."""
+    if caller.trial is not None:
+        raise WrongScope("Metrics cover every trial. Use an admin token that is not limited to one.")
+    return Response(request.app.state.metrics.text(_vitals(service.database)), media_type=MEDIA_TYPE)
+
+
+def _vitals(database: Database) -> Vitals:
+    jobs: dict[str, int] = {}
+    try:
+        with database.transaction() as connection:
+            jobs = jobs_by_status(connection)
+        database.ping()
+    except Unavailable:
+        return Vitals(False, jobs)
+    return Vitals(True, jobs)
