@@ -3,14 +3,14 @@
 from bisect import bisect_right
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from app.definition.arrays import Floats
 from app.definition.errors import InvalidInput, listed
-from app.definition.model import Model, Number, number_in, plain
+from app.definition.model import Model, Number, NumberList, number_in, plain
 from app.definition.text import Choices, Name, require_distinct
 
 MOST_LEVELS = 2000
@@ -20,10 +20,12 @@ class Covariate(Model):
     """Give `levels`, or `min` and `max`. A value on a cut belongs to the interval above it."""
 
     name: Name
-    levels: list[Name] | None = Field(None, min_length=1, max_length=MOST_LEVELS)
+    levels: Annotated[list[Name], Field(fail_fast=True)] | None = Field(
+        None, min_length=1, max_length=MOST_LEVELS
+    )
     min: Number | None = None
     max: Number | None = None
-    cuts: list[Number] | None = Field(None, max_length=MOST_LEVELS - 1)
+    cuts: NumberList | None = Field(None, max_length=MOST_LEVELS - 1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

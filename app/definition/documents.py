@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections.abc import Iterator
+from itertools import count
 from math import isfinite
 from typing import Any
 
@@ -11,9 +13,11 @@ from app.definition.errors import InvalidInput, quoted
 
 MOST_BYTES = 1_000_000
 MOST_DEPTH = 32
+MOST_VALUES = 120_000  # each can cost a kilobyte as a YAML node or a validation error
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _TOO_DEEP = f"the document is nested more than {MOST_DEPTH} levels deep"
+_TOO_MANY = f"the document holds more than {MOST_VALUES:,} keys and values"
 # Where a trial definition holds text, so that a level written 010, 1.0 or true stays as written.
 _TEXT_PATHS = re.compile(
     r"(trial\.)?(id|title|sites|strata|arms(\.name)?|covariates\.(name|levels)|outcome\.(success|failure)"
@@ -33,7 +37,7 @@ def read_json(content: bytes) -> Any:
     except ValueError as error:
         cause = error if isinstance(error, json.JSONDecodeError) else "a number has too many digits"
         raise InvalidInput("", f"the document is not valid JSON: {cause}") from None
-    _check(document, [])
+    _check(document, [], count(1))
     return document
 
 
@@ -46,7 +50,7 @@ def read_yaml(content: bytes) -> Any:
         document = _from_node(yaml.compose(text, loader), "")
     except yaml.YAMLError as error:
         raise InvalidInput("", f"the document is not valid YAML: {' '.join(str(error).split())}") from None
-    _check(document, [])
+    _check(document, [], count(1))
     return document
 
 
@@ -66,7 +70,9 @@ def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def _check(value: object, path: list[object]) -> None:
+def _check(value: object, path: list[object], counter: Iterator[int]) -> None:
+    if next(counter) > MOST_VALUES:
+        raise InvalidInput("", _TOO_MANY)
     if len(path) > MOST_DEPTH:
         raise InvalidInput("", _TOO_DEEP)
     if isinstance(value, str) and _UNSTORABLE.search(value):
@@ -75,11 +81,11 @@ def _check(value: object, path: list[object]) -> None:
         raise InvalidInput(_field(path), "must be a finite number, not NaN or infinity")
     if isinstance(value, dict):
         for key, item in value.items():
-            _check(key, path)
-            _check(item, [*path, key])
+            _check(key, path, counter)
+            _check(item, [*path, key], counter)
     elif isinstance(value, list):
         for position, item in enumerate(value):
-            _check(item, [*path, position])
+            _check(item, [*path, position], counter)
 
 
 def _field(path: list[object]) -> str:
@@ -87,10 +93,13 @@ def _field(path: list[object]) -> str:
 
 
 def _check_shape(text: str, loader: Any) -> None:
-    depth = 0
+    depth = values = 0
     for event in yaml.parse(text, loader):
         if isinstance(event, yaml.AliasEvent):
             raise InvalidInput("", "YAML aliases are not supported; write the value out")
+        values += isinstance(event, yaml.NodeEvent)
+        if values > MOST_VALUES:
+            raise InvalidInput("", _TOO_MANY)
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MOST_DEPTH:
             raise InvalidInput("", _TOO_DEEP)

@@ -11,6 +11,9 @@ from app.definition.errors import Fault, InvalidInput, join_fields, listed, quot
 LARGEST_NUMBER = 1e15
 Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 
+# For lists that can be long: only the first bad item is reported, since each error takes a kilobyte.
+NumberList = Annotated[list[Number], Field(fail_fast=True)]
+
 
 class Model(BaseModel):
     """Strict input: no unknown key, no NaN, and no value read as another type."""

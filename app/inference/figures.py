@@ -1,5 +1,6 @@
 """From one trial's arrays to the fields of the reply, with None and a reason in place of NaN."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from app.definition.arrays import TIE, Array
 from app.definition.outline import Outline
 from app.inference import wording
 from app.inference.homogeneity import ChiSquared
+from app.inference.on_demand import OnDemand
 from app.inference.results import Homogeneity
 from app.inference.wald import Estimates
 
@@ -37,17 +39,20 @@ class Figure(NamedTuple):
 
 
 def _flat(array: Array) -> list[Any]:
-    """Python's numbers, the first axis fastest. Converting whole arrays keeps 40,000 cells quick."""
+    """Python's numbers, the first axis fastest."""
     flat = array.ravel("F")
     return list(np.where(np.isnan(flat), np.array(None), flat).tolist())
 
 
-def figures(estimates: Estimates) -> list[list[Figure]]:
+def figures(estimates: Estimates) -> Sequence[list[Figure]]:
     """From (arms, strata, 1) to lists by stratum and then arm; (arms, 1) counts as one stratum."""
     columns = (estimates.value, estimates.variance, estimates.se, estimates.z, estimates.p)
-    found = list(map(Figure, *map(_flat, (*columns, *estimates.interval))))
-    arms = len(estimates.value)
-    return [found[start : start + arms] for start in range(0, len(found), arms)]
+    table = np.stack([*columns, *estimates.interval]).reshape(len(Figure._fields), len(estimates.value), -1).T
+    absent = np.isnan(table)
+    return OnDemand(
+        len(table),
+        lambda at: list(map(Figure._make, np.where(absent[at], np.array(None), table[at]).tolist())),
+    )
 
 
 def chi_squared_tests(tests: ChiSquared, obstacles: list[str | None]) -> list[Homogeneity]:

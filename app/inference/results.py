@@ -1,10 +1,12 @@
 """The interim statistics as users read them. What does not exist is null, and `reason` says why."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
 from app.definition.outline import Stratum
+from app.inference.on_demand import MayBeOnDemand
 
 Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
 StandardError = Annotated[float | None, Field(description="The standard error; null where it would be 0")]
@@ -113,7 +115,7 @@ class Statistics(BaseModel):
     outcomes: int = Field(description="Those of them with an outcome")
     information: float = Field(description="outcomes / sample_size")
     overall: OverallStatistics = Field(description="Over all strata")
-    strata: list[StratumStatistics] = Field(description="In the trial's order")
+    strata: Annotated[Sequence[StratumStatistics], MayBeOnDemand] = Field(description="In the trial's order")
     regression: list[ArmCoefficients] | None = Field(
         None, description="For a design with `model: regression`; otherwise null"
     )

@@ -1,5 +1,7 @@
 """One trial's interim statistics, put together from the array code."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from app.definition.arrays import Floats
@@ -8,6 +10,7 @@ from app.definition.tally import AnyTally, BinaryTally
 from app.inference import wording
 from app.inference.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
 from app.inference.homogeneity import homogeneity, strata_homogeneity
+from app.inference.on_demand import OnDemand
 from app.inference.overall import (
     overall_differences,
     overall_homogeneity,
@@ -15,7 +18,7 @@ from app.inference.overall import (
     standardized_estimates,
     stratifies,
 )
-from app.inference.results import Homogeneity, Statistics
+from app.inference.results import Homogeneity, Statistics, StratumStatistics
 from app.inference.wald import (
     Estimates,
     cell_estimates,
@@ -51,47 +54,55 @@ def summarize(
 
 def _strata(
     outline: Outline, tally: AnyTally, control: int, borrowed: tuple[Floats, Floats] | None
-) -> list[Fields]:
+) -> OnDemand[StratumStatistics]:
     own = _by_stratum(outline, cell_estimates(tally), _counts(outline, tally), control)
-    shared = [None] * len(own) if borrowed is None else _borrowed(outline, *borrowed, control)
-    return [
-        {"stratum": stratum, **block, "borrowed": beside}
-        for stratum, block, beside in zip(outline.stratum_labels, own, shared, strict=True)
-    ]
+    shared = None if borrowed is None else _borrowed(outline, *borrowed, control)
+    return OnDemand(
+        outline.stratum_count,
+        lambda at: StratumStatistics.model_validate(
+            {"stratum": outline.stratum_labels[at], **own[at], "borrowed": shared and shared[at]}
+        ),
+    )
 
 
-def _borrowed(outline: Outline, rates: Floats, counts: Floats, control: int) -> list[Fields]:
-    arms = [
-        [{"arm": arm, "effective_outcomes": count} for arm, count in zip(outline.arm_names, row, strict=True)]
-        for row in counts[..., 0].T.tolist()
-    ]
-    return _by_stratum(outline, rate_estimates(rates, counts), arms, control)
+def _borrowed(outline: Outline, rates: Floats, counts: Floats, control: int) -> Sequence[Fields]:
+    rows = counts[..., 0].T.tolist()
+
+    def arms(at: int) -> list[Fields]:
+        cells = zip(outline.arm_names, rows[at], strict=True)
+        return [{"arm": arm, "effective_outcomes": count} for arm, count in cells]
+
+    return _by_stratum(outline, rate_estimates(rates, counts), OnDemand(len(rows), arms), control)
 
 
-def _counts(outline: Outline, tally: AnyTally) -> list[list[Fields]]:
+def _counts(outline: Outline, tally: AnyTally) -> Sequence[list[Fields]]:
     """By stratum and then arm."""
     successes = tally.successes if isinstance(tally, BinaryTally) else np.full(tally.outcomes.shape, None)
-    strata = np.concatenate([tally.assigned, tally.outcomes, successes], axis=-1).swapaxes(0, 1).tolist()
-    return [
-        [
+    strata = np.concatenate([tally.assigned, tally.outcomes, successes], axis=-1).swapaxes(0, 1)
+    return OnDemand(
+        len(strata),
+        lambda at: [
             {"arm": arm, "assigned": cell[0], "outcomes": cell[1], "successes": cell[2]}
-            for arm, cell in zip(outline.arm_names, cells, strict=True)
-        ]
-        for cells in strata
-    ]
+            for arm, cell in zip(outline.arm_names, strata[at].tolist(), strict=True)
+        ],
+    )
 
 
-def _by_stratum(outline: Outline, cells: Estimates, counts: list[list[Fields]], control: int) -> list[Fields]:
+def _by_stratum(
+    outline: Outline, cells: Estimates, counts: Sequence[list[Fields]], control: int
+) -> Sequence[Fields]:
     strata, contrasts = figures(cells), figures(differences(cells, control))
     tests = chi_squared_tests(homogeneity(cells), [lacking(outline, arms) for arms in strata])
-    return [
-        {
-            "arms": [count | arm.as_estimate() for count, arm in zip(row, arms, strict=True)],
-            "homogeneity": test,
-            "comparisons": comparisons(outline, arms, found, control),
+
+    def block(at: int) -> Fields:
+        arms = strata[at]
+        return {
+            "arms": [count | arm.as_estimate() for count, arm in zip(counts[at], arms, strict=True)],
+            "homogeneity": tests[at],
+            "comparisons": comparisons(outline, arms, contrasts[at], control),
         }
-        for row, arms, found, test in zip(counts, strata, contrasts, tests, strict=True)
-    ]
+
+    return OnDemand(len(strata), block)
 
 
 def _overall(outline: Outline, tally: AnyTally, stratified: bool, control: int) -> Fields:

@@ -1,10 +1,12 @@
 """The audit bundle: a ZIP of JSON files that can be verified without the service. docs/audit.md gives its format."""
 
 import json
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from typing import IO, Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
@@ -23,7 +25,10 @@ MANIFEST = "manifest.json"
 _PART = re.compile(r"events/\d{6}\.json")
 _PART_BYTES = 1_000_000
 _LARGEST_FILE = 16_000_000
-_EVENTS = TypeAdapter(list[Event])
+_MOST_TOKENS = 1_000_000
+_MOST_GROWTH = 200  # hashes do not compress, so a real bundle grows far less
+_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[{,]', re.DOTALL)
+_EVENTS: TypeAdapter[list[Event]] = TypeAdapter(Annotated[list[Event], Field(fail_fast=True)])
 Content = TypeVar("Content")
 
 
@@ -105,10 +110,24 @@ def _parts(events: Iterator[Event]) -> Iterator[list[str]]:
 def verify_bundle(file: IO[bytes], noted_head: str | None = None) -> Verification:
     """BadBundle if it cannot be read as a bundle at all."""
     try:
+        size = file.seek(0, os.SEEK_END)
         with zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > 2 * _LARGEST_FILE + _MOST_GROWTH * size:
+                raise BadBundle(
+                    f"This unpacks to over {_MOST_GROWTH} times its size, which no audit bundle does."
+                )
             return _verify(archive, noted_head)
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
-        raise BadBundle(f"This is not a readable audit bundle: {error}.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        OverflowError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        cause = "".join(filter(str.isprintable, str(error)[:200]))
+        raise BadBundle(f"This is not a readable audit bundle: {cause}.") from None
 
 
 def _verify(archive: zipfile.ZipFile, noted_head: str | None) -> Verification:
@@ -132,6 +151,13 @@ def _verify(archive: zipfile.ZipFile, noted_head: str | None) -> Verification:
     return check.report()
 
 
+def _too_intricate(text: str) -> bool:
+    """Two bytes of JSON can take a hundred in memory. The quick count includes what is inside text."""
+    return sum(map(text.count, '[{,"')) > _MOST_TOKENS and any(
+        islice(_TOKEN.finditer(text), _MOST_TOKENS, None)
+    )
+
+
 def _read(archive: zipfile.ZipFile, name: str, shape: TypeAdapter[Content]) -> Content:
     if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise BadBundle(f"{name} is packed in a way that bundles are not.")
@@ -141,8 +167,11 @@ def _read(archive: zipfile.ZipFile, name: str, shape: TypeAdapter[Content]) -> C
         raise BadBundle(
             f"{name} unpacks to over {_LARGEST_FILE // 1_000_000} MB, which no bundle's file does."
         )
+    text = content.decode("utf-8-sig")
+    if _too_intricate(text):
+        raise BadBundle(f"{name} holds more values than any bundle's file does.")
     try:
-        return shape.validate_python(json.loads(content, object_pairs_hook=without_repeats), strict=True)
+        return shape.validate_python(json.loads(text, object_pairs_hook=without_repeats), strict=True)
     except ValidationError as error:
         first = error.errors()[0]
         where = quoted(".".join(map(str, first["loc"])))

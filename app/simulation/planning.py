@@ -11,9 +11,9 @@ from pydantic import BaseModel, Discriminator, Field, Tag
 
 from app.definition.arrays import TIE, Floats
 from app.definition.errors import InvalidInput
-from app.definition.model import Model, Number
+from app.definition.model import Model, Number, NumberList
 from app.definition.monitoring import Monitoring
-from app.definition.outline import MOST_PARTICIPANTS, Stratum
+from app.definition.outline import MOST_PARTICIPANTS, MOST_STRATA, Stratum
 from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
 from app.inference.monitoring.boundaries import boundaries, fixed_drift
 from app.inference.monitoring.look import finite
@@ -28,9 +28,10 @@ from app.simulation.theory import Theory, Truth, theory_of
 # The statistics of an expected trial this large are their limits, with no small-sample correction left.
 _LIMIT = 1e15
 _LEAST_SD = 0.5
+MOST_INTEGRATIONS = 1200
 
 ByStratum = Annotated[
-    Annotated[Number, Tag("(number)")] | Annotated[list[Number], Tag("(list)")],
+    Annotated[Number, Tag("(number)")] | Annotated[NumberList, Tag("(list)")],
     Discriminator(lambda value: "(list)" if isinstance(value, list) else "(number)"),
 ]
 
@@ -54,7 +55,7 @@ class PowerRequest(Model):
         None, description="Of a continuous outcome, for all arms or each; 1 by default"
     )
     stratum_probabilities: list[Annotated[float, Field(ge=0, le=1)]] | None = Field(
-        None, description="In the trial's order of strata; equal if left out"
+        None, max_length=MOST_STRATA, description="In the trial's order of strata; equal if left out"
     )
     power: float = Field(0.8, ge=0.5, le=0.9999, description="What `sample_size` in the reply is to reach")
 
@@ -105,6 +106,7 @@ def power_of(request: PowerRequest) -> Power:
         return found, found.drift_for(request.power)
 
     planner = _Planner(trial, truth, theory, limit, curve)
+    planner.require_bearable()
     strata = range(trial.stratum_count if plan.scope == "strata" else 1)
     found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(1, len(trial.arms))]
     return Power(level=plan.level(trial), looks=plan.looks, comparisons=found)
@@ -146,6 +148,18 @@ class _Planner:
     theory: Theory
     limit: Contrasts
     curve: Callable[[float], tuple[PowerCurve, float]]  # by the sd of z; with the drift that is wanted
+
+    def require_bearable(self) -> None:
+        """Under the score test, each comparison with rates of its own needs its own pass over the looks."""
+        _, strata, _ = self.limit.benefit_z.shape
+        cells = [(arm, stratum, 0) for stratum in range(strata) for arm in range(1, len(self.trial.arms))]
+        curves = len({self._sd(cell) for cell in cells if not self._no_statistic(cell)})
+        if curves * len(self.limit.plan.looks) > MOST_INTEGRATIONS:
+            raise InvalidInput(
+                "trial.monitoring.looks",
+                f"must be at most {MOST_INTEGRATIONS // curves} for the score test's power in {curves} comparisons "
+                "with different rates; use fewer, or the wald statistic, or simulate it",
+            )
 
     def comparison(self, arm: int, stratum: int) -> ComparisonPower:
         trial, plan, cell = self.trial, self.limit.plan, (arm, stratum, 0)

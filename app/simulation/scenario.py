@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Discriminator, Field, Tag
 
-from app.definition.model import LARGEST_NUMBER, Model, Number
+from app.definition.model import LARGEST_NUMBER, Model, Number, NumberList
 from app.definition.outline import MOST_PARTICIPANTS, Outline
 
 MOST_REPLICATIONS = 100_000_000
@@ -36,12 +36,12 @@ def _response_form(value: Any) -> str:
 
 Numbers = Annotated[
     Annotated[Number, Tag("(number)")]
-    | Annotated[list[Number], Tag("(list)")]
+    | Annotated[NumberList, Tag("(list)")]
     | Annotated[dict[str, Number], Tag("(object)")],
     Discriminator(_form),
 ]
 Law = Annotated[
-    Annotated[list[Number], Tag("(list)")] | Annotated[dict[str, Number], Tag("(object)")],
+    Annotated[NumberList, Tag("(list)")] | Annotated[dict[str, Number], Tag("(object)")],
     Discriminator(
         _form,
         custom_error_type="law",
@@ -63,7 +63,7 @@ class Regression(Model):
 
 Response = Annotated[
     Annotated[Number, Tag("(number)")]
-    | Annotated[list[Number], Tag("(list)")]
+    | Annotated[NumberList, Tag("(list)")]
     | Annotated[RandomRates, Tag("(beta)")]
     | Annotated[Regression, Tag("(object)")],
     Discriminator(_response_form),

@@ -10,6 +10,7 @@ from app.definition.errors import InvalidInput
 from app.definition.model import Model
 from app.definition.monitoring import Monitoring
 from app.definition.text import Reason
+from app.inference.frozen import pack, read_frozen
 from app.inference.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.inference.results import Statistics
 from app.store import looks
@@ -23,6 +24,7 @@ from app.trials.service import Service, TrialChange, TrialView
 
 MOST_TAKEN = 50
 ON_SCHEDULE = 0.05
+_PAGE_CELLS = 20_000  # arms × strata × looks
 
 
 class LookRequest(Model):
@@ -69,6 +71,23 @@ class NextLook:
         return abs(self.information - self.planned) > ON_SCHEDULE + 1e-9
 
 
+def _basis(view: TrialView) -> tuple[str, bytes | None]:
+    return view.row.definition_digest, view.row.state
+
+
+@dataclass(frozen=True)
+class _Statistics:
+    basis: tuple[str, bytes | None]  # all that they depend on
+    stored: str
+    digest: str
+
+    @classmethod
+    def of(cls, view: TrialView) -> "_Statistics":
+        # One character beyond Latin-1 would double the memory of the whole text.
+        text = statistics_of(view.allocator).model_dump_json(ensure_ascii=True)
+        return cls(_basis(view), pack(text), statistics_digest(text))
+
+
 def notice_of(view: TrialView, event: Event) -> LookNotice:
     return LookNotice(
         **event.data,
@@ -84,9 +103,7 @@ def look_of(view: TrialView, event: Event) -> Look:
         **vars(notice_of(view, event)),
         reason=event.secret["reason"],
         comparisons=event.secret["analysis"]["comparisons"],
-        statistics=Statistics.model_validate_json(
-            looks.statistics(view.connection, view.row.id, event.data["number"]) or ""
-        ),
+        statistics=read_frozen(looks.statistics(view.connection, view.row.id, event.data["number"]) or ""),
     )
 
 
@@ -99,13 +116,27 @@ def look_event(view: TrialView, number: int) -> Event:
 
 def take_look(service: Service, actor: Actor, trial_id: str, request: LookRequest) -> tuple[Look, bool]:
     """The look, and whether this request took it."""
+    event, created = _find_or_take(service, actor, trial_id, request)
+    return _loaded(service, actor, trial_id, [event])[0], created
+
+
+def _find_or_take(service: Service, actor: Actor, trial_id: str, request: LookRequest) -> tuple[Event, bool]:
+    # Statistics can take seconds. Enrollment waits for them only if the data changes meanwhile.
+    with service.reading(actor, Action.MONITOR, trial_id) as view:
+        is_next = view.trial.monitoring and request.number == len(view.events("look_taken")) + 1
+    ready = _Statistics.of(view) if is_next else None
     with service.changing(actor, Action.MONITOR, trial_id) as change:
         taken = change.events("look_taken")
         if request.number <= len(taken):
             change.log_read("look")
-            return look_of(change, taken[request.number - 1]), False
-        plan = _require_next(change, taken, request.number)
-        return look_of(change, _take(change, plan, taken, request)), True
+            return taken[request.number - 1], False
+        return _take(change, taken, request, ready), True
+
+
+def _loaded(service: Service, actor: Actor, trial_id: str, taken: list[Event]) -> list[Look]:
+    """A look never changes, so it is loaded without the trial's lock."""
+    with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
+        return [look_of(view, event) for event in taken]
 
 
 def next_look(service: Service, actor: Actor, trial_id: str) -> NextLook:
@@ -139,7 +170,8 @@ def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
     return NextLook(len(taken) + 1, outcomes, information, plan.looks[min(len(taken), len(plan.looks) - 1)])
 
 
-def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: LookRequest) -> Event:
+def _take(change: TrialChange, taken: list[Event], request: LookRequest, ready: _Statistics | None) -> Event:
+    plan = _require_next(change, taken, request.number)
     trial, allocator, coming = change.trial, change.allocator, _coming(change, plan, taken)
     final = request.final or coming.must_be_final
     _require_reason(request, coming)
@@ -153,8 +185,8 @@ def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: Lo
         final=final,
     )
     # The statistics of 2,000 strata are too large for an event, which holds their digest.
-    statistics = statistics_of(allocator).model_dump_json()
-    looks.add_statistics(change.connection, trial.id, request.number, statistics)
+    statistics = ready if ready and ready.basis == _basis(change) else _Statistics.of(change)
+    looks.add_statistics(change.connection, trial.id, request.number, statistics.stored)
     return change.record(
         "look_taken",
         number=request.number,
@@ -163,7 +195,7 @@ def _take(change: TrialChange, plan: Monitoring, taken: list[Event], request: Lo
         planned_information=coming.planned,
         reason=request.reason,
         analysis=analysis.model_dump(mode="json"),
-        statistics_digest=statistics_digest(statistics),
+        statistics_digest=statistics.digest,
     )
 
 
@@ -184,20 +216,23 @@ def read_look(service: Service, actor: Actor, trial_id: str, number: int) -> Loo
     with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         event = look_event(change, number)
         change.log_read("look")
-        return look_of(change, event)
+    return _loaded(service, actor, trial_id, [event])[0]
 
 
 def list_looks(service: Service, actor: Actor, trial_id: str, paging: Paging) -> TrialPage[Look]:
     with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         (after,) = paging.numbers()
+        fitting = max(_PAGE_CELLS // (len(change.trial.arms) * change.trial.stratum_count), 1)
         taken, cursor = split(
-            change.events("look_taken")[after:], paging.limit, lambda event: event.data["number"]
+            change.events("look_taken")[after:],
+            min(paging.limit, fitting),
+            lambda event: event.data["number"],
         )
         if taken:
             change.log_read("looks")
-        return TrialPage(
-            items=[look_of(change, event) for event in taken], next=cursor, rehearsal=change.trial.rehearsal
-        )
+    return TrialPage(
+        items=_loaded(service, actor, trial_id, taken), next=cursor, rehearsal=change.trial.rehearsal
+    )
 
 
 def list_notices(service: Service, actor: Actor, trial_id: str) -> list[LookNotice]:

@@ -1,10 +1,14 @@
 """The unblinded aggregates: the method's state and the interim statistics."""
 
+from collections.abc import Sequence
+from typing import Annotated
+
 from pydantic import BaseModel, Field
 
 from app.definition.outline import Stratum
 from app.definition.text import Name
 from app.inference.coefficients import coefficient_tables
+from app.inference.on_demand import MayBeOnDemand, OnDemand
 from app.inference.results import Statistics
 from app.inference.summary import summarize
 from app.methods.allocator import Allocator
@@ -31,7 +35,7 @@ class StratumState(BaseModel):
 
 class TrialState(TrialScoped):
     method: str
-    strata: list[StratumState]
+    strata: Annotated[Sequence[StratumState], MayBeOnDemand]
 
 
 class TrialStatistics(Statistics, TrialScoped):
@@ -45,11 +49,15 @@ class StatisticsQuery(Query):
 def read_state(service: Service, actor: Actor, trial_id: str) -> TrialState:
     with service.disclosing(actor, Action.READ_STATE, trial_id) as change:
         change.log_read("state")
-    strata = describe_state(change.allocator)
+    strata = _states(change.allocator)
     return TrialState(method=change.trial.design.method, strata=strata, rehearsal=change.trial.rehearsal)
 
 
 def describe_state(allocator: Allocator) -> list[StratumState]:
+    return list(_states(allocator))
+
+
+def _states(allocator: Allocator) -> Sequence[StratumState]:
     method, tally = allocator.method, allocator.state.tally
     urns, estimates, means = method.urns(allocator.state), method.estimates(allocator.state), tally.means
 
@@ -66,12 +74,11 @@ def describe_state(allocator: Allocator) -> list[StratumState]:
             urn=None if urns is None else {kind: float(balls[cell]) for kind, balls in urns.items()},
         )
 
-    return [
-        StratumState(
-            stratum=labels, arms=[arm_state(arm, stratum) for arm in range(len(method.outline.arms))]
-        )
-        for stratum, labels in enumerate(method.outline.stratum_labels)
-    ]
+    def stratum_state(stratum: int) -> StratumState:
+        arms = [arm_state(arm, stratum) for arm in range(len(method.outline.arms))]
+        return StratumState(stratum=method.outline.stratum_labels[stratum], arms=arms)
+
+    return OnDemand(method.outline.stratum_count, stratum_state)
 
 
 def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> TrialStatistics:

@@ -51,6 +51,23 @@ def test_a_damaged_workbook_gives_a_table_or_a_refusal(name, place, text):
         read(content[: place + 4])
 
 
+@given(st.integers(-700, 700), st.binary(max_size=4), st.integers(0, 4))
+def test_a_damaged_archive_gives_the_same_table_or_a_refusal(place, inserted, removed):
+    content = packed(PARTS)
+    place %= len(content)
+    with suppress(InvalidInput, TooLarge):
+        assert read(content[:place] + inserted + content[place + removed :]) == read(content)
+
+
+@given(st.lists(st.text(), max_size=4), st.sampled_from([None, *ENCODINGS, "cp932", "euc_kr", "gb18030"]))
+def test_a_refusal_repeats_no_control_character(headings, encoding):
+    with pytest.raises(InvalidInput) as refused:
+        read_table(
+            ",".join(["\x1b[2J", *headings]).encode(), ImportOptions(encoding=encoding, outcome_column="?!")
+        )
+    assert str(refused.value).isprintable()
+
+
 @given(
     pairs=st.lists(st.tuples(CELLS, CELLS), max_size=5, unique=True),
     separator=st.sampled_from(",;\t|"),
@@ -90,7 +107,7 @@ def test_a_small_workbook_that_would_fill_the_memory_is_refused(parts, cause):
 
 def test_a_workbook_that_unpacks_to_something_huge_is_refused():
     with pytest.raises(TooLarge, match="unpacks"):
-        read(packed(PARTS | {SHEET: bytes(100_000_001)}))
+        read(packed(PARTS | {SHEET: bytes(30_000_001)}))
 
 
 def test_formatting_far_from_the_table_takes_no_room():

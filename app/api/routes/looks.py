@@ -3,6 +3,7 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from app.api.guard import Caller, TheService, needs, router
+from app.api.routes.replies import large
 from app.http.downloads import report_reply, sends
 from app.reports.editions import Edition, look_report
 from app.trials import closures, looks, rerandomizations
@@ -29,18 +30,18 @@ def take_look(
     return look
 
 
-@routes.get("/looks", **needs(Action.READ_RESULTS, 404))
+@routes.get("/looks", response_model=TrialPage[Look], **needs(Action.READ_RESULTS, 404))
 def list_looks(
     service: TheService, caller: Caller, trial: str, paging: Annotated[Paging, Query()]
-) -> TrialPage[Look]:
-    """The looks so far, as they were taken."""
-    return looks.list_looks(service, caller, trial, paging)
+) -> Response:
+    """The looks so far, as they were taken. With very many strata a page holds fewer than `limit`."""
+    return large(looks.list_looks(service, caller, trial, paging))
 
 
-@routes.get("/looks/{number}", **needs(Action.READ_RESULTS, 404))
-def read_look(service: TheService, caller: Caller, trial: str, number: int) -> Look:
+@routes.get("/looks/{number}", response_model=Look, **needs(Action.READ_RESULTS, 404))
+def read_look(service: TheService, caller: Caller, trial: str, number: int) -> Response:
     """One look, as it was taken."""
-    return looks.read_look(service, caller, trial, number)
+    return large(looks.read_look(service, caller, trial, number))
 
 
 @routes.get(

@@ -1,8 +1,9 @@
 from typing import Annotated
 
-from fastapi import Query
+from fastapi import Query, Response
 
 from app.api.guard import Caller, TheService, needs, router
+from app.api.routes.replies import large
 from app.trials import results
 from app.trials.access import Action
 from app.trials.results import StatisticsQuery, TrialState, TrialStatistics
@@ -10,15 +11,15 @@ from app.trials.results import StatisticsQuery, TrialState, TrialStatistics
 routes = router("Results")
 
 
-@routes.get("/state", **needs(Action.READ_STATE, 404))
-def read_state(service: TheService, caller: Caller, trial: str) -> TrialState:
+@routes.get("/state", response_model=TrialState, **needs(Action.READ_STATE, 404))
+def read_state(service: TheService, caller: Caller, trial: str) -> Response:
     """Counts, estimators and urn compositions by stratum and arm. The read is logged."""
-    return results.read_state(service, caller, trial)
+    return large(results.read_state(service, caller, trial))
 
 
-@routes.get("/statistics", **needs(Action.READ_RESULTS, 404))
+@routes.get("/statistics", response_model=TrialStatistics, **needs(Action.READ_RESULTS, 404))
 def read_statistics(
     service: TheService, caller: Caller, trial: str, query: Annotated[StatisticsQuery, Query()]
-) -> TrialStatistics:
+) -> Response:
     """Wald statistics, overall and by stratum. It spends no alpha, and the read is logged."""
-    return results.read_statistics(service, caller, trial, query)
+    return large(results.read_statistics(service, caller, trial, query))

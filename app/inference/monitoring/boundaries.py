@@ -116,7 +116,9 @@ def _planned_drift(rule: Spending, futility: Futility, level: float, looks: Frac
     critical = tuple(_efficacy(rule, 1, level, looks, True)[0])
 
     def excess(drift: float) -> float:
-        return _futility(futility, drift, looks, critical, True)[1] - futility.beta
+        # On the scale of z this is nearly straight, so the search needs fewer steps.
+        missed = _futility(futility, drift, looks, critical, True)[1]
+        return fixed_drift(futility.beta, min(max(missed, _NEGLIGIBLE), 1 - _NEGLIGIBLE))
 
     # No sequential test is more powerful than the single one.
     low = 0.99 * fixed_drift(level, 1 - futility.beta)

@@ -15,8 +15,9 @@ from app.definition.errors import InvalidInput, quoted
 from app.reports.imports.cells import Unreadable
 from app.trials.errors import TooLarge
 
-MOST_UNPACKED = 100_000_000
-MOST_CELLS = 5_000_000
+MOST_UNPACKED = 30_000_000
+MOST_CELLS = 500_000
+MOST_FLAWS = 100_000
 _MOST_PARTS = 2000
 _DEEPEST = 100
 _ADDRESS = re.compile(r"([A-Za-z]{1,3})([1-9][0-9]{0,9})")
@@ -37,6 +38,7 @@ class Survey:
     string_lengths: list[int] = field(default_factory=list)
     cells: int = 0
     characters: int = 0
+    flawed: int = 0
 
     def flaws_of(self, sheet: str) -> Flaws:
         return self.flaws[self.relations[self.sheets[sheet]]]
@@ -173,4 +175,8 @@ class _Part:
             self._mark(_UNCALCULATED)
 
     def _mark(self, flaw: Unreadable) -> None:
+        self.found.flawed += 1
+        if self.found.flawed > MOST_FLAWS:
+            raise _too_large(f"has over {MOST_FLAWS:,} cells with an error or with no result")
+        self._reach()  # even an empty error cell is read, and so are the rows and columns before it
         self.flaws.setdefault(self.row, {})[self.column] = flaw

@@ -12,7 +12,8 @@ from app.reports.imports.options import MOST_BYTES, ImportOptions
 from app.reports.imports.workbook import read_workbook
 from app.trials.errors import TooLarge
 
-MOST_ENTRIES = 1_000_000
+MOST_ENTRIES = 100_000
+_MOST_REPEATS = 100_000  # whose row numbers are kept, for error messages
 MOST_BAD_ROWS = 1000
 _ARCHIVE = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
@@ -44,16 +45,21 @@ def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = (
 
 def _entries(header: Header, rows: Iterator[Row]) -> Entries:
     entries: Entries = {}
-    for number, cells in rows:
-        numbers = entries.setdefault((_at(cells, header.participant), _at(cells, header.outcome)), [])
-        if len(numbers) < MOST_BAD_ROWS:
-            numbers.append(number)
-        if len(entries) > MOST_ENTRIES:
-            raise TooLarge(f"The file is over the limit of {MOST_ENTRIES:,} different rows.")
     # Files that were joined repeat their header.
     ignored = [("", ""), (header.names[header.participant], header.names[header.outcome])]
-    for pair in [pair for pair in entries if (fold(text_of(pair[0])), fold(text_of(pair[1]))) in ignored]:
-        del entries[pair]
+    repeats = 0
+    for number, cells in rows:
+        pair = _at(cells, header.participant), _at(cells, header.outcome)
+        if numbers := entries.get(pair):
+            if len(numbers) < MOST_BAD_ROWS and repeats < _MOST_REPEATS:
+                numbers.append(number)
+                repeats += 1
+        elif (fold(text_of(pair[0])), fold(text_of(pair[1]))) not in ignored:
+            entries[pair] = [number]
+            if len(entries) > MOST_ENTRIES:
+                raise TooLarge(
+                    f"The file is over the limit of {MOST_ENTRIES:,} different rows. Send it in parts."
+                )
     return entries
 
 

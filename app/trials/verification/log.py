@@ -6,7 +6,7 @@ from app.methods.allocator import choose
 from app.protocol.trial import Trial
 from app.store.chain import VERSION, Chain, Event, digest, hash_of
 from app.trials import draws
-from app.trials.verification.findings import Findings, Verification
+from app.trials.verification.findings import MOST_PROBLEMS, Findings, Verification
 from app.trials.verification.probabilities import Log, Recomputation
 from app.trials.verification.story import Story
 
@@ -16,7 +16,9 @@ class LogCheck:
         self.sealed, self.key, self._noted_head = sealed, key, noted_head
         self.findings, self.story, self.end = Findings(), Story(), Chain()
         self.recomputation = Recomputation()
+        self._objections = 0
 
+    @np.errstate(all="ignore")  # forged numbers overflow; what comes of them fails its check
     def run(self, log: Log) -> "LogCheck":
         findings, head_seen = self.findings, False
         findings.ran("chain", "order")
@@ -28,12 +30,14 @@ class LogCheck:
             message = "No event has the head that was noted: the log was cut short or rewritten since."
             findings.require(head_seen, "head", None, message)
         if self.sealed and self.story.trial:
-            self.recomputation.check(self.story.trial, log, findings)
+            with findings.reading("probabilities", None, "The log"):
+                self.recomputation.check(self.story.trial, log, findings)
         return self
 
     def report(self) -> Verification:
         trial = self.story.trial
-        return self.findings.report(self.end.events, self.end.head, trial is not None and trial.rehearsal)
+        head = ascii(self.end.head[:64])[1:-1]  # a forged one can be any text
+        return self.findings.report(self.end.events, head, trial is not None and trial.rehearsal)
 
     def _read(self, event: Event) -> None:
         require, reading, number = self.findings.require, self.findings.reading, event.number
@@ -52,9 +56,7 @@ class LogCheck:
             require(
                 hash_of(vars(event)) == event.hash, "chain", number, "Its content does not match its hash."
             )
-        with reading("order", number):
-            objection = self.story.objection(event)
-            require(objection is None, "order", number, objection or "")
+        self._follow(event)
         if self.sealed:
             with reading("seals", number):
                 require(
@@ -65,6 +67,18 @@ class LogCheck:
                 )
             with reading("probabilities", number):
                 self._read_sealed(event)
+        else:
+            message = "It has a sealed part, which the manifest denies and which was therefore not checked."
+            require(event.sealed is None, "chain", number, message)
+
+    def _follow(self, event: Event) -> None:
+        # A forged event can cost a whole definition's parsing, and no further objection would be shown.
+        if self._objections < MOST_PROBLEMS:
+            holds = False
+            with self.findings.reading("order", event.number):
+                objection = self.story.objection(event)
+                holds = self.findings.require(objection is None, "order", event.number, objection or "")
+            self._objections += not holds
 
     def _read_sealed(self, event: Event) -> None:
         if self.story.trial is None:

@@ -9,6 +9,7 @@ from cryptography.fernet import InvalidToken
 from sqlalchemy import Connection
 
 from app.definition.arrays import Array
+from app.inference.frozen import unpack
 from app.methods.codec import load_memo, load_state, named_arrays
 from app.store import events, looks, participants, trials
 from app.store.chain import Event, digest
@@ -83,7 +84,7 @@ def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None
     for event in events.stream(connection, row.id, EventFilter(["look_taken"]), LATEST):
         with check.findings.reading("looks", event.number):
             stored = looks.statistics(connection, row.id, event.data["number"]) or ""
-            same = statistics_digest(stored) == event.secret["statistics_digest"]
+            same = statistics_digest(unpack(stored)) == event.secret["statistics_digest"]
             check.findings.require(
                 same, "looks", event.number, "The look's stored statistics differ from the log."
             )
