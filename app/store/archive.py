@@ -40,7 +40,7 @@ class StoredTable(BaseModel):
     def file(self) -> str:
         return f"tables/{self.name}.copy"
 
-    def copy(self, direction: Literal["TO STDOUT", "FROM STDIN"]) -> Composed:
+    def statement(self, direction: Literal["TO STDOUT", "FROM STDIN"]) -> Composed:
         columns = SQL(", ").join(map(Identifier, self.columns))
         return SQL("COPY {} ({}) {}").format(Identifier(self.name), columns, SQL(direction))
 
@@ -93,7 +93,7 @@ def _copy_out(cursor: psycopg.Cursor[Any], table: StoredTable, archive: ZipFile)
     digest = sha256()
     with (
         archive.open(table.file, "w", force_zip64=True) as file,
-        cursor.copy(table.copy("TO STDOUT")) as rows,
+        cursor.copy(table.statement("TO STDOUT")) as rows,
     ):
         for row in rows:
             digest.update(row)
@@ -131,7 +131,7 @@ class Archive:
         schema.upgrade(connection, self.manifest.schema_revision)
         with _cursor(connection) as cursor:
             for table in self.manifest.tables:
-                with cursor.copy(table.copy("FROM STDIN")) as rows:
+                with cursor.copy(table.statement("FROM STDIN")) as rows:
                     for chunk in self._chunks(table):
                         rows.write(chunk)
                 cursor.execute(SQL("ANALYZE {}").format(Identifier(table.name)))
