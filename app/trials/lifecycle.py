@@ -14,6 +14,8 @@ from app.definition.text import Reason
 from app.protocol.trial import Trial
 from app.store import trials
 from app.store.chain import START, digest
+from app.store.database import Unavailable
+from app.store.master_key import stored_check
 from app.store.trials import Status, TrialRow
 from app.trials import draws
 from app.trials.access import Action, Actor
@@ -144,8 +146,13 @@ def change_status(
 
 
 def _open(change: TrialChange, reason: str | None) -> None:
+    master_key = change.service.master_key
+    if not master_key.opens(stored_check(change.connection) or b""):
+        raise Unavailable(
+            "The master key was replaced after this service started. Its operator must restart it."
+        )
     key = draws.new_key()
-    change.set(encrypted_key=change.service.master_key.encrypt(key))
+    change.set(encrypted_key=master_key.encrypt(key))
     change.save_state()
     change.record(
         "trial_opened",

@@ -76,9 +76,17 @@ def test_a_crash_at_each_step_leaves_a_key_that_works(place, monkeypatch):
 
 def test_no_key_is_retired_while_a_trial_cannot_be_opened(place):
     with running(place) as unit:
-        unit.service.master_key = MasterKey(MASTER_KEY)
         trial, keys = unit.trial(), key_place(place)
+        foreign = MasterKey(MASTER_KEY).encrypt(bytes(32))
+        sql(unit.service.database.url, "UPDATE trials SET encrypted_key = %s", [foreign])
         rotation.add_key(unit.service.database, keys)
         with pytest.raises(UrnwiseError, match=trial.id):
             rotation.rotate(unit.service.database, keys, operator())
         assert len(keys.read().parts) == 2
+
+
+def test_a_service_that_missed_a_rotation_opens_no_trial_under_the_retired_key(place):
+    with running(place) as unit:
+        trial = unit.draft()
+        unit.service.master_key = MasterKey(MASTER_KEY)
+        assert "restart" in refusal(trial.admin.post("/status", {"status": "open"}), 503)
