@@ -46,7 +46,10 @@ class Survey:
 
 def survey(content: bytes) -> Survey:
     found = Survey()
-    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(found.package, "w") as checked:
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as source,
+        zipfile.ZipFile(found.package, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as checked,
+    ):
         for name, entry in _parts(source):
             with source.open(entry) as stream:
                 xml = stream.read(entry.file_size)
