@@ -27,6 +27,7 @@ class WatchedConnection(psycopg.Connection):
     watch: "Watch | None" = None  # the watch's own connection has none, and just gives up
     backend: int | None = None
     opened_at = used_at = 0.0
+    _new = True
 
     def wait(self, gen: PQGen[Result], *arguments: Any, **options: Any) -> Result:
         self.used_at = monotonic()
@@ -62,7 +63,10 @@ class WatchedConnection(psycopg.Connection):
             same.shutdown(socket.SHUT_RDWR)
 
     def is_stale(self) -> bool:
-        """Without a round trip."""
+        """Without a round trip. A new one is always tried, since the pool gives up on a second stale one."""
+        if self._new:
+            self._new = False
+            return False
         if self.watch and self.opened_at < self.watch.doubted_at:
             return True
         try:
@@ -82,7 +86,7 @@ class Watch:
         self._asking = threading.Lock()
         self._silent = False
         self._working: set[int] | None = None
-        self._asked_at = self._heard_at = self.doubted_at = 0.0
+        self._asked_at = self._heard_at = self._silent_at = self.doubted_at = 0.0
 
     def connect(self) -> WatchedConnection:
         self._require_answering()
@@ -108,7 +112,7 @@ class Watch:
 
     def _require_answering(self) -> None:
         """While the server is silent, one request at a time tries it and the others are refused at once."""
-        if self._silent:
+        if self._silent and monotonic() - self._silent_at > SILENT_SECONDS:
             self._ask(wait=max(0, self._asked_at + _ASKING_SECONDS - monotonic()))
         if self._silent:
             raise psycopg.OperationalError("the server does not answer")
@@ -135,5 +139,5 @@ class Watch:
         self._silent, self._heard_at = False, self._asked_at
 
     def _note_silence(self) -> None:
-        self._silent = True
+        self._silent, self._silent_at = True, monotonic()
         self.doubt()

@@ -1,5 +1,6 @@
 """Sharing one embedded server among all the Urnwise processes that use a data folder."""
 
+import socket
 import sys
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from app.store.embedded import binaries, folders, locks
 from app.store.embedded.cluster import NAME, SETTINGS, Cluster
 
 PATIENCE_SECONDS = 120
+_SSL_REQUEST = bytes.fromhex("0000000804d2162f")  # any running server answers it with one byte
 
 
 class EmbeddedServer:
@@ -99,7 +101,21 @@ class EmbeddedServer:
             file.write(bytes(folder))
         return folder
 
+    def _is_silent(self) -> bool:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(5)
+            try:
+                connection.connect(str(self._socket_folder / f".s.PGSQL.{SETTINGS['port']}"))
+                connection.sendall(_SSL_REQUEST)
+                connection.recv(1)
+            except OSError as error:
+                return isinstance(error, TimeoutError)
+        return False
+
     def _ping(self) -> int:
+        # The driver's ping stops every thread while it waits, so it must not meet a frozen server.
+        if self._is_silent():
+            return pq.Ping.NO_RESPONSE
         # Options from the environment are meant for other servers.
         options = "connect_timeout=5&gssencmode=disable&hostaddr="
         return pq.PGconn.ping(f"{self.url}&{options}".encode())
