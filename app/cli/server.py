@@ -125,6 +125,7 @@ def run_server(
         log_config=None,
         log_level="warning",
         server_header=False,
+        timeout_keep_alive=75,  # longer than clients and proxies keep one, so that none is closed under them
         timeout_worker_healthcheck=30,  # on a busy machine a worker's imports can outlast the default
         timeout_graceful_shutdown=DRAIN_SECONDS,
     )
