@@ -10,14 +10,8 @@ from app.store.database import Database
 from app.store.master_key import MasterKey
 from app.trials.service import Service
 from app.trials.verification.stored import verify_trial
+from benchmarks.clients import peak_megabytes
 from benchmarks.trials import STATISTICIAN, fill, open_trial, throwaway
-
-
-def peak_megabytes() -> float:
-    line = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
-    )
-    return int(line.split()[1]) / 1000
 
 
 def measured(url: str, key: str, trial: str, bundle: Path | None) -> tuple[int, float, float]:

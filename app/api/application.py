@@ -68,6 +68,8 @@ def create_application(service: Service) -> FastAPI:
         title="Urnwise",
         version=__version__,
         description=DESCRIPTION,
+        # Its traces and logs would carry addresses and errors' messages, which can hold patients' data.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,

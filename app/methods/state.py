@@ -5,7 +5,7 @@ from typing import Any
 
 from app.definition.arrays import Array, Flags
 from app.definition.patients import Patients
-from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
+from app.definition.tally import AnyTally, BinaryTally
 
 
 @dataclass
@@ -28,11 +28,6 @@ class State:
     @property
     def binary(self) -> BinaryTally:
         assert isinstance(self.tally, BinaryTally)
-        return self.tally
-
-    @property
-    def continuous(self) -> ContinuousTally:
-        assert isinstance(self.tally, ContinuousTally)
         return self.tally
 
     def open_for(self, patients: Patients) -> Flags | None:

@@ -39,6 +39,7 @@ class Action(Enum):
     MONITOR = ("take looks or close arms", "statistician")
     PLAN = ("plan boundaries or power", "admin", "statistician", "board")
     READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
+    READ_METRICS = ("read the metrics", "admin")
     READ_LOG = ("read the audit log", "auditor", "statistician")
     READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")
 

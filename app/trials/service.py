@@ -27,7 +27,8 @@ from app.trials.access import Action, Actor, Sight
 from app.trials.errors import Conflict, NotFound
 from app.trials.events import EventType, new_event
 
-_DEFINITIONS_KEPT = 256
+# Parsed definitions are kept up to this weight. One counts 1,000 and its levels and sites.
+_WEIGHT_KEPT = 250_000
 
 
 @dataclass
@@ -66,11 +67,15 @@ class Service:
     def definition(self, connection: Connection, row: TrialRow) -> Trial:
         if known := self._definitions.get(row.definition_digest):
             return known
-        if len(self._definitions) >= _DEFINITIONS_KEPT:
+        if sum(map(_weight, list(self._definitions.values()))) > _WEIGHT_KEPT:
             self._definitions.clear()
         stored_digest, document = trials.definition(connection, row.id)
         self._definitions[stored_digest] = trial = Trial.model_validate(document)
         return trial
+
+
+def _weight(trial: Trial) -> int:
+    return 1000 + sum(len(variable.labels) for variable in trial.variables)
 
 
 def find_trial(connection: Connection, trial: str, lock: bool = False) -> TrialRow:

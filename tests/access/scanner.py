@@ -60,6 +60,8 @@ def _documents(reply):
         return [{name: json.loads(archive.read(name))} for name in archive.namelist()]
     if kind == "text/csv":
         return list(csv.DictReader(io.StringIO(reply.content.decode("utf-8-sig"))))
+    if kind == "text/plain":
+        return [reply.text]
     if kind == "text/html":
         pictures = re.findall(r"base64,([\w+/=]+)", reply.text)
         return [reply.text, *(b64decode(picture).decode() for picture in pictures)]

@@ -7,7 +7,7 @@ from app.trials import rotation
 from app.trials.backups import back_up, restore
 from app.trials.startup import key_place, started
 from tests.operations.places import changed, running, url_of
-from tests.support.client import RunningTrial
+from tests.support.client import RunningTrial, refusal
 from tests.support.databases import sql
 from tests.support.processes import MASTER_KEY, eventually
 

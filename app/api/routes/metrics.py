@@ -13,7 +13,7 @@ routes = router("Service", "")
 _TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}
 
 
-@routes.get("/metrics", response_class=Response, **needs(Action.MANAGE_TRIALS, responses=_TEXT))
+@routes.get("/metrics", response_class=Response, **needs(Action.READ_METRICS, responses=_TEXT))
 def read_metrics(service: TheService, caller: Caller, request: Request) -> Response:
     """Prometheus metrics of this instance, for an admin token that is not limited to a trial."""
     if caller.trial is not None:

@@ -57,9 +57,6 @@ class Findings:
             found += [finding] * (finding not in found)
         return bool(holds)
 
-    def clean(self, *checks: Check) -> bool:
-        return not any(self.by_check.get(check) for check in checks)
-
     @contextmanager
     def reading(self, check: Check, event: int | None, what: str = "The event") -> Iterator[None]:
         """Tampered data can have any shape, and that is a finding, not a crash."""

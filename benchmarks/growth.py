@@ -1,0 +1,81 @@
+"""How each request's cost grows with the trial: python -m benchmarks.growth"""
+
+from collections.abc import Callable
+from itertools import count
+from statistics import median
+
+from benchmarks.clients import Request, Server, serving
+from benchmarks.trials import fill, open_trial, throwaway
+
+SIZES = (1_000, 10_000, 100_000)
+ROUNDS, EACH = 20, 15
+
+
+def steady(server: Server, role: str, request: Callable[[str, int], Request]) -> list[float]:
+    """The median milliseconds by size. The sizes take turns, so that all meet the same moods of the machine."""
+    numbers = {size: count() for size in SIZES}
+
+    def turn(size: int) -> float:
+        timings = server.run(role, [lambda: request(f"/v1/trials/of-{size}", next(numbers[size]))], EACH)
+        return timings.milliseconds()
+
+    return [
+        median(turns) for turns in zip(*([turn(size) for size in SIZES] for _ in range(ROUNDS)), strict=True)
+    ]
+
+
+def once(server: Server, role: str, method: str, path: str, document: object = None) -> list[float]:
+    def timed(size: int) -> float:
+        return server.run(role, [lambda: (method, f"/v1/trials/of-{size}{path}", document)], 1).milliseconds()
+
+    return [timed(size) for size in SIZES]
+
+
+def show(name: str, milliseconds: list[float]) -> None:
+    figures = "".join(f"{one:11,.1f}" for one in milliseconds)
+    print(
+        f"{name:16}{figures}{milliseconds[-1] / milliseconds[0]:10.2f}{milliseconds[-1] / milliseconds[1]:10.2f}"
+    )
+
+
+def enrollment(trial: str, number: int) -> Request:
+    return "POST", f"{trial}/participants", {"id": f"N{number}", "covariates": {"group": str(number % 5)}}
+
+
+def outcome(trial: str, number: int) -> Request:
+    return "POST", f"{trial}/outcomes", {"participant": f"N{number}", "value": "success"}
+
+
+def main() -> None:
+    with throwaway() as installation:
+        service = installation.service
+        for size in SIZES:
+            fill(service, open_trial(service, f"of-{size}", monitoring={"looks": [1]}), size)
+        with serving(service) as server:
+            print(f"{'milliseconds':16}{''.join(f'{size:11,}' for size in SIZES)}  /smallest   /middle")
+            show("enrollment", steady(server, "site", enrollment))
+            show("outcome", steady(server, "site", outcome))
+            show(
+                "statistics",
+                steady(server, "statistician", lambda trial, _: ("GET", f"{trial}/statistics", None)),
+            )
+            show("export", once(server, "statistician", "GET", "/export"))
+            correction = {
+                "participant": "N0",
+                "value": "failure",
+                "previous": "success",
+                "reason": "a benchmark",
+            }
+            show("correction", once(server, "site", "POST", "/outcomes", correction))
+            show("verification", once(server, "statistician", "GET", "/audit/verification"))
+            once(server, "statistician", "POST", "/looks", {"number": 1, "reason": "a benchmark"})
+            once(server, "statistician", "GET", "/looks/1/report?format=pdf")  # loads matplotlib and Typst
+            show(
+                "closed report",
+                once(server, "statistician", "GET", "/looks/1/report?edition=closed&format=pdf"),
+            )
+            print(f"The worker's peak memory: {server.peak_megabytes():.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
