@@ -1,18 +1,18 @@
 """A real server, and HTTP clients light enough not to be what is measured."""
 
-import asyncio
 import json
 import os
-import re
+import socket
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -45,44 +45,38 @@ class Server:
 
     def run(self, role: str, clients: list[Callable[[], Request]], requests: int) -> Timings:
         """Each client sends this many requests, one after another, on its own connection."""
-
-        async def everyone() -> list[list[float]]:
-            return await asyncio.gather(
-                *(self._client(self.tokens[role], client, requests) for client in clients)
-            )
-
         start = time.perf_counter()
-        latencies = [latency for own in asyncio.run(everyone()) for latency in own]
-        return Timings(time.perf_counter() - start, latencies)
+        with ThreadPoolExecutor(len(clients)) as threads:
+            each = list(
+                threads.map(lambda client: self._client(self.tokens[role], client, requests), clients)
+            )
+        return Timings(time.perf_counter() - start, [latency for own in each for latency in own])
 
     def peak_megabytes(self) -> float:
         """Of the process that answers, when there is one worker."""
         return peak_megabytes(self.pid)
 
-    async def _client(self, token: str, next_request: Callable[[], Request], requests: int) -> list[float]:
-        reader, writer = await asyncio.open_connection("127.0.0.1", self.port)
+    def _client(self, token: str, next_request: Callable[[], Request], requests: int) -> list[float]:
         latencies = []
-        for _ in range(requests):
-            method, path, document = next_request()
-            body = "" if document is None else json.dumps(document)
-            head = f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
-            start = time.perf_counter()
-            writer.write(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
-            await _read_reply(reader)
-            latencies.append(time.perf_counter() - start)
-        writer.close()
+        with socket.create_connection(("127.0.0.1", self.port)) as line, line.makefile("rb") as replies:
+            for _ in range(requests):
+                method, path, document = next_request()
+                body = "" if document is None else json.dumps(document)
+                head = f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
+                start = time.perf_counter()
+                line.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
+                _read_reply(replies)
+                latencies.append(time.perf_counter() - start)
         return latencies
 
 
-async def _read_reply(reader: asyncio.StreamReader) -> None:
-    head = await reader.readuntil(b"\r\n\r\n")
-    if length := re.search(rb"content-length: (\d+)", head):
-        body = await reader.readexactly(int(length[1]))
-        assert head.startswith(b"HTTP/1.1 20"), body
-        return
-    while size := int(await reader.readline(), 16):
-        await reader.readexactly(size + 2)
-    await reader.readline()
+def _read_reply(replies: BinaryIO) -> None:
+    status, *headers = iter(lambda: replies.readline().strip(), b"")
+    lengths = [int(header[15:]) for header in headers if header.startswith(b"content-length:")]
+    body = replies.read(lengths[0]) if lengths else b""
+    assert status.startswith(b"HTTP/1.1 20"), (status, body)
+    while not lengths and len(replies.read(int(replies.readline(), 16) + 2)) > 2:
+        pass  # a chunk of a download
 
 
 def peak_megabytes(pid: int | str = "self") -> float:

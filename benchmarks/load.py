@@ -6,7 +6,7 @@ from benchmarks import pgbench
 from benchmarks.clients import Timings, enrolling, serving
 from benchmarks.trials import open_trial, throwaway
 
-ROUNDS, ENROLLMENTS = 7, 1600
+ROUNDS, ENROLLMENTS = 21, 320
 CASES = [(1, 1, 1), (2, 16, 1), (2, 16, 16)]  # workers, clients, trials
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI
 from pydantic import BaseModel
 from starlette.types import ASGIApp
 
@@ -46,10 +46,6 @@ def health(service: TheService) -> Health:
 
 
 class Application(FastAPI):
-    def include_router(self, router: APIRouter, **options: Any) -> None:
-        self.state.routes += router.routes  # as one flat list, which FastAPI does not keep
-        super().include_router(router, **options)
-
     def build_middleware_stack(self) -> ASGIApp:
         # Outside the handler of failures, so that a 500 has its headers and its line too.
         return Observed(super().build_middleware_stack(), self.state.metrics, problems.error_in)
@@ -76,12 +72,24 @@ def create_application(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.state.metrics, app.state.routes = Metrics(), []
+    app.state.metrics = Metrics()
     app.add_middleware(Admission, may_wait=Credentials(service).may_wait, refusal=problems.refusal)
     problems.install(app)
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
-    for module in (trials, participants, imports, results, looks, planning, exports, audit, jobs, tokens):
-        app.include_router(module.routes)
-    app.include_router(metrics.routes)
+    # One flat list with enrollment first: nested routers are searched twice for every request.
+    for module in (
+        participants,
+        trials,
+        imports,
+        results,
+        looks,
+        planning,
+        exports,
+        audit,
+        jobs,
+        tokens,
+        metrics,
+    ):
+        app.router.routes += module.routes.routes
     console.install(app)
     return app

@@ -78,7 +78,12 @@ class GuardedRoute(APIRoute):
 
 
 def router(tag: str, prefix: str = "/v1/trials/{trial}") -> APIRouter:
-    return APIRouter(prefix=prefix, tags=[tag], route_class=GuardedRoute)
+    return APIRouter(
+        prefix=prefix,
+        tags=[tag],
+        route_class=GuardedRoute,
+        generate_unique_id_function=lambda route: route.name,
+    )
 
 
 def _sign_in(request: Request) -> Actor:

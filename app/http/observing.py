@@ -72,5 +72,5 @@ def _template(scope: Scope) -> str:
 
 def _route_for(scope: Scope) -> object:
     """For a request that was refused before it was routed."""
-    routes = scope["app"].state.routes
+    routes = scope["app"].routes
     return next((route for route in routes if route.matches(scope)[0] == Match.FULL), None)

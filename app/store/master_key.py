@@ -3,6 +3,7 @@
 import secrets
 from base64 import urlsafe_b64encode
 from dataclasses import dataclass, field
+from functools import lru_cache
 from hashlib import sha256
 from pathlib import Path
 
@@ -39,12 +40,13 @@ class MasterKey:
         self._fernet = MultiFernet(
             [Fernet(urlsafe_b64encode(sha256(part.encode()).digest())) for part in self.parts]
         )
+        self._decrypted = lru_cache(1000)(self._fernet.decrypt)  # every change to a trial needs its key
 
     def encrypt(self, secret: bytes) -> bytes:
         return self._fernet.encrypt(secret)
 
     def decrypt(self, encrypted: bytes) -> bytes:
-        return self._fernet.decrypt(encrypted)
+        return self._decrypted(encrypted)
 
     def opens(self, encrypted: bytes) -> bool:
         try:

@@ -14,4 +14,4 @@ def install(app: FastAPI) -> None:
     """Every module in `pages` offers its `routes`."""
     app.mount("/static", StaticFiles(directory=STATIC))
     for module in pkgutil.iter_modules(pages.__path__):
-        app.include_router(import_module(f"{pages.__name__}.{module.name}").routes)
+        app.router.routes += import_module(f"{pages.__name__}.{module.name}").routes.routes
