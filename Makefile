@@ -4,6 +4,8 @@ PORT = 8000
 UV ?= uv
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
+# Packages are installed uncompiled, so without a bytecode cache every start would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run demo test browser-test stress-test lint docs studies lock runtime dev
 

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
-from starlette.concurrency import run_in_threadpool
 
 from app.api.calling import DocumentCall
 from app.api.problems import documented
@@ -14,6 +13,7 @@ from app.definition.documents import MOST_BYTES, read_json, read_yaml
 from app.definition.errors import InvalidInput, listed
 from app.definition.text import one_line
 from app.http.requests import read_body, refuse_nul, service_of
+from app.http.threads import in_thread
 from app.trials.access import Action, Actor
 from app.trials.errors import NotSignedIn
 from app.trials.service import Service
@@ -68,11 +68,11 @@ class GuardedRoute(APIRoute):
 
         async def guarded(request: Request) -> Response:
             if call is None:
-                request.state.actor = await run_in_threadpool(admit, request)
+                request.state.actor = await in_thread(admit, request)
                 return await handler(request)
             # Nobody may make us read a large body before their token is checked.
-            actor = None if _is_small(request) else await run_in_threadpool(admit, request)
-            return await run_in_threadpool(answer, call, request, actor, await read_body(request, MOST_BYTES))
+            actor = None if _is_small(request) else await in_thread(admit, request)
+            return await in_thread(answer, call, request, actor, await read_body(request, MOST_BYTES))
 
         return guarded
 

@@ -1,8 +1,10 @@
 """Runs the web application's processes, and keeps the embedded database and the job worker up beside them."""
 
+import ctypes
 import logging
 import multiprocessing
 import os
+import platform
 import signal
 import socket
 import sys
@@ -64,6 +66,7 @@ class _Child:
     def application(self) -> "FastAPI":
         from app.api.application import create_application
 
+        _share_one_heap()
         app = create_application(self._service())
         sys.setswitchinterval(_SWITCH_SECONDS)
         log.info("Worker %d is ready", os.getpid())
@@ -76,6 +79,12 @@ class _Child:
         log_as_json(self.quiet)
         _stop_with_parent()
         return Service(Database(self.database_url), MasterKey(self.master_key))
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread its own heap, so what one large request freed would be of no use to the next."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX
 
 
 def _stop_with_parent() -> None:
