@@ -12,7 +12,7 @@ from app.simulation.executors import LocalPool
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
 
-REPEATS = 3
+REPEATS = 5
 FACTORS = [{"name": name, "levels": list("1234"[:count])} for name, count in (("a", 2), ("b", 3), ("c", 4))]
 MARGINS = {"covariates": FACTORS}
 CELLS = MARGINS | {"strata": ["a", "b", "c"]}
@@ -84,10 +84,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, LocalPool(1) as pool:
         program = Path(folder) / "loop"
         subprocess.run(["cc", "-O2", "-o", program, Path(__file__).with_name("minimization.c")], check=True)
-        loops, times = [], []
-        for case in cases:
-            loops.append(float(subprocess.check_output([program]).split()[0]))
-            times.append(min(pool.map(nanoseconds, [case] * REPEATS)))
+        loops, rounds = [], []
+        # A case's repeats are spread over the run, so that one slow spell of the machine cannot take them all.
+        for _ in range(REPEATS):
+            loops += [float(subprocess.check_output([program]).split()[0]) for _ in range(3)]
+            rounds.append(list(pool.map(nanoseconds, cases)))
+    times = [min(repeats) for repeats in zip(*rounds, strict=True)]
     print(f"C loop: {min(loops):.1f} ns a patient\n{'design':36}{'ns':>8}{'C loops':>9}{'goal':>6}")
     for case, best in zip(cases, times, strict=True):
         print(f"{case.name:36}{best:8.0f}{best / min(loops):9.1f}{case.goal:6}")
