@@ -1,11 +1,13 @@
 """Defining a trial, reading its definition, and taking it from draft to locked."""
 
+import json
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
-from itertools import islice
 from typing import Any
 
 from pydantic import Field
+from sqlalchemy import Connection
 
 from app import __version__
 from app.definition.errors import InvalidInput, quoted
@@ -19,8 +21,8 @@ from app.store.master_key import stored_check
 from app.store.trials import Status, TrialRow
 from app.trials import draws
 from app.trials.access import Action, Actor
-from app.trials.errors import Conflict, NotFound, WrongScope
-from app.trials.paging import Page, Paging, split
+from app.trials.errors import Conflict, WrongScope
+from app.trials.paging import Page, Paging
 from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialChange, TrialView, find_trial
 
@@ -31,6 +33,7 @@ NEXT_STATUSES: dict[Status, list[Status]] = {
     "closed": ["locked"],
     "locked": [],
 }
+_PAGE_CHARACTERS = 2_000_000  # of definitions
 
 
 class StatusChange(Model):
@@ -99,19 +102,31 @@ def read_trial(service: Service, actor: Actor, trial_id: str) -> TrialReply:
 
 
 def list_trials(service: Service, actor: Actor, paging: Paging) -> Page[TrialReply]:
-    """The trials within the token's scope."""
+    """The trials within the token's scope. A page of large definitions ends early."""
+    actor.require(Action.READ_TRIALS)
+    items: list[TrialReply] = []
+    characters = 0
+    with service.database.transaction() as connection:
+        for view in _within_scope(service, connection, actor, paging.after or ""):
+            if len(items) == paging.limit or characters > _PAGE_CHARACTERS:
+                return Page(items=items, next=items[-1].id)
+            items.append(describe(view))
+            characters += len(json.dumps(items[-1].definition))
+    return Page(items=items, next=None)
+
+
+def trial_titles(service: Service, actor: Actor) -> dict[str, str | None]:
+    """Every trial within the token's scope, by id."""
     actor.require(Action.READ_TRIALS)
     with service.database.transaction() as connection:
+        return {view.row.id: view.trial.title for view in _within_scope(service, connection, actor, "")}
 
-        def visible(trial_id: str) -> TrialReply | None:
-            with suppress(WrongScope, NotFound):
-                actor.require(Action.READ_TRIALS, trial_id)
-                return describe(TrialView(service, connection, actor, find_trial(connection, trial_id)))
-            return None
 
-        replies = filter(None, map(visible, trials.ids(connection, paging.after or "")))
-        items, cursor = split(list(islice(replies, paging.limit + 1)), paging.limit, lambda reply: reply.id)
-    return Page(items=items, next=cursor)
+def _within_scope(service: Service, connection: Connection, actor: Actor, after: str) -> Iterator[TrialView]:
+    for trial_id in trials.ids(connection, after):
+        with suppress(WrongScope):
+            actor.require(Action.READ_TRIALS, trial_id)
+            yield TrialView(service, connection, actor, find_trial(connection, trial_id))
 
 
 def change_status(

@@ -62,6 +62,14 @@ def test_trials_are_listed_a_page_at_a_time(unit):
     assert listed == sorted(set(listed))
 
 
+def test_a_page_of_large_definitions_ends_early_and_loses_none(unit, monkeypatch):
+    monkeypatch.setattr("app.trials.lifecycle._PAGE_CHARACTERS", 100)
+    first, second = (unit.draft(id=f"zz-large-{number}").id for number in range(2))
+    page = body(unit.caller("admin").get("/trials", after="zz-large"))
+    assert ([item["id"] for item in page["items"]], page["next"]) == ([first], first)
+    assert body(unit.caller("admin").get("/trials", after=first))["items"][0]["id"] == second
+
+
 def test_yaml_keeps_levels_and_labels_as_text(unit):
     text = f"""
         id: {definition()["id"]}
