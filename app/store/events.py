@@ -27,6 +27,7 @@ from app.store.tables import events
 
 SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
+_BEFORE_ALL = -(2**63)  # a forged event can have any number
 
 _INSERT = Statement(insert(events))
 # Spelt as it was hashed. PostgreSQL does it, since it can hold times that Python cannot.
@@ -98,8 +99,9 @@ def page(
     return [_event(row) for row in connection.execute(query).all()]
 
 
-def stream(connection: Connection, log: str, wanted: EventFilter, upto: int) -> Iterator[Event]:
-    after = -upto  # from the very first, whatever number it has been given
+def stream(
+    connection: Connection, log: str, wanted: EventFilter, upto: int, after: int = _BEFORE_ALL
+) -> Iterator[Event]:
     while found := page(connection, log, wanted, after, upto, PAGE):
         yield from found
         after, upto = wanted.beyond(found[-1].number, after, upto)

@@ -14,9 +14,9 @@ from app.methods.codec import load_memo
 from app.store.participants import ParticipantRow
 from app.trials.access import Action, Actor
 from app.trials.errors import Conflict
-from app.trials.rebuild import rebuild
+from app.trials.rebuild import HeadStart, head_start, rebuild
 from app.trials.replies import TrialScoped
-from app.trials.service import Service, TrialChange
+from app.trials.service import Service, TrialChange, TrialView
 
 ValueOrNull = Annotated[object, WithJsonSchema({"type": ["string", "number", "null"]})]
 _OUTCOME_COLUMNS = ("outcome", "first_outcome", "outcome_recorded_at", "memo")
@@ -39,20 +39,15 @@ def record_outcome(
     service: Service, actor: Actor, trial_id: str, report: OutcomeReport
 ) -> tuple[OutcomeReply, bool]:
     """The outcome as it now stands, and whether this request recorded a new one."""
+    start = None if report.previous is None else _ahead(service, actor, trial_id, report)
     with service.changing(actor, Action.RECORD, trial_id) as change:
-        row, read = change.participant(report.participant), change.trial.outcome.read
-        value = None if report.value is None else read("value", report.value)
-        previous = None if report.previous is None else read("previous", report.previous)
-        if value is None and row.first_outcome is None:
-            raise InvalidInput("value", "is null, which retracts an outcome, but this participant has none")
+        row, value = _checked(change, report)
         created = row.outcome is None and value is not None
-        if row.outcome != value:
-            change.require_unlocked()
-            _require_intended(row, previous, report.reason)
-            if value is not None and created:
-                count_outcomes(change, [(row, value)], report.reason)
-            else:
-                _correct(change, row, value, report.reason)
+        if value is not None and created:
+            count_outcomes(change, [(row, value)], report.reason)
+        elif row.outcome != value:
+            _correct(change, row, value, report.reason)
+            rebuild(change, start)
     reply = OutcomeReply(
         participant=row.id,
         value=row.outcome,
@@ -60,6 +55,24 @@ def record_outcome(
         rehearsal=change.trial.rehearsal,
     )
     return reply, created
+
+
+def _ahead(service: Service, actor: Actor, trial_id: str, report: OutcomeReport) -> HeadStart | None:
+    with service.reading(actor, Action.RECORD, trial_id) as view:
+        row, value = _checked(view, report)
+        return None if row.outcome == value else head_start(view, view.trial, (row.id, value))
+
+
+def _checked(view: TrialView, report: OutcomeReport) -> tuple[ParticipantRow, str | float | None]:
+    row, read = view.participant(report.participant), view.trial.outcome.read
+    value = None if report.value is None else read("value", report.value)
+    previous = None if report.previous is None else read("previous", report.previous)
+    if value is None and row.first_outcome is None:
+        raise InvalidInput("value", "is null, which retracts an outcome, but this participant has none")
+    if row.outcome != value:
+        view.require_unlocked()
+        _require_intended(row, previous, report.reason)
+    return row, value
 
 
 def _require_intended(row: ParticipantRow, previous: str | float | None, reason: str | None) -> None:
@@ -108,4 +121,3 @@ def _correct(change: TrialChange, row: ParticipantRow, value: str | float | None
     if value is None:
         row.outcome_recorded_at = None
     change.save_participants([row], _OUTCOME_COLUMNS)
-    rebuild(change)

@@ -1,12 +1,14 @@
 """A stored trial, worked out again from its log: as it stood at some event, or as it should stand now."""
 
+from typing import NamedTuple
+
 from sqlalchemy import Connection
 
 from app.methods.codec import dump_memo
 from app.protocol.trial import Trial
 from app.store import events, participants
 from app.store.events import EventFilter
-from app.trials.replay import LATEST, STEERING, Corrections, Replay
+from app.trials.replay import LATEST, STEERING, Correction, Corrections, Replay
 from app.trials.service import TrialChange, TrialView
 
 
@@ -26,10 +28,33 @@ def replay_stored(connection: Connection, trial: Trial, upto: int = LATEST) -> R
     return replay.run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
 
 
-def rebuild(change: TrialChange) -> None:
+class HeadStart(NamedTuple):
+    """A replay made without the trial's lock, so that enrollment waits only for the events that came after it."""
+
+    replay: Replay
+    upto: int
+
+
+def head_start(
+    view: TrialView, trial: Trial, correction: tuple[str, str | float | None] | None = None
+) -> HeadStart:
+    """For a change to come: `trial` is the definition after it, and `correction` a participant's new outcome."""
+    corrections = corrections_upto(view.connection, trial.id, view.row.events)
+    if correction:
+        participant, value = correction
+        corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
+    history = events.stream(view.connection, trial.id, EventFilter(STEERING), view.row.events)
+    return HeadStart(Replay(trial, corrections).run(history), view.row.events)
+
+
+def rebuild(change: TrialChange, start: HeadStart | None) -> None:
     """The state as if everything had been right from the start, given the assignments that were made."""
     change.write_events()
-    replay = replay_stored(change.connection, change.trial)
+    connection, trial = change.connection, change.trial
+    corrections = corrections_upto(connection, trial.id, LATEST)
+    if start is None or not start.replay.has_past(trial, corrections):
+        start = HeadStart(Replay(trial, corrections), 0)
+    replay = start.replay.run(events.stream(connection, trial.id, EventFilter(STEERING), LATEST, start.upto))
     change.allocator = replay.allocator
     change.save_state()
     if change.trial.method.keeps_memo:

@@ -44,6 +44,9 @@ class Corrections:
         correction = Correction(event.number, event.secret["value"])
         self.by_participant.setdefault(event.participant or "", []).append(correction)
 
+    def values(self) -> dict[str, list[str | float | None]]:
+        return {participant: [one.value for one in own] for participant, own in self.by_participant.items()}
+
     def to(self, outcome: Event) -> list[Correction]:
         """Those of this recorded outcome. A retraction is its last: a later value is a new outcome."""
         own = self.by_participant.get(outcome.participant or "", [])
@@ -70,6 +73,12 @@ class Replay:
         self._names = [covariate.name for covariate in trial.covariates]
         self.allocator = Allocator.start(trial.method, len(self._versions))
         self.waiting: dict[str, Waiting] = {}
+
+    def has_past(self, trial: Trial, corrections: Corrections) -> bool:
+        """Whether it was begun on this definition and these corrections."""
+        return (
+            self.trial.document() == trial.document() and self._corrections.values() == corrections.values()
+        )
 
     def run(self, events: Iterable[Event]) -> "Replay":
         for event in events:

@@ -110,6 +110,10 @@ class TrialView:
         except InvalidToken:
             raise Unavailable("The trial's key cannot be decrypted with this service's master key.") from None
 
+    def require_unlocked(self) -> None:
+        if self.row.status == "locked":
+            raise Conflict("trial-locked", "The trial is locked: nothing in it can change any more.")
+
     def events(self, type: EventType) -> list[Event]:
         """For the types that are few. Sealed parts are included."""
         return list(events.stream(self.connection, self.row.id, EventFilter([type]), self.row.events))
@@ -132,10 +136,6 @@ class TrialChange(TrialView):
         self._events: list[Event] = []
         self._columns: dict[str, Any] = {}
         self._changed = False
-
-    def require_unlocked(self) -> None:
-        if self.row.status == "locked":
-            raise Conflict("trial-locked", "The trial is locked: nothing in it can change any more.")
 
     def record(self, type: EventType, participant: str | None = None, /, **fields: Any) -> Event:
         event = new_event(self.chain, type, self.at, self.actor, participant, fields)

@@ -3,11 +3,12 @@
 from app.definition.errors import InvalidInput, quoted
 from app.definition.model import Model
 from app.definition.text import Name
+from app.protocol.trial import Trial
 from app.trials.access import Action, Actor
 from app.trials.errors import Conflict
-from app.trials.rebuild import rebuild
+from app.trials.rebuild import head_start, rebuild
 from app.trials.replies import TrialScoped
-from app.trials.service import Service
+from app.trials.service import Service, TrialView
 
 
 class NewSite(Model):
@@ -20,24 +21,30 @@ class SiteReply(TrialScoped):
 
 
 def add_site(service: Service, actor: Actor, trial_id: str, site: NewSite) -> SiteReply:
+    with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
+        start = head_start(view, _with_site(view, site.name))
     with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
-        change.require_unlocked()
-        opened = change.row.status != "draft"
-        if change.trial.site_choices.find(site.name) is not None:
-            raise Conflict("site-exists", f"The trial has the site {quoted(site.name)} already.")
-        if opened and not change.trial.sites:
-            raise Conflict("sites-fixed", "The trial opened without sites, so its participants have none.")
-        if opened and change.trial.monitors_sites:
-            raise Conflict(
-                "sites-fixed", "Each site is monitored as a stratum, so another would change every boundary."
-            )
-        try:
-            change.set_definition(change.trial.with_sites([site.name]))
-        except InvalidInput as error:
-            if error.faults[0].field == "sites":
-                raise InvalidInput("name", error.faults[0].message) from None
-            raise Conflict("sites-fixed", f"The definition does not allow another site. {error}") from None
+        change.set_definition(_with_site(change, site.name))
         change.record("site_added", site=site.name)
-        if opened:
-            rebuild(change)
+        if change.row.status != "draft":
+            rebuild(change, start)
     return SiteReply(name=site.name, sites=change.trial.sites, rehearsal=change.trial.rehearsal)
+
+
+def _with_site(view: TrialView, name: str) -> Trial:
+    view.require_unlocked()
+    trial, opened = view.trial, view.row.status != "draft"
+    if trial.site_choices.find(name) is not None:
+        raise Conflict("site-exists", f"The trial has the site {quoted(name)} already.")
+    if opened and not trial.sites:
+        raise Conflict("sites-fixed", "The trial opened without sites, so its participants have none.")
+    if opened and trial.monitors_sites:
+        raise Conflict(
+            "sites-fixed", "Each site is monitored as a stratum, so another would change every boundary."
+        )
+    try:
+        return trial.with_sites([name])
+    except InvalidInput as error:
+        if error.faults[0].field == "sites":
+            raise InvalidInput("name", error.faults[0].message) from None
+        raise Conflict("sites-fixed", f"The definition does not allow another site. {error}") from None

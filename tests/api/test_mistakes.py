@@ -1,6 +1,7 @@
 import pytest
 
 from app.methods.registry import METHODS
+from app.trials.replay import Replay
 from tests.support.client import body, refusal
 from tests.support.designs import designs_of, run_history
 
@@ -49,6 +50,57 @@ def test_a_correction_names_the_value_it_replaces_and_a_reason(unit):
     assert (event["sealed"]["previous"], event["sealed"]["value"]) == ("alive", "dead")
     trial.become("closed", "locked")
     refusal(trial.report("P0", "alive", previous="dead", reason="late"), 409, "trial-locked")
+
+
+MEANWHILE = {
+    "nothing else": lambda trial: None,
+    "another correction": lambda trial: trial.correct("P1", "alive", "dead"),
+    "a new site": lambda trial: body(trial.admin.post("/sites", {"name": "nice"}), 201),
+    "a closure": lambda trial: body(trial.try_close("treatment", {"site": "paris", "sex": "M"}), 201),
+    "the same outcome, retracted and recorded again": lambda trial: (
+        trial.correct("P0", None, "alive"),
+        trial.record("P0", "alive"),
+    ),
+}
+REBUILDING = {
+    "correction": lambda trial: trial.correct("P0", "dead", "alive"),
+    "retraction": lambda trial: trial.correct("P0", None, "alive"),
+    "site": lambda trial: body(trial.admin.post("/sites", {"name": "lyon"}), 201),
+}
+
+
+@pytest.mark.parametrize("meanwhile", MEANWHILE)
+@pytest.mark.parametrize("change", REBUILDING)
+def test_the_trial_carries_on_while_its_log_is_replayed(unit, monkeypatch, change, meanwhile):
+    def carry_on(trial):
+        trial.manual("during", "treatment", "paris")
+        trial.record("P3", "alive")
+        MEANWHILE[meanwhile](trial)
+
+    outcomes = ["alive", "dead", "alive", None, "dead"]
+    racing, in_turn = (entered(unit, outcomes, sites=["paris"], strata=["site", "sex"]) for _ in range(2))
+
+    def interrupted(replay, events):
+        monkeypatch.undo()
+        replay.run(events)
+        carry_on(racing)
+        return replay
+
+    monkeypatch.setattr(Replay, "run", interrupted)
+    REBUILDING[change](racing)
+    carry_on(in_turn)
+    REBUILDING[change](in_turn)
+    assert racing.state() == in_turn.state()
+    racing.assert_verifies()
+
+
+def test_a_correction_replays_each_event_once_and_a_refused_or_repeated_one_none(unit, monkeypatch):
+    trial, applied, apply = entered(unit, ["alive", None, None, None, None]), [], Replay.apply
+    monkeypatch.setattr(Replay, "apply", lambda replay, event: applied.append(event) or apply(replay, event))
+    refusal(trial.report("P0", "dead", previous="dead", reason="typo"), 409)
+    for _ in range(2):
+        trial.correct("P0", "dead", "alive")
+    assert len(applied) == len(HISTORY) + 1
 
 
 @pytest.mark.parametrize("name", METHODS)
