@@ -18,29 +18,36 @@ def main() -> None:
             *(f"{prefix}{number}" for prefix in ("http", "sql") for number in range(16)),
         ):
             open_trial(service, name)
-        script = ""
-        print("workers clients trials  per second  pgbench  ratio  p50 ms  p99 ms")
+        scripts = None
+        print("workers clients trials  per second  pgbench  ratio  pipelined  ratio  p50 ms  p99 ms")
         for workers, clients, trials in CASES:
             with serving(service, workers) as server:
-                script = script or pgbench.script_of(installation, server.tokens["site"], "recorded")
-                senders = [enrolling(f"http{client % trials}") for client in range(clients)]
-                server.run("site", senders, ENROLLMENTS // clients)
-                # The two take turns, so that both meet the same moods of the disk.
+                scripts = scripts or pgbench.scripts_of(installation, server.tokens["site"], "recorded")
+                senders, each = (
+                    [enrolling(f"http{client % trials}") for client in range(clients)],
+                    ENROLLMENTS // clients,
+                )
+                server.run("site", senders, each)
+                # They take turns, so that all meet the same moods of the disk.
                 rounds = [
                     (
-                        server.run("site", senders, ENROLLMENTS // clients),
-                        pgbench.rate(installation, script, "sql", trials, clients, ENROLLMENTS // clients),
+                        server.run("site", senders, each),
+                        [pgbench.rate(installation, one, "sql", trials, clients, each) for one in scripts],
                     )
                     for _ in range(ROUNDS)
                 ]
-            ours = Timings(
-                sum(http.seconds for http, _ in rounds), [one for http, _ in rounds for one in http.latencies]
-            )
-            print(
-                f"{workers:7}{clients:8}{trials:7}{median(http.rate for http, _ in rounds):12.0f}"
-                f"{median(bare for _, bare in rounds):9.0f}{median(http.rate / bare for http, bare in rounds):7.2f}"
-                f"{ours.milliseconds(50):8.1f}{ours.milliseconds(99):8.1f}"
-            )
+            print(f"{workers:7}{clients:8}{trials:7}{_figures(rounds)}")
+
+
+def _figures(rounds: list[tuple[Timings, list[float]]]) -> str:
+    ours = Timings(
+        sum(http.seconds for http, _ in rounds), [one for http, _ in rounds for one in http.latencies]
+    )
+    line = f"{median(http.rate for http, _ in rounds):12.0f}"
+    for script, width in enumerate((9, 11)):
+        line += f"{median(bare[script] for _, bare in rounds):{width}.0f}"
+        line += f"{median(http.rate / bare[script] for http, bare in rounds):7.2f}"
+    return f"{line}{ours.milliseconds(50):8.1f}{ours.milliseconds(99):8.1f}"
 
 
 if __name__ == "__main__":

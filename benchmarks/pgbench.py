@@ -1,13 +1,14 @@
 """pgbench running the very statements of an enrollment, recorded from the service's own code."""
 
-import json
 import re
 import subprocess
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from psycopg import sql
 
+from app.store.pipeline import PipelinedConnection
 from app.store.statements import Statement
 from app.trials.enrollment import Enrollment, enroll
 from app.trials.startup import Installation
@@ -23,15 +24,24 @@ _VARYING = {
 }
 
 
-def script_of(installation: Installation, token: str, trial: str) -> str:
-    service, statements = installation.service, []
+class Scripts(NamedTuple):
+    plain: str
+    pipelined: str  # the writes and the COMMIT go together, as the service sends them
+
+
+def scripts_of(installation: Installation, token: str, trial: str) -> Scripts:
+    service, statements, hold = installation.service, [], PipelinedConnection.hold
 
     def recording(
-        statement: Statement, connection: Any, rows: list[dict[str, Any]], run: Any = Statement.run
-    ) -> Any:
-        filled = re.sub(r"%\((\w+)\)s", lambda name: _literal(name[1], rows[0][name[1]]), statement.sql)
+        driver: PipelinedConnection, statement: Statement, values: Sequence[Any], *more: bool
+    ) -> None:
+        literals = [
+            _VARYING.get(name) or sql.quote(one)
+            for name, one in zip(statement.parameters, values, strict=True)
+        ]
+        filled = re.sub(r"\$(\d+)", lambda place: literals[int(place[1]) - 1], statement.sql)
         statements.append(" ".join(filled.split()))
-        return run(statement, connection, rows)
+        hold(driver, statement, values, *more)
 
     def enrollment(participant: str) -> None:
         enroll(
@@ -42,18 +52,12 @@ def script_of(installation: Installation, token: str, trial: str) -> str:
         )
 
     enrollment("first")  # reads the definition, which later ones do not
-    with patch.object(Statement, "run", recording):
+    with patch.object(PipelinedConnection, "hold", recording):
         enrollment("second")
-    check_token, lock_trial, *rest = statements
-    return "\n".join(
-        [f"{check_token};", "BEGIN;", f"{lock_trial} \\gset", *(f"{one};" for one in rest), "COMMIT;"]
-    )
-
-
-def _literal(name: str, value: Any) -> str:
-    if name in _VARYING:
-        return _VARYING[name]
-    return sql.quote(json.dumps(value) if isinstance(value, dict | list) else value)
+    check_token, lock_trial, find_participant, *writes = statements
+    reading = f"{check_token};\nBEGIN;\n{lock_trial} \\gset\n{find_participant};\n"
+    writing = "".join(f"{one};\n" for one in (*writes, "COMMIT"))
+    return Scripts(reading + writing, f"{reading}\\startpipeline\n{writing}\\endpipeline\n")
 
 
 def rate(

@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import Any
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, create_engine, event, exc, func, select, text
 
 from app.definition.errors import UrnwiseError
+from app.store.pipeline import PipelinedConnection
 from app.store.watch import Watch, WatchedConnection
 
 POOL_SIZE = 10
@@ -31,6 +31,9 @@ _SESSION = """SELECT pg_backend_pid(); SET lock_timeout = '10s'; SET TIME ZONE '
 _MAY_IDLE = "SET LOCAL idle_in_transaction_session_timeout = 0"
 _READ_ONLY = "25006"
 _TRY_AGAIN = "The database is not available. Send the same request again shortly: repeating it is safe."
+_FOREIGN_EVENTS = (
+    "The trial's log holds events that the service did not write. An auditor's verification will name them."
+)
 _LOCK_TIMEOUT = "55P03"
 # SQLSTATE prefixes that say the server cannot serve now, not that the request or the code is wrong.
 _AWAY = ("08", _READ_ONLY, "25P03", "28", "3D", "40", "42501", "53", "55", "57", "58")
@@ -89,7 +92,8 @@ class Database:
         event.listen(self._engine, "checkout", _replace_if_stale)
 
     def _connect(self) -> psycopg.Connection:
-        connection = self._watch.connect()
+        connection = self._watch.connect(PipelinedConnection)
+        connection.prepare_threshold = None
         # Serial enrollment relies on reading a row as it is once its lock is granted.
         connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
         (connection.backend,) = connection.execute(_SESSION).fetchall()[0]
@@ -106,15 +110,9 @@ class Database:
 
     @contextmanager
     def single(self) -> Iterator[Connection]:
-        """For one statement, which then needs no BEGIN and COMMIT."""
+        """For one `Statement` that reads, which then needs no BEGIN and COMMIT."""
         with self._typed_faults(), self._engine.connect() as connection:
-            driver: Any = connection.connection.driver_connection
-            driver.autocommit = True
-            try:
-                yield connection
-            finally:
-                if not driver.closed:
-                    driver.autocommit = False
+            yield connection
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
@@ -145,6 +143,8 @@ class Database:
             code = getattr(error.orig, "sqlstate", None)
             if code == _LOCK_TIMEOUT:
                 raise Busy from None
+            if isinstance(error.orig, psycopg.IntegrityError) and error.orig.diag.table_name == "events":
+                raise Unavailable(_FOREIGN_EVENTS) from None
             if code == _READ_ONLY:
                 self._watch.doubt()  # a session can stay read-only after its database is mended or replaced
             if (

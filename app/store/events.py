@@ -12,7 +12,6 @@ from sqlalchemy import (
     Row,
     Text,
     any_,
-    exc,
     func,
     insert,
     literal,
@@ -21,7 +20,7 @@ from sqlalchemy import (
 )
 
 from app.store.chain import Chain, Event
-from app.store.database import Lock, Unavailable, hold
+from app.store.database import Lock, hold
 from app.store.statements import Statement
 from app.store.tables import events
 
@@ -67,13 +66,9 @@ class EventFilter:
 
 
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
-    rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
-    try:
-        _INSERT.run(connection, rows)
-    except exc.IntegrityError:
-        raise Unavailable(
-            "The trial's log holds events that the service did not write. An auditor's verification will name them."
-        ) from None
+    _INSERT.write(
+        connection, ({**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new)
+    )
 
 
 def end_of(connection: Connection, log: str) -> Chain:

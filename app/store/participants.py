@@ -65,7 +65,7 @@ _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("a
 
 
 def add(connection: Connection, trial: str, row: ParticipantRow) -> None:
-    _INSERT.run(connection, [{**vars(row), "trial": trial, "folded_id": fold(row.id)}])
+    _INSERT.write(connection, [{**vars(row), "trial": trial, "folded_id": fold(row.id)}])
 
 
 def find(connection: Connection, trial: str, participant: str) -> ParticipantRow | None:
@@ -106,7 +106,7 @@ def change(connection: Connection, trial: str, changes: dict[int, dict[str, Any]
         rows = [
             {"in_trial": trial, "at_sequence": sequence, **columns} for sequence, columns in changes.items()
         ]
-        _update_of(tuple(next(iter(changes.values())))).run(connection, rows)
+        _update_of(tuple(next(iter(changes.values())))).write(connection, rows)
 
 
 @cache

@@ -58,7 +58,7 @@ def ids(connection: Connection, after: str = "") -> list[str]:
 
 
 def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
-    _update_of(tuple(columns)).run(connection, [{"trial": trial, **columns}])
+    _update_of(tuple(columns)).write(connection, [{"trial": trial, **columns}])
 
 
 @cache

@@ -15,6 +15,7 @@ from psycopg.abc import PQGen
 from psycopg.errors import ConnectionTimeout
 
 Result = TypeVar("Result")
+Watched = TypeVar("Watched", bound="WatchedConnection")
 SILENT_SECONDS = 1  # before the server is asked, and between askings
 LOST_SECONDS = 4  # before a server that is not working on a statement is taken never to have got it
 _ASKING_SECONDS = 0.5  # how long other requests wait to hear that the server is back
@@ -37,6 +38,11 @@ class WatchedConnection(psycopg.Connection):
             if self.closed and self.watch:
                 self.watch.doubt()
             raise
+
+    def abandon(self) -> None:
+        if self.broken and self.watch:
+            self.watch.doubt()
+        self.close()
 
     def _watched(self, steps: PQGen[Result]) -> PQGen[Result]:
         """The driver resumes `steps` ten times a second, with nothing ready if it heard nothing."""
@@ -88,10 +94,10 @@ class Watch:
         self._working: set[int] | None = None
         self._asked_at = self._heard_at = self._silent_at = self.doubted_at = 0.0
 
-    def connect(self) -> WatchedConnection:
+    def connect(self, kind: type[Watched]) -> Watched:
         self._require_answering()
         try:
-            connection = WatchedConnection.connect(**self._parameters)
+            connection = kind.connect(**self._parameters)
         except ConnectionTimeout:
             self._note_silence()
             raise
