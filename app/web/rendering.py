@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse
 
 from app import __version__
@@ -59,7 +59,7 @@ def words(name: str) -> str:
 
 
 templates = Environment(
-    loader=PackageLoader("app.web"),
+    loader=ChoiceLoader([PackageLoader("app.web"), PackageLoader("app.reports")]),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,

@@ -7,7 +7,6 @@ import pytest
 
 from app.definition.errors import InvalidInput
 from app.protocol.trial import Trial
-from app.reports.html import content_security_policy
 from app.reports.simulation import simulation_report
 from app.reports.simulation.pictures import centiles
 from app.reports.simulation.table import Cell, cell
@@ -41,7 +40,7 @@ def test_a_comparison_is_self_contained_and_keeps_names_as_text():
     assert "<title>Simulation report: &lt;b&gt;A &amp; B</title>" in page
     assert {*ARMS, "1. t (complete)", "2. t (drop_the_loser)", "limit in theory"} <= chart_texts(page)[0]
     style = re.search("<style>(.*)</style>", page, re.DOTALL)[1]
-    assert b64encode(sha256(style.encode()).digest()).decode() in content_security_policy()
+    assert f"style-src 'sha256-{b64encode(sha256(style.encode()).digest()).decode()}'" in page
 
 
 def test_two_thousand_strata_give_a_small_page_that_says_what_it_left_out():

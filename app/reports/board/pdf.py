@@ -4,12 +4,12 @@ import json
 import re
 from dataclasses import asdict, replace
 from functools import partial
-from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
 from app.reports.board.document import Block, Chart, Document, Paragraph, Table, retyped
 from app.reports.board.lettering import FLOOR, installed, kept_in_order, lettering
 from app.reports.charts.labels import lifted
+from app.reports.html import TEMPLATES
 
 if TYPE_CHECKING:
     from typst import Fonts
@@ -44,7 +44,7 @@ def _compiled(document: Document, fonts: "Fonts") -> bytes:
         document = replace(document, sections=[first, *rest])
     document = retyped(document, lambda text: kept_in_order(letters.spelled(text)))
     inputs = _plain(document) | {"fonts": letters.families, "wide_font": letters.families[0] == FLOOR}
-    source = (files("app.reports.board") / "templates" / "board.typ").read_bytes()
+    source = (TEMPLATES / "board.typ").read_bytes()
     compiler = Compiler(source, font_paths=fonts, sys_inputs={"report": json.dumps(inputs)})
     pdf = compiler.compile(format="pdf", pdf_standards=["a-2b"], timestamp=int(document.at.timestamp()))
     assert isinstance(pdf, bytes)

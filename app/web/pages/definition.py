@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import yaml
 from fastapi import Response
 
+from app.reports.simulation.page import as_yaml
 from app.trials.access import Action
 from app.trials.lifecycle import read_trial
 from app.web.defining import fields
@@ -35,5 +35,5 @@ def show_definition(visit: TheVisit, trial: str) -> Response:
         monitoring=_facts(definition, fields.MONITORING),
         futility=_facts(definition, fields.FUTILITY),
         warnings=[in_words(warning) for warning in reply.warnings],
-        text=yaml.safe_dump(definition, sort_keys=False, allow_unicode=True, default_flow_style=None),
+        text=as_yaml(definition),
     )
