@@ -15,6 +15,7 @@ CHUNK_BYTES = 64_000
 # Where the decimal mark is a comma, Excel starts a cell at each semicolon, even between quotes.
 # Text that has apostrophes there gets one more, so that two ids never come out the same.
 _FORMULA = re.compile(r"""^(?='*[-=+@\t\r])|(?<=;)(?=['"]*[-=+@])""")
+_GUARD = re.compile(r"""^'(?='*[-=+@])|(?<=;)'(?=['"]*[-=+@])""")
 _BREAKS = re.compile(r"[\t\n\v\f\r\x85\u2028\u2029]+")
 _ESCAPED_IN_JSON = re.compile(r"[;\x85\u2028\u2029]")
 
@@ -60,6 +61,11 @@ def _field(cell: Cell) -> str:
             return _quoted(_json(cell.document))
         case _:
             return plain(cell)
+
+
+def unguarded(text: str) -> str:
+    """A cell's text without the apostrophes that an export added to it."""
+    return _GUARD.sub("", text.strip())
 
 
 def _quoted(text: str) -> str:

@@ -160,11 +160,11 @@ def test_a_code_page_is_told_from_the_trials_own_words(unit):
 
 
 def test_the_export_imports_back_unchanged(unit):
-    values = {"=1+1": 1.234, "-7": -2.5e-7, "@a,b": 0.1 + 0.2, "007": 1000}
+    values = {"=1+1": 1.234, "-7": -2.5e-7, "@a,b": 0.1 + 0.2, "007": 1000, "a;-b": 2, "'+c": 3}
     trial = trial_with(unit, *values, "waiting", **SCORE)
     for participant, value in values.items():
         trial.record(participant, value)
-    assert counts(send(trial.site, trial.statistician.get("/export", format="csv").content)) == (0, 4, 1)
+    assert counts(send(trial.site, trial.statistician.get("/export", format="csv").content)) == (0, 6, 1)
 
 
 def test_one_sheet_must_have_the_columns(scores):

@@ -1,6 +1,5 @@
 """Cells, and finding the header among rows of them."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -10,7 +9,6 @@ from app.definition.model import plain
 from app.definition.text import fold
 
 HEADER_ROWS = 100
-_GUARDED = re.compile(r"\s*'[=+\-@]")
 
 
 @dataclass(frozen=True)
@@ -29,11 +27,6 @@ def text_of(cell: Cell) -> str:
     if isinstance(cell, str):
         return cell
     return cell.shown if isinstance(cell, Unreadable) else plain(cell)
-
-
-def unguarded(text: str) -> str:
-    """Without the apostrophe that exports put before text that a spreadsheet would take for a formula."""
-    return text.replace("'", "", 1) if _GUARDED.match(text) else text
 
 
 def row_field(number: int) -> str:

@@ -7,7 +7,8 @@ from functools import cached_property
 from app.definition.errors import InvalidInput, listed, quoted
 from app.definition.model import LARGEST_NUMBER, plain
 from app.definition.text import fold
-from app.reports.imports.cells import Cell, Unreadable, text_of, unguarded
+from app.reports.csv_writing import unguarded
+from app.reports.imports.cells import Cell, Unreadable, text_of
 from app.reports.imports.decoding import respellings
 from app.store import participants
 from app.store.participants import ParticipantFilter, ParticipantRow

@@ -3,7 +3,8 @@
 from app.definition.errors import InvalidInput, listed, quoted
 from app.definition.outcomes import BinaryOutcome, Outcome
 from app.definition.text import fold
-from app.reports.imports.cells import Cell, Unreadable, text_of, unguarded
+from app.reports.csv_writing import unguarded
+from app.reports.imports.cells import Cell, Unreadable, text_of
 from app.reports.imports.numbers import Numbers, readings
 from app.reports.imports.options import ImportOptions
 from app.reports.imports.table import Table
@@ -14,7 +15,7 @@ def labels_of(outcome: Outcome) -> list[str]:
 
 
 def _spelling(cell: Cell) -> str:
-    return unguarded(text_of(cell)).strip().lower()
+    return unguarded(text_of(cell)).lower()
 
 
 def _sure_number(text: str) -> float | None:
