@@ -113,7 +113,7 @@ def _to_sign_in(visit: Visit, error: NotSignedIn) -> Response:
         f"{url.path}?{url.query}".rstrip("?") if visit.request.method == "GET" and url.path != "/" else None
     )
     lost = " What you sent was not saved." * (visit.request.method == "POST")
-    response = visit.redirect(link("/sign-in", next=back), (str(error) + lost).strip())
+    response = visit.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())
     response.delete_cookie(SESSION_COOKIE)
     return response
 

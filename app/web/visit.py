@@ -23,7 +23,7 @@ from app.web.navigation import SERVICE_PLACES, TRIAL_PLACES, Place, places_for
 from app.web.rendering import render
 
 SESSION_COOKIE = "urnwise_session"
-_NOTICE_COOKIE = "urnwise_notice"
+_NOTICE_COOKIES = {"good": "urnwise_notice", "warning": "urnwise_warning"}
 Parameters = TypeVar("Parameters", bound=BaseModel)
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -110,8 +110,10 @@ class Visit:
         return [fault.message for fault in self.faults if fault.field == name]
 
     @property
-    def notice(self) -> str:
-        return unquote(self.request.cookies.get(_NOTICE_COOKIE, ""))
+    def notices(self) -> dict[str, str]:
+        """What the last step left to be said, by its tone."""
+        cookies = self.request.cookies
+        return {tone: unquote(cookies[name]) for tone, name in _NOTICE_COOKIES.items() if cookies.get(name)}
 
     @property
     def places(self) -> list[Place]:
@@ -123,15 +125,19 @@ class Visit:
 
     def page(self, template: str, **values: Any) -> Response:
         response = render(template, classify(self.error)[0] if self.error else 200, visit=self, **values)
-        if self.notice:
-            response.delete_cookie(_NOTICE_COOKIE)
+        for tone in self.notices:
+            response.delete_cookie(_NOTICE_COOKIES[tone])
         return response
 
-    def redirect(self, address: str, notice: str | None = None) -> Response:
-        """After a change, so that a reload repeats nothing. A notice travels in a cookie: keep arms out of it."""
+    def redirect(self, address: str, notice: str | None = None, warning: str | None = None) -> Response:
+        """After a change, so that a reload repeats nothing.
+
+        A notice says what was done, and a warning what was not. Both travel in a cookie: keep arms out of them.
+        """
         response = RedirectResponse(address, 303)
-        if notice:
-            self.set_cookie(response, _NOTICE_COOKIE, quote(notice[:300]), max_age=60)
+        for tone, text in (("good", notice), ("warning", warning)):
+            if text:
+                self.set_cookie(response, _NOTICE_COOKIES[tone], quote(text[:300]), max_age=60)
         return response
 
     def set_cookie(self, response: Response, name: str, value: str, max_age: int | None = None) -> None:

@@ -45,6 +45,7 @@ def test_the_review_changes_nothing_and_confirming_twice_randomizes_once(unit, s
     assert all(kept in form for kept in ('value="01/003"', 'value="61.5"', 'value="F" required checked'))
     first, second = site.post(str(review.url)), site.post(str(review.url))
     assert first.url == second.url
+    assert 'class="note warning" role="status">This id was confirmed more than once' in second.text
     assert f"Arm for 01/003 {stored(trial, '01/003')['arm']}" in text_of(second)
     assert len(trial.events(type="participant_randomized")) == 1
     again = text_of(site.get(str(review.url)))
@@ -122,6 +123,8 @@ def test_an_outcome_is_recorded_corrected_and_retracted(unit, site):
     carried = hidden(site.get(page), "participant")
     for blank in ({"reason": "typo"}, {"value": "2"}):
         assert site.post(page, carried | blank).status_code == 422
+    same = site.post(page, carried, value="0,0", reason="typo")
+    assert (same.status_code, "is the one on record already" in text_of(same)) == (422, True)
     site.post(page, carried, value="1,5", reason="typo")
     stale = site.post(page, carried, value="3", reason="from an old tab")
     assert (stale.status_code, "changed after you opened" in text_of(stale)) == (409, True)

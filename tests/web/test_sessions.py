@@ -90,6 +90,15 @@ def test_a_session_ends_when_its_token_is_revoked(unit):
     assert (page.url.path, "revoked" in text_of(page)) == ("/sign-in", True)
 
 
+def test_a_form_sent_after_the_session_ended_is_warned_of_once(unit):
+    visitor = signed_in(unit, "admin")
+    del visitor.client.cookies[SESSION_COOKIE]
+    assert (
+        'class="note warning" role="status">What you sent was not saved.' in visitor.post("/tokens/new").text
+    )
+    assert "not saved" not in text_of(visitor.get("/sign-in"))
+
+
 def test_a_browser_gets_a_page_for_an_unknown_address_and_a_program_a_problem_document(unit):
     for path, kind in (("/nowhere", "text/html"), ("/v1/nowhere", "application/problem+json")):
         reply = unit.client.get(path, headers={"Accept": "text/html,*/*"})

@@ -30,7 +30,7 @@ def _page(visit: Visit, template: str, **values: object) -> Response:
     editing = _editing(visit)
     if editing and visit.view.row.status != "draft":
         return visit.redirect(
-            visit.at("definition"), "The trial has opened, so its definition cannot change."
+            visit.at("definition"), warning="The trial has opened, so its definition cannot change."
         )
     form_at, start_at = (
         (visit.at("edit"), visit.at("replace")) if editing else ("/new-trial/form", "/new-trial")

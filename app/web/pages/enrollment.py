@@ -87,7 +87,8 @@ def confirm(visit: TheVisit) -> Response:
     with visit.attempt():
         assignment, created = enroll(visit.service, visit.actor, visit.trial.id, entry)
         repeat = "This id was confirmed more than once. It has one assignment, the first, shown here."
-        return visit.redirect(link(visit.at("assignment"), id=assignment.id), None if created else repeat)
+        address = link(visit.at("assignment"), id=assignment.id)
+        return visit.redirect(address, warning=None if created else repeat)
     if isinstance(visit.error, Unavailable):
         return clinical_page(visit, "retry", entry=entry)
     if isinstance(visit.error, Conflict):

@@ -90,5 +90,5 @@ def follow(visit: TheVisit, job_id: str) -> Response:
 def cancel(visit: TheVisit, job_id: str) -> Response:
     job = jobs.cancel_job(visit.service, visit.actor, job_id)
     return visit.redirect(
-        f"/jobs/{job.id}", None if job.status == "cancelled" else "It had finished already."
+        f"/jobs/{job.id}", warning=None if job.status == "cancelled" else "It had finished already."
     )

@@ -43,10 +43,10 @@ def take_look(visit: TheVisit, trial: str) -> Response:
         if not visit.text("confirm"):
             raise InvalidInput("confirm", "tick this box to take the look")
         look, taken = looks.take_look(visit.service, visit.actor, trial, request)
-        notice = (
-            f"Look {look.number} is taken." if taken else f"Look {look.number} was taken already. Here it is."
-        )
-        return visit.redirect(visit.at(f"looks/{look.number}"), notice)
+        address = visit.at(f"looks/{look.number}")
+        if taken:
+            return visit.redirect(address, f"Look {look.number} is taken.")
+        return visit.redirect(address, warning=f"Look {look.number} was taken already. Here it is.")
     return look_form(visit, trial)
 
 

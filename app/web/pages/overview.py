@@ -103,7 +103,7 @@ def overview(visit: TheVisit, trial: str) -> Response:
 def review_status(visit: TheVisit, trial: str) -> Response:
     if (step := _steps(visit).get(visit.text("status") or "")) is None:
         return visit.redirect(
-            visit.at("overview"), f"Nothing was changed: the trial is {visit.view.row.status}."
+            visit.at("overview"), warning=f"Nothing was changed: the trial is {visit.view.row.status}."
         )
     accrual = read_accrual(visit.service, visit.actor, trial)
     return visit.page("admin/status.html", step=step, accrual=accrual, warnings=_warnings(visit))

@@ -4,6 +4,7 @@ from typing import Any, get_args
 
 from fastapi import Response
 
+from app.definition.errors import InvalidInput
 from app.trials.access import Action
 from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
 from app.trials.errors import Conflict
@@ -26,7 +27,9 @@ def record_or_correct(visit: TheVisit) -> Response:
     correcting = visit.text("previous") is not None
     with visit.attempt():
         require_filled(visit, "value", *["reason"] * correcting)
-        participant = _report_outcome(visit, _outcome(visit, "value"))
+        if (value := _outcome(visit, "value")) == _outcome(visit, "previous"):
+            raise InvalidInput("value", "is the one on record already; give the right one")
+        participant = _report_outcome(visit, value)
         address = visit.at("due") if visit.text("from") == "due" else page_of(visit, participant)
         done = "corrected" if correcting else "recorded"
         return visit.redirect(address, f"The outcome of {participant} is {done}.")
@@ -58,9 +61,7 @@ def _about_participant(visit: Visit, *names: str, **more: object) -> dict[str, A
 def _report_outcome(visit: Visit, value: object) -> str:
     report = _about_participant(visit, "reason", value=value, previous=_outcome(visit, "previous"))
     try:
-        return record_outcome(visit.service, visit.actor, visit.trial.id, OutcomeReport.parse(report))[
-            0
-        ].participant
+        reply, _ = record_outcome(visit.service, visit.actor, visit.trial.id, OutcomeReport.parse(report))
     except Conflict as conflict:
         if conflict.cause != "outcome-differs":
             raise
@@ -69,6 +70,7 @@ def _report_outcome(visit: Visit, value: object) -> str:
             "The outcome was changed after you opened this page, so your entry was not saved. "
             "Check what is on record now before you send it again.",
         ) from None
+    return reply.participant
 
 
 @routes.get("/deviation", **needs(Action.RECORD))
