@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from app.reports.board.words import written_out
 from app.store.chain import Event
 from app.trials.events import EventType
-from app.web.rendering import shown, when, words
+from app.web.rendering import shown, when
 
 Fields = dict[str, Any]
 _DEVIATIONS = {
@@ -173,7 +174,9 @@ def entry_of(event: Event) -> Entry:
     try:
         return _told(event)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
-        return Entry(event, words(event.type), "This event does not have the form that the service writes.")
+        return Entry(
+            event, written_out(event.type), "This event does not have the form that the service writes."
+        )
 
 
 def _told(event: Event) -> Entry:

@@ -13,6 +13,7 @@ from starlette.responses import HTMLResponse
 from app import __version__
 from app.definition.model import plain
 from app.definition.outline import stratum_name
+from app.reports.board.words import written_out
 from app.trials.access import Action
 
 STATIC = Path(__file__).with_name("static")
@@ -23,7 +24,6 @@ PAGE_HEADERS = {
     ),
     "Referrer-Policy": "same-origin",
 }
-_SPELLINGS = {word: word.upper() for word in ("dbcd", "erade", "dawd", "cara", "rsihr")}
 
 
 def link(path: str, **query: object) -> str:
@@ -53,11 +53,6 @@ def figure(number: float | None, form: str = ".2f") -> str:
     return "–" if number is None else format(number, form).replace("-", "−")
 
 
-def words(name: str) -> str:
-    text = " ".join(_SPELLINGS.get(word, word) for word in name.replace("hu_hu", "Hu–Hu").split("_"))
-    return text[:1].upper() + text[1:]
-
-
 templates = Environment(
     loader=ChoiceLoader([PackageLoader("app.web"), PackageLoader("app.reports")]),
     autoescape=True,
@@ -66,7 +61,13 @@ templates = Environment(
     lstrip_blocks=True,
 )
 templates.globals |= {"link": link, "static": static, "Action": Action, "version": __version__}
-templates.filters |= {"when": when, "shown": shown, "figure": figure, "words": words, "stratum": stratum_name}
+templates.filters |= {
+    "when": when,
+    "shown": shown,
+    "figure": figure,
+    "words": written_out,
+    "stratum": stratum_name,
+}
 
 
 def render(template: str, status: int = 200, **values: Any) -> HTMLResponse:

@@ -255,3 +255,8 @@ def test_a_reason_with_tabs_accents_and_emoji_can_be_printed():
     story.deaths("control", 1, 2)
     text = words(story.look("one\ttwo\r\nthree 低\u0301 a\u20dd 👩\u200d⚕\ufe0f \ue000").closed(), "pdf")
     assert "The reason given: one two three [U+4F4E]" in text
+
+
+def test_the_plan_spells_the_method_as_the_console_does():
+    source = fewer_deaths_on_treatment(design={"method": "erade", "target": "rsihr"}).closed()
+    assert rows(source, "The monitoring plan")["Randomization"] == ["ERADE"]

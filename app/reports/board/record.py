@@ -4,7 +4,7 @@ from app.definition.monitoring import Monitoring
 from app.reports.board.census import Census
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
-from app.reports.board.words import ABSENT, counted, fixed, moment, percent
+from app.reports.board.words import ABSENT, counted, fixed, moment, percent, written_out
 from app.trials.looks import ON_SCHEDULE, Look
 from app.trials.report_sources import ClosedSource
 
@@ -26,7 +26,7 @@ def plan(source: Looked) -> Blocks:
     scope = "within each stratum" if rule.scope == "strata" else "over all participants"
     margin = f"{100 * rule.margin:g} percentage points" if trial.binary else f"{rule.margin:g}"
     yield facts(
-        ("Randomization", trial.design.method.replace("_", " ").capitalize()),
+        ("Randomization", written_out(trial.design.method)),
         ("Comparisons", f"{rule.comparisons(trial):,}: each arm against the control, {scope}"),
         (
             "Test",

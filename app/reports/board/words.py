@@ -1,4 +1,4 @@
-"""Numbers and times as a report prints them."""
+"""Names, numbers and times as a report prints them."""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -9,7 +9,14 @@ from app.definition.outline import Outline
 
 ABSENT = "–"
 DAY = 86_400
+_SPELLINGS = {word: word.upper() for word in ("dbcd", "erade", "dawd", "cara", "rsihr")}
 Item = TypeVar("Item")
+
+
+def written_out(name: str) -> str:
+    """A name from the API, such as a method's, as a sentence starts with it."""
+    text = " ".join(_SPELLINGS.get(word, word) for word in name.replace("hu_hu", "Hu–Hu").split("_"))
+    return text[:1].upper() + text[1:]
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

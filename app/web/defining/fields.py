@@ -7,8 +7,8 @@ from typing import Any
 
 from app.definition.monitoring import Futility, Monitoring
 from app.methods.catalogue import MethodDescription, catalogue
+from app.reports.board.words import written_out
 from app.web.defining.values import Kind, write
-from app.web.rendering import words
 
 Schema = dict[str, Any]
 _HOW: dict[Kind, str] = {
@@ -41,7 +41,7 @@ class Field:
 
 
 def label_of(name: str) -> str:
-    return _LABELS.get(name, words(name))
+    return _LABELS.get(name, written_out(name))
 
 
 def _kind(schema: Schema) -> Kind:
