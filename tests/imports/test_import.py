@@ -44,6 +44,18 @@ def test_a_dry_run_and_a_repeat_change_nothing(unit):
     assert trial.stored() == after
 
 
+def test_a_file_of_several_batches_is_recorded_in_its_order_or_not_at_all(unit, monkeypatch):
+    monkeypatch.setattr("app.reports.imports.outcomes.PAGE", 2)
+    trial = trial_with(unit, *"ABCDE")
+    file, before = "participant,outcome\ne,dead\nB,alive\nD,alive\nE,Dead\nA,dead\nC,alive\n", trial.stored()
+    assert list(faults(send(trial.site, file + "E,alive"))) == ["row 8"]
+    assert trial.stored() == before
+    assert counts(send(trial.site, file)) == (5, 0, 0)
+    assert [event["participant"] for event in trial.events(type="outcome_recorded")] == list("EBDAC")
+    assert [value for _, value in recorded(trial)] == ["dead", "alive", "alive", "alive", "dead"]
+    trial.assert_verifies()
+
+
 def test_every_bad_row_is_named_and_nothing_is_stored(unit):
     trial = trial_with(unit, "A", "B", "C", "D")
     trial.record("B", "dead")

@@ -1,20 +1,22 @@
 """Importing a file of outcomes: all of its rows or none."""
 
 from itertools import islice
+from typing import NamedTuple
 
 from pydantic import BaseModel, Field
 
 from app.definition.errors import Fault, InvalidInput, quoted
+from app.definition.text import fold
 from app.reports.imports.cells import Cell, row_field
 from app.reports.imports.options import ImportOptions
 from app.reports.imports.roster import Roster
 from app.reports.imports.table import MOST_BAD_ROWS, Entries, read_table
 from app.reports.imports.values import Values, labels_of
-from app.store.participants import PAGE, ParticipantRow
+from app.store.participants import PAGE, ParticipantRow, find_many
 from app.trials.access import Action, Actor
 from app.trials.outcomes import count_outcomes
 from app.trials.replies import TrialScoped
-from app.trials.service import Service
+from app.trials.service import Service, TrialChange
 
 PREVIEWED = 500
 
@@ -51,8 +53,13 @@ def import_outcomes(
         if plan.new:
             change.require_unlocked()
             if not options.dry_run:
-                count_outcomes(change, plan.new)
+                plan.record(change)
     return plan.result(options.dry_run, change.trial.rehearsal)
+
+
+class _Given(NamedTuple):
+    row: int
+    value: str | float
 
 
 class _Plan:
@@ -60,9 +67,9 @@ class _Plan:
 
     def __init__(self, roster: Roster, values: Values) -> None:
         self.roster, self.values = roster, values
-        self.new: list[tuple[ParticipantRow, str | float]] = []
+        self.new: list[str] = []  # only ids: whole records of a large file would take hundreds of megabytes
         self._named: set[str] = set()
-        self._given: dict[str, tuple[int, str | float]] = {}
+        self._given: dict[str, _Given] = {}
 
     def check(self, entries: Entries) -> None:
         bad: list[tuple[int, str]] = []
@@ -88,14 +95,20 @@ class _Plan:
         if (value := self.values.read(outcome)) is None:
             return
         _require_no_correction(row, value)
-        first_number, first = self._given.setdefault(row.id, (number, value))
+        first_number, first = self._given.setdefault(row.id, _Given(number, value))
         if first != value:
             raise InvalidInput(
                 "",
                 f"gives {quoted(row.id)} the outcome {quoted(value)}, but row {first_number} gives {quoted(first)}",
             )
         if first_number == number and row.outcome is None:
-            self.new.append((row, value))
+            self.new.append(row.id)
+
+    def record(self, change: TrialChange) -> None:
+        for start in range(0, len(self.new), PAGE):
+            ids = self.new[start : start + PAGE]
+            rows = find_many(change.connection, change.row.id, ids)
+            count_outcomes(change, [(rows[fold(one)], self._given[one].value) for one in ids])
 
     def result(self, dry_run: bool, rehearsal: bool) -> ImportResult:
         return ImportResult(
@@ -105,8 +118,7 @@ class _Plan:
             dry_run=dry_run,
             rehearsal=rehearsal,
             preview=[
-                ImportedOutcome(row=self._given[row.id][0], participant=row.id, value=value)
-                for row, value in self.new[:PREVIEWED]
+                ImportedOutcome(participant=one, **self._given[one]._asdict()) for one in self.new[:PREVIEWED]
             ],
         )
 
