@@ -140,7 +140,7 @@ def test_local_conventions(scores, file, options, value):
         ("participant,outcome\n7,1,5", "more cells"),
         ("participant,outcome,note\n7,1,5,", "more cells"),
         ('participant,outcome,note\n7,1,"tall\n8,2,"short"', "quotation mark"),
-        ("participant,outcome\n7,nan", "not a number"),
+        ("participant,outcome\n7,NaN", "'NaN' is not a number"),
         ("participant,outcome\n7,10²", "not a number"),
         ("participant,outcome\n7,1e999", "not allowed"),
     ],
@@ -169,6 +169,14 @@ def test_a_code_page_is_told_from_the_trials_own_words(unit):
     either = "participant;outcome\né1;dead".encode("cp1252")
     assert "`encoding`" in faults(send(trial.site, either))["row 2"]
     assert previewed(trial, either, encoding="windows-1252") == {"é1": "dead"}
+
+
+def test_one_stray_byte_is_traced_and_its_garbled_labels_are_not_taken_for_missing_codes(unit):
+    trial = trial_with(unit, "A", "B", outcome={"type": "binary", "success": "guéri", "failure": "dead"})
+    file = "participant,outcome,note\nA,guéri,\n".encode() + b"B,dead,caf\xe9\n"
+    advice = faults(send(trial.site, file))["row 2"]
+    assert ("`encoding`" in advice, "`missing`" in advice) == (True, False)
+    assert "in line 3" in faults(send(trial.site, file, encoding="utf-8"))["file"]
 
 
 def test_the_export_imports_back_unchanged(unit):

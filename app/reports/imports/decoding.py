@@ -58,9 +58,11 @@ def _unmarked_utf16(content: bytes) -> str | None:
 def _strictly(content: bytes, encoding: str) -> str:
     try:
         return content.decode(encoding)
-    except UnicodeError:
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InvalidInput(
-            "file", f"is not valid {encoding} text; save it again as CSV UTF-8, or name its `encoding`"
+            "file",
+            f"is not valid {encoding} text in line {line:,}; save it again as CSV UTF-8, or name its `encoding`",
         ) from None
 
 

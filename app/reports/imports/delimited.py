@@ -28,7 +28,9 @@ def read_delimited(text: str, search: HeaderSearch) -> tuple[Header, Iterator[Ro
     """The header, the rows below it, and the separator: the one that reveals the header."""
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\x00" in text:
-        raise InvalidInput("file", "is neither text nor an xlsx workbook; save it as CSV UTF-8 or as xlsx")
+        raise InvalidInput(
+            "file", "holds a NUL, so it is neither text nor an xlsx workbook; save it as CSV UTF-8 or as xlsx"
+        )
     # A spreadsheet hides this line, so it gets no row number.
     declared = _DECLARED.match(text)
     failures = []

@@ -20,9 +20,9 @@ _STYLES = {"point": (".", _pattern(".", ",")), "comma": (",", _pattern(",", ".")
 
 
 def readings(text: str) -> dict[str, float]:
-    """The number that lower-case text stands for with each decimal mark that fits it."""
+    """The number that text stands for with each decimal mark that fits it."""
     found = {}
-    text = text.translate(_PLAIN)
+    text = text.lower().translate(_PLAIN)
     for name, (mark, pattern) in _STYLES.items():
         if len(text) <= _LONGEST and (match := pattern.fullmatch(text)):
             digits = text.replace(match["gap"], "") if match["gap"] else text

@@ -15,7 +15,7 @@ def labels_of(outcome: Outcome) -> list[str]:
 
 
 def _spelling(cell: Cell) -> str:
-    return unguarded(text_of(cell)).lower()
+    return unguarded(text_of(cell))
 
 
 def _sure_number(text: str) -> float | None:
@@ -27,7 +27,7 @@ class Values:
     """Reads the outcome column of one file."""
 
     def __init__(self, outcome: Outcome, options: ImportOptions, table: Table) -> None:
-        self.outcome = outcome
+        self.outcome, self.encoding_unknown = outcome, bool(table.code_pages)
         self.codes = {"", *map(fold, options.missing)}
         # A program that writes -99 as -99.0 still means the code.
         self.numeric_codes = {_sure_number(code) for code in self.codes} - {None}
@@ -62,8 +62,7 @@ class Values:
         equal = [label for label in labels if number is not None and _sure_number(label) == number]
         if len(equal) == 1:
             return equal[0]
-        raise InvalidInput(
-            "",
-            f"{quoted(text)} is not allowed; use one of {listed(labels)}, "
-            "or name it in `missing` if it means no outcome",
-        )
+        mend = "name it in `missing` if it means no outcome"
+        if self.encoding_unknown and not text.isascii():
+            mend = "name the file's `encoding` if it looks garbled"
+        raise InvalidInput("", f"{quoted(text)} is not allowed; use one of {listed(labels)}, or {mend}")
