@@ -186,6 +186,8 @@ def test_the_pharmacy_sees_the_arm_and_a_warning_but_no_outcome(unit):
     pharmacy, address = signed_in(unit, "pharmacy", site="paris"), at(trial, "lookup", code=code.lower())
     page = text_of(pharmacy.get(address))
     assert (f"Arm for p1 {stored(trial)['arm']}" in page, "Stop" in page) == (True, False)
+    own = signed_in(unit, "site", site="paris").get(at(trial, "assignment", id="p1"))
+    assert ("Unblinded: keep this" in page, "Unblinded" in text_of(own)) == (True, False)
     trial.deviate("p1", "withdrawn")
     assert "Stop: check with the site before dispensing Withdrawn" in text_of(pharmacy.get(address))
     assert pharmacy.get(at(trial, "lookup", code=elsewhere)).status_code == 404

@@ -149,9 +149,9 @@ def _arms_table(source: Looked) -> Table:
     title = measure(trial)
     counts = [Column("Randomized"), Column("With an outcome")]
     if isinstance(trial.outcome, BinaryOutcome):
-        counts += [Column(f"“{trial.outcome.failure}”"), Column(f"“{trial.outcome.success}”")]
+        counts += [Column(f"“{label}”", 1.25) for label in (trial.outcome.failure, trial.outcome.success)]
     rows = [_arm_row(trial, arm) for arm in source.looks[-1].statistics.overall.arms]
-    return Table([text_column("Arm", 2.8), *counts, Column(title[0].upper() + title[1:])], rows)
+    return Table([text_column("Arm", 2.3), *counts, Column(title[0].upper() + title[1:], 1.25)], rows)
 
 
 def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
