@@ -8,6 +8,7 @@ from urllib.parse import urljoin
 
 import pytest
 
+from app.definition.times import now
 from app.trials.access import ROLES
 from app.web import pages
 from tests.support.client import body
@@ -24,9 +25,14 @@ ROUTES = [
 OPEN_TO_ALL = {"/", "/sign-in", "/docs"}
 
 
-def trial_with(unit, arms):
+def trial_with(unit, arms, **changes):
     trial = unit.trial(
-        title=f"title{MARKUP}", arms=ARMS, sites=[SITE], blinding="double", monitoring={"looks": [0.5, 1]}
+        **changes,
+        title=f"title{MARKUP}",
+        arms=ARMS,
+        sites=[SITE],
+        blinding="double",
+        monitoring={"looks": [0.5, 1]},
     )
     for participant, arm, value in zip([FIRST, "P2", "P3"], arms, ["alive", "dead", None], strict=True):
         code = trial.manual(participant, arm, SITE)["code"]
@@ -76,14 +82,16 @@ def test_every_link_works_and_users_text_stays_text(unit, trial, role):
         assert not re.search(r'(src|href|action)="(https?:)?//', reply.text), address
 
 
-def test_a_blinded_roles_pages_are_the_same_whatever_the_arms(unit, trial):
+def test_a_blinded_roles_pages_are_the_same_whatever_the_arms(unit, monkeypatch):
     def seen(role, trial):
         varying = r"[0-9a-f]{12,}|[A-Z][A-Z2-9]{3}-[A-Z2-9]{4}|\d\d:\d\d[:\d.]*|\d+ \w+ \d{4}|\d{4}-\d\d-\d\d"
         own = (reply for address, reply in crawl(unit, role, trial).items() if trial.id in address)
         texts = [text_of(reply).replace(trial.id, "") for reply in own]
         return [re.sub(varying, "", text) for text in texts]
 
-    one, other = trial_with(unit, [ARMS[0], ARMS[1], ARMS[1]]), trial_with(unit, [ARMS[1], ARMS[0], ARMS[0]])
+    moment = now()  # the open report tells how long outcomes took, so the clock must stand still
+    monkeypatch.setattr(unit.service, "rehearsal_clock", lambda: moment)
+    one, other = (trial_with(unit, [first, rest, rest], rehearsal=True) for first, rest in (ARMS, ARMS[::-1]))
     for role in ("admin", "site", "auditor"):
         assert seen(role, one) == seen(role, other), role
     assert seen("pharmacy", one) != seen("pharmacy", other)
