@@ -73,8 +73,9 @@ class Actor:
 
     def require(self, action: Action, trial: str | None = None) -> None:
         if not self.may(action):
+            roles = " or ".join(filter(None, [", ".join(action.roles[:-1]), action.roles[-1]]))
             raise WrongRole(
-                f"The {self.role} role may not {action.words}. Use a token with the role {' or '.join(action.roles)}."
+                f"The {self.role} role may not {action.words}. Use a token with the role {roles}."
             )
         if trial is not None and self.trial not in (None, trial):
             raise WrongScope(f"This token is limited to the trial {quoted(self.trial)}.")

@@ -23,8 +23,8 @@ def home(visit: TheVisit) -> Response:
         visit.signed_in = resume(visit.service, visit.secret)
     except NotSignedIn:
         return sign_in_form(visit)
-    trials = list_trials(visit.service, visit.actor, Paging(limit=2)).items
-    return visit.redirect(f"/trials/{trials[0].id}" if len(trials) == 1 else "/trials")
+    first = list_trials(visit.service, visit.actor, Paging(limit=1))
+    return visit.redirect(f"/trials/{first.items[0].id}" if first.items and not first.next else "/trials")
 
 
 @routes.get("/sign-in", **needs(None))

@@ -13,8 +13,8 @@ from app.reports.simulation.page import as_yaml
 from app.simulation.rerandomization import RerandomizationResult
 from app.trials import jobs
 from app.trials.access import Action
-from app.trials.lifecycle import list_trials
-from app.trials.paging import MOST_ITEMS, Paging
+from app.trials.lifecycle import trial_titles
+from app.trials.paging import Paging
 from app.web import job_forms
 from app.web.guard import TheVisit, needs, router
 from app.web.job_forms import FORMS
@@ -37,8 +37,7 @@ def choose_trial(visit: TheVisit, kind: Kind) -> Response:
         form, values = FORMS[study.job.kind], job_forms.values_of(study)
         entries = form.entries(study.trial)
         return visit.page("jobs/form.html", kind=form.kind, trial=study.trial, entries=entries, values=values)
-    trials = list_trials(visit.service, visit.actor, Paging(limit=MOST_ITEMS))
-    return visit.page("jobs/choose.html", kind=kind, trials=trials)
+    return visit.page("jobs/choose.html", kind=kind, titles=trial_titles(visit.service, visit.actor))
 
 
 @routes.post("/new/{kind}", **_NEEDS)

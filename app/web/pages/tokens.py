@@ -9,8 +9,8 @@ from app.definition.errors import InvalidInput
 from app.definition.times import now
 from app.trials import tokens
 from app.trials.access import ISSUES, Action
-from app.trials.lifecycle import list_trials
-from app.trials.paging import MOST_ITEMS, Paging
+from app.trials.lifecycle import trial_titles
+from app.trials.paging import Paging
 from app.trials.tokens import IssuedToken, TokenRequest
 from app.web.guard import TheVisit, needs, router
 from app.web.visit import Visit
@@ -35,11 +35,11 @@ def token_list(visit: TheVisit) -> Response:
 
 @routes.get("/new", **ISSUER)
 def token_form(visit: TheVisit) -> Response:
-    trials = [trial.id for trial in list_trials(visit.service, visit.actor, Paging(limit=MOST_ITEMS)).items]
+    trials = trial_titles(visit.service, visit.actor)
     return visit.page(
         "admin/new_token.html",
         roles=[(role, text) for role, text in _PURPOSES.items() if role in ISSUES[visit.actor.role]],
-        # One that is asked for stays chosen even past the list's end, so that the scope never widens unseen.
+        # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
         trials=dict.fromkeys([*trials, *visit.filled("trial").values()]),
         key=visit.form.get("key") or secrets.token_hex(16),
     )
