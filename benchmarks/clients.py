@@ -20,7 +20,7 @@ from app.trials.service import Service
 from app.trials.tokens import TokenRequest, issue_as_operator
 from benchmarks.trials import ADMIN
 
-Request = tuple[str, str, Any]  # method, path, JSON
+Request = tuple[str, str, Any]  # method, path, and JSON or a file's text
 _ids = count()
 
 
@@ -61,7 +61,7 @@ class Server:
         with socket.create_connection(("127.0.0.1", self.port)) as line, line.makefile("rb") as replies:
             for _ in range(requests):
                 method, path, document = next_request()
-                body = "" if document is None else json.dumps(document)
+                body = json.dumps(document) if isinstance(document, dict) else document or ""
                 head = f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\n"
                 start = time.perf_counter()
                 line.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
@@ -86,7 +86,7 @@ def peak_megabytes(pid: int | str = "self") -> float:
 def enrolling(trial: str, strata: int = 5) -> Callable[[], Request]:
     def request() -> Request:
         number = next(_ids)
-        document = {"id": f"N{number}", "covariates": {"group": str(number % strata)}}
+        document = {"id": f"E{number}", "covariates": {"group": str(number % strata)}}
         return "POST", f"/v1/trials/{trial}/participants", document
 
     return request

@@ -1,10 +1,11 @@
 """How each request's cost grows with the trial: python -m benchmarks.growth"""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from statistics import median
 
-from benchmarks.clients import Request, Server, serving
+from benchmarks.clients import Request, Server, enrolling, serving
 from benchmarks.trials import fill, open_trial, throwaway
 
 SIZES = (1_000, 10_000, 100_000)
@@ -46,6 +47,20 @@ def outcome(trial: str, number: int) -> Request:
     return "POST", f"{trial}/outcomes", {"participant": f"N{number}", "value": "success"}
 
 
+def correction(participant: str) -> dict[str, str]:
+    return {"participant": participant, "value": "failure", "previous": "success", "reason": "a benchmark"}
+
+
+def longest_enrollment_during_a_correction(server: Server, size: int) -> float:
+    request, longest = ("POST", f"/v1/trials/of-{size}/outcomes", correction("N1")), 0.0
+    with ThreadPoolExecutor(1) as thread:
+        correcting = thread.submit(server.run, "site", [lambda: request], 1)
+        while not (longest and correcting.done()):
+            longest = max(longest, server.run("site", [enrolling(f"of-{size}")], 1).milliseconds())
+    correcting.result()
+    return longest
+
+
 def main() -> None:
     with throwaway() as installation:
         service = installation.service
@@ -60,13 +75,8 @@ def main() -> None:
                 steady(server, "statistician", lambda trial, _: ("GET", f"{trial}/statistics", None)),
             )
             show("export", once(server, "statistician", "GET", "/export"))
-            correction = {
-                "participant": "N0",
-                "value": "failure",
-                "previous": "success",
-                "reason": "a benchmark",
-            }
-            show("correction", once(server, "site", "POST", "/outcomes", correction))
+            show("correction", once(server, "site", "POST", "/outcomes", correction("N0")))
+            show("longest wait", [longest_enrollment_during_a_correction(server, size) for size in SIZES])
             show("verification", once(server, "statistician", "GET", "/audit/verification"))
             once(server, "statistician", "POST", "/looks", {"number": 1, "reason": "a benchmark"})
             once(server, "statistician", "GET", "/looks/1/report?format=pdf")  # loads matplotlib and Typst

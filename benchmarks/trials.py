@@ -46,8 +46,8 @@ def open_trial(service: Service, trial_id: str, strata: int = 5, **changes: Any)
     return trial
 
 
-def fill(service: Service, trial: Trial, participants: int) -> None:
-    """Adds participants P<sequence> with outcomes, many to a transaction so that it takes minutes, not hours."""
+def fill(service: Service, trial: Trial, participants: int, outcomes: bool = True) -> None:
+    """Adds participants P<sequence>, many to a transaction so that it takes minutes, not hours."""
     rng = random.Random(participants)
     for start in range(0, participants, _BATCH):
         with service.changing(SITE, Action.RANDOMIZE, trial.id) as change:
@@ -61,4 +61,5 @@ def fill(service: Service, trial: Trial, participants: int) -> None:
                 )
                 for _ in range(min(_BATCH, participants - start))
             ]
-            count_outcomes(change, [(row, rng.choice(["success", "failure"])) for row in rows])
+            if outcomes:
+                count_outcomes(change, [(row, rng.choice(["success", "failure"])) for row in rows])
