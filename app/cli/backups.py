@@ -1,7 +1,5 @@
 """`urnwise backup` and `urnwise restore`."""
 
-import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -30,7 +28,6 @@ def backup(
     from app.settings import Settings
     from app.trials.backups import back_up
 
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so the partial file is removed
     manifest = back_up(Settings(), file, key, overwrite)
     print(f"Backed up to {file} ({file.stat().st_size:,} bytes).")
     if manifest.key_included:

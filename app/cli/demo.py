@@ -1,11 +1,11 @@
 """`urnwise demo`."""
 
 import signal
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from app.cli.serve import Port
+from app.cli.signals import unwinding_on
 
 _INTRODUCTION = """\
 Two rehearsal trials are under way. Their patients are synthetic and their history is dated over past months.
@@ -23,12 +23,14 @@ def demo(port: Port = 8000) -> None:
     from app.trials.demo import stage
     from app.trials.startup import started
 
-    _clean_up_on_signals()
     with (
+        unwinding_on(signal.SIGINT, signal.SIGTERM),
         listen("127.0.0.1", port) as socket,
         TemporaryDirectory(prefix="urnwise-demo-") as folder,
         # Each setting is given, so that none comes from the environment of a real service.
-        started(Settings(data_dir=Path(folder), database_url=None, master_key=None)) as installation,
+        started(
+            Settings(data_dir=Path(folder), database_url=None, master_key=None, atomic_page_writes=False)
+        ) as installation,
     ):
         print(f"Preparing the demo in {folder}", flush=True)
         sign_ins, address = stage(installation.service, operator()), address_of(socket)
@@ -37,18 +39,3 @@ def demo(port: Port = 8000) -> None:
             print(f"{issued.role}: {invitation}\n  {issued.token}\n  {address}/#token={issued.token}\n")
         print(f"Urnwise is serving at {address}", flush=True)
         run_server(installation, socket, workers=1)
-
-
-def _clean_up_on_signals() -> None:
-    """Until the server takes the signals over, they unwind the stack; a second one cannot cut that short."""
-    stopping = (signal.SIGINT, signal.SIGTERM)
-
-    def leave(number: int, _: object) -> None:
-        for each in stopping:
-            signal.signal(each, signal.SIG_IGN)
-        sys.exit(128 + number)
-
-    for number in stopping:
-        signal.signal(number, leave)
-    if sys.platform != "win32":  # a closed terminal
-        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))

@@ -1,8 +1,14 @@
 """`urnwise key`."""
 
-from typing import Annotated
+import os
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from app.definition.errors import UrnwiseError
+
+if TYPE_CHECKING:
+    from app.store.master_key import KeyPlace
 
 command = typer.Typer(
     help="Replace the master key: add, restart every instance, rotate.", no_args_is_help=True
@@ -21,7 +27,7 @@ def add() -> None:
     from app.trials.startup import key_place, require_existing, started
 
     require_existing(settings := Settings())
-    place = key_place(settings)
+    _require_owner(place := key_place(settings))
     with started(settings) as installation:
         new = add_key(installation.service.database, place)
     if place.configured:
@@ -48,7 +54,7 @@ def rotate(
     from app.trials.startup import key_place, require_existing, started
 
     require_existing(settings := Settings())
-    place = key_place(settings)
+    _require_owner(place := key_place(settings))
     with started(settings) as installation:
         database = installation.service.database
         rotation.require_new_key(installation.service.master_key, place)
@@ -65,3 +71,13 @@ def rotate(
     print(
         "Earlier backups need the old key, so keep it as long as them. Copy the new key, and take a backup."
     )
+
+
+def _require_owner(place: "KeyPlace") -> None:
+    """The new file would be ours alone, and a service that runs as another user could not start again."""
+    if os.name != "posix" or place.configured or not place.file.exists():
+        return
+    if (owner := place.file.stat().st_uid) != os.geteuid():
+        raise UrnwiseError(
+            f"{place.file} belongs to user {owner}, who could not read it afterwards. Run this as that user."
+        )

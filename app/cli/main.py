@@ -1,11 +1,13 @@
 """The commands. Each imports what it needs when it runs, so that `--help` and the others start fast."""
 
+import signal
 import sys
 
 import typer
 
 from app import __version__
 from app.cli import backups, calibrate, demo, keys, migrate, serve, simulate, tokens, verify, worker
+from app.cli.signals import unwinding_on
 from app.definition.errors import UrnwiseError
 
 command = typer.Typer(
@@ -44,7 +46,8 @@ def _options(
 
 def main() -> None:
     try:
-        command(prog_name="urnwise")
+        with unwinding_on(signal.SIGTERM):
+            command(prog_name="urnwise")
     except UrnwiseError as error:
         cause = getattr(error, "operator_detail", "")
         sys.exit(f"urnwise: {f'The database cannot be used: {cause}' if cause else error}")

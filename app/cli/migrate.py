@@ -1,5 +1,6 @@
 """`urnwise migrate`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -14,11 +15,13 @@ def migrate(
     ] = None,
 ) -> None:
     """Bring the database up to this version, as the role that owns it. Needs no master key."""
+    from app.cli.new_database import warn_if_new
     from app.settings import Settings
     from app.store import roles, schema
     from app.trials.startup import connected
 
-    with connected(Settings()) as (database, _):
+    warn_if_new(settings := Settings(), partial(typer.echo, err=True))
+    with connected(settings) as (database, _):
         changed = schema.migrate(database)
         print(f"The database {'is now' if changed else 'was already'} at schema {schema.REVISIONS[-1]}.")
         if runtime_role is not None:

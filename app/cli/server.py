@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING
 import uvicorn
 from uvicorn.supervisors import Multiprocess
 
+from app.cli.signals import ignore_hangup, keeping_hangup
 from app.cli.worker import run_jobs
 from app.definition.errors import UrnwiseError
 from app.http.logs import log_as_json
@@ -97,6 +98,7 @@ def _stop_with_parent() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
     if parent is not None:
+        ignore_hangup()  # the parent gets it too, and lets the work under way finish
         threading.Thread(target=watch, daemon=True).start()
 
 
@@ -149,7 +151,9 @@ def run_server(
             # Each worker keeps its counts in a file there, and whichever is asked adds them up.
             counts = stack.enter_context(tempfile.TemporaryDirectory(prefix="urnwise-metrics-"))
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = counts
-            Multiprocess(config, sockets=[listener]).run()
+            with keeping_hangup():  # uvicorn would restart the workers, which hides an unread new master key
+                supervisor = Multiprocess(config, sockets=[listener])
+            supervisor.run()
             return
         server = uvicorn.Server(config)
         # uvicorn raises the signal again once it has drained; by default that would end us before the clean-up.

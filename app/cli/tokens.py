@@ -1,5 +1,6 @@
 """`urnwise token`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -16,6 +17,7 @@ def create(
     expires_at: Annotated[str | None, typer.Option(help="ISO 8601, with an offset.")] = None,
 ) -> None:
     """Print a new token, alone, on standard output. Works beside a running server."""
+    from app.cli.new_database import warn_if_new
     from app.cli.operator import operator
     from app.settings import Settings
     from app.trials.startup import started
@@ -24,5 +26,6 @@ def create(
     request = TokenRequest.parse(
         {"name": name, "role": role, "trial": trial, "site": site, "expires_at": expires_at}
     )
-    with started(Settings()) as installation:
+    warn_if_new(settings := Settings(), partial(typer.echo, err=True))
+    with started(settings) as installation:
         print(issue_as_operator(installation.service, operator(), request).token)

@@ -21,12 +21,17 @@ def worker(
     scheduler: Annotated[str | None, typer.Option(help="Run the batches on this Dask scheduler.")] = None,
 ) -> None:
     """Run the service's queued jobs, with the same settings as `serve`, on this or another machine."""
+    from app.cli.new_database import warn_if_new
     from app.http.logs import log_as_json
     from app.settings import Settings
+    from app.simulation.executors import executor_for
     from app.trials.startup import started
 
-    with started(Settings()) as installation:
-        log_as_json()
+    with executor_for(workers, scheduler):
+        pass  # Found only later, a wrong option would fail every job in the queue.
+    log_as_json()
+    warn_if_new(settings := Settings(), log.warning)
+    with started(settings) as installation:
         log.info("Urnwise is waiting for jobs")
         run_jobs(installation.service, workers, scheduler)
 

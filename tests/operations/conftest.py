@@ -24,9 +24,8 @@ def superuser(service):
 
 
 @pytest.fixture
-def run(monkeypatch):
+def run():
     """The command, in this process. Gives what it printed, and raises what it would have reported."""
-    monkeypatch.setattr("app.cli.backups.signal.signal", lambda *_: None)
 
     def run(settings, *arguments, status=0, **options):
         key = settings.master_key and settings.master_key.get_secret_value()

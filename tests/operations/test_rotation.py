@@ -90,3 +90,14 @@ def test_a_service_that_missed_a_rotation_opens_no_trial_under_the_retired_key(p
         trial = unit.draft()
         unit.service.master_key = MasterKey(MASTER_KEY)
         assert "restart" in refusal(trial.admin.post("/status", {"status": "open"}), 503)
+
+
+def test_another_user_cannot_take_the_key_file_from_the_service(place, run, monkeypatch):
+    with started(place):
+        file = key_place(place).file
+    before = file.read_text()
+    monkeypatch.setattr("os.geteuid", lambda: file.stat().st_uid + 1)
+    for command in ("add", "rotate"):
+        with pytest.raises(UrnwiseError, match="Run this as that user"):
+            run(place, "key", command)
+    assert file.read_text() == before

@@ -1,6 +1,7 @@
 """The operator's commands in real processes, and what needs a PostgreSQL of its own."""
 
 import re
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from app.definition.errors import UrnwiseError
 from app.settings import Settings
 from app.store.embedded import EmbeddedServer, binaries, cluster
+from app.store.embedded.cluster import Cluster
 from app.trials.startup import started
 from tests.support.client import RunningTrial, Unit
 from tests.support.databases import scratch_folder, sql
@@ -62,3 +64,18 @@ def test_a_server_that_could_lose_writes_is_refused(data_dir, monkeypatch):
             with pytest.raises(UrnwiseError, match="fsync off") as caught, started(settings):
                 pass
             assert ("full_page_writes off" in str(caught.value)) != atomic
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_closing_the_terminal_stops_the_service_and_its_database(data_dir, workers):
+    with serving("--workers", workers, data_dir=data_dir) as server:
+        server.process.send_signal(signal.SIGHUP)
+        assert server.process.wait(40) == 0
+    assert not Cluster(data_dir).is_alive()
+
+
+@pytest.mark.parametrize("command", ["token create --name unit --role admin", "migrate"])
+def test_a_command_in_a_mistyped_folder_says_so(data_dir, command):
+    result = urnwise(*command.split(), data_dir=data_dir)
+    assert (result.returncode, len(result.stdout.splitlines())) == (0, 1)
+    assert f"new database in {data_dir}" in result.stderr
