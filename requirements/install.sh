@@ -7,6 +7,8 @@ wanted=$1
 fail() { printf '%s\n' "$@" >&2; exit 1; }
 is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; }
 is_current() { [ "$(cat ".venv/$1.stamp" 2>/dev/null)" = "$stamp" ]; }
+identity() { "$1" -c 'import sys; print(sys.base_prefix, sys.version)' 2>/dev/null; }
+is_chosen() { [ -z "${PYTHON:-}" ] || [ "$(identity "$PYTHON")" = "$(identity "$1")" ]; }
 has_pip() { .venv/bin/python -c 'import pip' 2>/dev/null; }
 
 find_python() {
@@ -34,7 +36,7 @@ add_pip() {
 # The folder counts too, since a moved .venv points at its old place.
 stamp=$({ pwd -P; cat pyproject.toml requirements/*.txt; } | cksum)
 
-if is_recent .venv/bin/python; then
+if is_recent .venv/bin/python && is_chosen .venv/bin/python; then
     if is_current dev || is_current "$wanted"; then exit 0; fi
     # A copied or moved .venv has scripts that name another interpreter.
     if [ -f .venv/home.stamp ] && [ "$(cat .venv/home.stamp)" != "$(pwd -P)" ]; then fresh=yes; else fresh=no; fi

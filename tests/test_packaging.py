@@ -15,6 +15,8 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from app import __version__
+
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 DOCKERFILE = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
@@ -45,13 +47,23 @@ def test_the_tests_run_on_the_versions_that_are_shipped():
     assert locked("runtime") < locked("dev")
 
 
-def test_make_says_when_python_is_unsuitable(tmp_path):
+@pytest.mark.parametrize("installed", [False, True])
+def test_make_says_when_python_is_unsuitable(tmp_path, installed):
+    if installed:  # with another interpreter, which must not be used in silence
+        (tmp_path / ".venv/bin").mkdir(parents=True)
+        (tmp_path / ".venv/bin/python").symlink_to(sys.executable)
     shutil.copy(ROOT / "Makefile", tmp_path)
     shutil.copytree(ROOT / "requirements", tmp_path / "requirements")
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     result = subprocess.run(["make", "run", "PYTHON=false"], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode != 0
     assert "needs Python 3.11 or newer" in result.stderr
+    assert (tmp_path / ".venv").exists() == installed
+
+
+def test_a_trials_log_names_the_version_that_opened_it(unit):
+    (opened,) = unit.trial().events(type="trial_opened")
+    assert opened["data"]["software_version"] == __version__
 
 
 def test_the_image_copies_only_files_that_reach_the_build():
