@@ -83,7 +83,8 @@ def _key_for(archive: Archive, place: KeyPlace) -> MasterKey:
         )
     if not key.opens(manifest.key_check.encode()):
         mend = (
-            "Take it away, and the backup's own is used"
+            f"Keep it, and restore with URNWISE_DATA_DIR naming a new folder and without {SETTING}, "
+            "so that the backup's own is used"
             if own and archive.key
             else "Provide the key of that time"
         )

@@ -101,6 +101,9 @@ def test_a_backup_without_the_key_names_its_place_and_needs_it(source, place, tm
     for given, message in ((None, "does not hold the master key"), (MASTER_KEY, "not the one")):
         with pytest.raises(UrnwiseError, match=message):
             restore(changed(place, master_key=given), operator(), tmp_path / "a.zip")
+    run(settings, "backup", tmp_path / "c.zip")
+    with pytest.raises(UrnwiseError, match="Keep it, and restore with URNWISE_DATA_DIR naming a new folder"):
+        restore(changed(place, master_key=MASTER_KEY), operator(), tmp_path / "c.zip")
     assert restore(changed(place, master_key=key), operator(), tmp_path / "a.zip").unreadable == []
     assert not key_place(place).file.exists()
 
