@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -75,12 +75,14 @@ class Worker:
             return False
         log.info("Job %s started, attempt %d", job.id, job.attempts)
         try:
-            with _Lease(self, job) as lease, self.executor() as executor:
+            with _Lease(self, job) as lease, ExitStack() as stack:
+                executor = self._reach_executor(stack)
                 result = RUNNERS[job.kind](self.service, job, executor, lease.report).model_dump(mode="json")
         except _Interrupted:
             with self.service.database.transaction() as connection:
                 jobs.hand_back(connection, job)
             log.info("Job %s was cancelled or handed back", job.id)
+            self.stopping.wait(self.pulse)  # another worker may take it
         except (Unavailable, BrokenExecutor):
             log.warning("Job %s lost its database or one of its processes, and will be tried again", job.id)
         except Exception as error:
@@ -90,6 +92,13 @@ class Worker:
                 jobs.finish(connection, job, result)
             log.info("Job %s ended", job.id)
         return True
+
+    def _reach_executor(self, stack: ExitStack) -> Executor | None:
+        try:
+            return stack.enter_context(self.executor())
+        except UrnwiseError as error:  # no fault of the job's, so it waits in the queue
+            log.warning("The job worker cannot reach its cluster: %s", error)
+            raise _Interrupted from None
 
     def _fail(self, job: JobRow, error: Exception) -> None:
         level = logging.INFO if isinstance(error, UrnwiseError) else logging.ERROR

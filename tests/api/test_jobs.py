@@ -5,6 +5,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 from app.api.application import create_application
+from app.definition.errors import InvalidInput
 from app.protocol.trial import Trial
 from app.settings import Settings
 from app.simulation.run import simulate
@@ -142,6 +143,17 @@ def test_an_internal_error_fails_the_job_and_not_the_worker(unit, monkeypatch):
     job_id = submit(unit)
     assert Worker(unit.service).run_one()
     assert job(unit, job_id)["status"] == "failed"
+
+
+def test_a_job_waits_while_the_workers_cluster_is_away(unit):
+    def away():
+        raise InvalidInput("scheduler", "no Dask scheduler answers")
+
+    job_id = submit(unit)
+    Worker(unit.service, away, pulse=0.01).run_one()
+    assert [job(unit, job_id)[key] for key in ("status", "attempts")] == ["queued", 0]
+    Worker(unit.service).run_one()
+    assert job(unit, job_id)["status"] == "done"
 
 
 def test_a_calibration_runs_as_a_job(unit):
