@@ -11,7 +11,7 @@ _INTRODUCTION = """\
 Two rehearsal trials are under way. Their patients are synthetic and their history is dated over past months.
 Ctrl-C stops the demo and deletes everything in it.
 
-Open a link to sign in, or send its token to the API. To change role, sign out first.
+Open a link to sign in, or send its token to the API.
 """
 
 
@@ -36,6 +36,8 @@ def demo(port: Port = 8000) -> None:
         sign_ins, address = stage(installation.service, operator()), address_of(socket)
         print(f"\n{_INTRODUCTION}")
         for issued, invitation in sign_ins:
-            print(f"{issued.role}: {invitation}\n  {issued.token}\n  {address}/#token={issued.token}\n")
+            print(
+                f"{issued.role}: {invitation}\n  {issued.token}\n  {address}/sign-in#token={issued.token}\n"
+            )
         print(f"Urnwise is serving at {address}", flush=True)
         run_server(installation, socket, workers=1)

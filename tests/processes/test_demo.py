@@ -33,7 +33,9 @@ def demo():
             command=DEMO, data_dir=real, database_url=f"postgresql:///real?host={real}", master_key="short"
         ) as server,
     ):
-        printed = re.findall(rf"^(\w+): .+\n  (\S+)\n  {server.url}/#token=\2$", server.output, re.MULTILINE)
+        printed = re.findall(
+            rf"^(\w+): .+\n  (\S+)\n  {server.url}/sign-in#token=\2$", server.output, re.MULTILINE
+        )
         callers = {role: Caller(server.client, token, "/v1/trials") for role, token in reversed(printed)}
         yield SimpleNamespace(server=server, real=real, callers=callers, **callers)
 
