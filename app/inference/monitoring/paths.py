@@ -7,7 +7,7 @@ last, where that density is far narrower than any fixed grid, costs no accuracy.
 """
 
 from dataclasses import dataclass
-from math import ceil, floor, isfinite, log2, pi, sqrt
+from math import ceil, erfc, exp, floor, isfinite, log2, pi, sqrt
 from typing import Self
 
 import numpy as np
@@ -66,18 +66,12 @@ class Paths:
 
     def upper_bound(self, chance: float, drift: float = 0.0) -> float:
         """The z that is reached and exceeded with this chance; -inf if too few paths come this far."""
-        from scipy.optimize import brentq
-
-        masses = self._masses(-_FAR, _FAR, self._mean(drift), 1.0)[0]
-        beyond = np.append(masses[::-1].cumsum()[::-1], 0)
+        mean = self._mean(drift)
+        beyond = np.append(self._masses(-_FAR, _FAR, mean, 1.0)[0, ::-1].cumsum()[::-1], 0)
         if beyond[0] <= chance:
             return -np.inf
-        piece = np.flatnonzero(beyond > chance)[-1]
-        low, high = self.edges[piece : piece + 2]
-        wanted = chance - beyond[piece + 1]
-        if self.chance(low, high, drift) <= wanted:
-            return float(low)
-        return float(brentq(lambda z: self.chance(z, high, drift) - wanted, low, high, xtol=1e-9))
+        piece = int(np.flatnonzero(beyond > chance)[-1])
+        return self._cut(piece, float(chance - beyond[piece + 1]), float(mean[0]))
 
     def lower_bound(self, chance: float, drift: float) -> float:
         """The z that is reached and fallen short of with this chance; inf if too few paths come this far."""
@@ -86,6 +80,27 @@ class Paths:
 
     def _mean(self, drift: float) -> Floats:
         return np.array([min(max(drift * sqrt(self.fraction), -_FAR / 2), _FAR / 2)])
+
+    def _cut(self, piece: int, mass: float, mean: float) -> float:
+        """The z in a piece that leaves this much of it above. In plain floats, ten times as fast as `_masses`."""
+        from scipy.optimize import brentq
+
+        low, high = self.edges[piece : piece + 2].tolist()
+        level, slope, curve = self.coefficients[:, piece].tolist()
+        offset = mean - (low + high) / 2
+        level, slope = level + offset * (slope + offset * curve), slope + 2 * offset * curve
+        side = 1 if high > mean else -1  # the nearer tail
+
+        def above(z: float) -> float:
+            """The integral from z upward, but for a constant."""
+            x = z - mean
+            tail, density = side * erfc(side * x / sqrt(2)) / 2, exp(-x * x / 2) / sqrt(2 * pi)
+            return float((level + curve) * tail + (slope + curve * x) * density)
+
+        wanted = above(high) + mass
+        if above(low) <= wanted:
+            return float(low)
+        return float(brentq(lambda z: above(z) - wanted, low, high, xtol=1e-9))
 
     def _masses(self, low: float, high: float, means: Floats, sd: float) -> Floats:
         """(means, pieces between low and high): each piece's integral against each normal density."""
