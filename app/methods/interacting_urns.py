@@ -96,8 +96,11 @@ class InteractingUrns(AdaptiveMethod):
     def borrowed(self, state: State) -> tuple[Floats, Floats]:
         """The estimates, and the number of outcomes behind each one's variance (the paper's Theorem 4.2)."""
         white, total = self._gained(state)
-        counts = total if self.borrowing == "similarity" else state.tally.outcomes.copy()
-        if self.borrowing == "clustered_model":
+        counts = state.tally.outcomes.copy()
+        if self.borrowing == "similarity":
+            # An empty cell is pooled with the strata whose rate is near 0, which is no evidence about it.
+            counts = np.where(counts > 0, total, 0)
+        elif self.borrowing == "clustered_model":
             _, (_, counts) = clusters(state.binary, reach(state.binary, self.threshold))
         return self._white_share(white, total), counts
 

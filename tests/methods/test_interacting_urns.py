@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from app.definition.errors import InvalidInput
 from app.definition.patients import Patients
+from app.inference.summary import summarize
 from app.methods import borrowing
 from app.methods.allocator import Allocator
 from tests.methods.support import arms_of, random_patients, strata_of, trial_of
@@ -36,15 +37,25 @@ def test_urns_hold_initial_own_and_borrowed_balls():
     ("kind", "counts"),
     [
         ("vanishing", [10, 10, 10, 10, 0]),
-        ("similarity", [20, 30, 20, 10, 10]),
+        ("similarity", [20, 30, 20, 10, 0]),
         ("model", [10, 10, 10, 10, 0]),
         ("clustered_model", [30, 30, 30, 10, 0]),
     ],
 )
 def test_counts_behind_the_variance(kind, counts):
-    # Rates within 1/ln(40) = 0.27 are alike; an empty stratum's rate is 0.
+    # Rates within 1/ln(40) = 0.27 are alike.
     trial, allocator = holding([[1, 3, 5, 9, 0], [0] * 5], [[10, 10, 10, 10, 0], [0] * 5], borrowing=kind)
     assert trial.method.borrowed(allocator.state)[1][0, :, 0].tolist() == counts
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_arm_is_not_judged_in_a_stratum_where_it_has_no_outcome(kind):
+    trial, allocator = holding([[20, 20, 10], [32, 4, 0]], [[40, 40, 20], [40, 40, 0]], borrowing=kind)
+    borrowed = trial.method.borrowed(allocator.state)
+    stratum = summarize(trial, allocator.state.tally, stratified=True, borrowed=borrowed).strata[2]
+    [comparison] = stratum.borrowed.comparisons
+    assert (comparison.p, comparison.favours) == (None, None)
+    assert "no outcomes" in comparison.reason
 
 
 @pytest.mark.parametrize("kind", KINDS)
