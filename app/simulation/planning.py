@@ -21,6 +21,7 @@ from app.inference.monitoring.power import PowerCurve
 from app.inference.monitoring.statistic import Contrasts, direction
 from app.inference.results import Absence
 from app.protocol.trial import Trial
+from app.simulation.looks import SINGLE_TEST
 from app.simulation.population import Population
 from app.simulation.scenario import Numbers, Scenario
 from app.simulation.theory import Theory, Truth, theory_of
@@ -96,7 +97,7 @@ def planned_boundaries(plan: Monitoring) -> PlannedBoundaries:
 
 def power_of(request: PowerRequest) -> Power:
     trial, truth = request.trial, _truth(request)
-    plan, theory = trial.monitoring or Monitoring(looks=[1.0]), theory_of(trial, truth)
+    plan, theory = trial.monitoring or SINGLE_TEST, theory_of(trial, truth)
     shares = _shares(trial, theory) * truth.stratum_probabilities
     limit = Contrasts(trial, plan, _expected_tally(truth, shares), trial.method.uses_outcomes)
 
@@ -184,6 +185,8 @@ class _Planner:
             found.reason = (
                 "No sample size gives the power: these responses hold no effect for the test to find."
             )
+        elif not wanted:
+            found.reason = "With so large an alpha the approximation gives this power at any size; simulate it."
         elif (size := ceil(self.trial.sample_size * (wanted * sd / drift) ** 2)) > MOST_PARTICIPANTS:
             found.reason = (
                 f"The power needs more than the {MOST_PARTICIPANTS:,} patients that a trial may have."

@@ -37,8 +37,11 @@ class PowerCurve:
         return chances
 
     def drift_for(self, power: float) -> float:
+        """0 if that many cross without any effect, as a score statistic can under a huge alpha."""
         from scipy.optimize import brentq
 
+        if sum(self.crossings(0)) >= power:
+            return 0.0
         high = 4.0
         while sum(self.crossings(high)) < power:
             high *= 2

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from app.definition.monitoring import Monitoring
 from app.inference.monitoring.boundaries import DECISIONS, boundaries, decide
 from app.inference.monitoring.power import PowerCurve
-from app.simulation.planning import planned_boundaries
+from app.simulation.planning import PowerRequest, planned_boundaries, power_of
 
 KEYS = ("alpha", "sided", "spending", "parameter")
 
@@ -117,6 +117,24 @@ def test_a_huge_drift_crosses_once():
     plan = Monitoring(spending="pocock", looks=[0.01, 1.0])
     first = ndtr(3 - boundaries(plan, 0.05, plan.looks, True).critical_values[0])
     assert PowerCurve.of(plan, 0.05).crossings(30) == pytest.approx([first, 1 - first], abs=1e-6)
+
+
+def test_a_power_that_needs_no_effect_has_no_sample_size():
+    # Under the margin's null rates the score statistic's sd is well above 1, so over half cross by chance.
+    plan = {"alpha": 0.49, "sided": 1, "spending": "pocock", "statistic": "score", "margin": 0.9}
+    trial = {
+        "id": "lax",
+        "arms": ["a", "b"],
+        "outcome": {"type": "binary"},
+        "sample_size": 40,
+        "design": {"method": "play_the_winner"},
+        "monitoring": plan | {"looks": [0.01, 0.02, 0.99, 1]},
+    }
+    request = PowerRequest.parse({"trial": trial, "response": {"a": 0.8, "b": 0}, "power": 0.5})
+    [found] = power_of(request).comparisons
+    assert found.power > 0.5
+    assert found.sample_size is None
+    assert "any size" in found.reason
 
 
 @pytest.mark.parametrize(
