@@ -186,7 +186,9 @@ class _Planner:
                 "No sample size gives the power: these responses hold no effect for the test to find."
             )
         elif not wanted:
-            found.reason = "With so large an alpha the approximation gives this power at any size; simulate it."
+            found.reason = (
+                "With so large an alpha the approximation gives this power at any size; simulate it."
+            )
         elif (size := ceil(self.trial.sample_size * (wanted * sd / drift) ** 2)) > MOST_PARTICIPANTS:
             found.reason = (
                 f"The power needs more than the {MOST_PARTICIPANTS:,} patients that a trial may have."

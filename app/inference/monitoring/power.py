@@ -1,6 +1,7 @@
 """The power of a set of boundaries, under the canonical joint distribution."""
 
 from dataclasses import dataclass
+from math import sqrt
 from typing import Self
 
 import numpy as np
@@ -31,8 +32,11 @@ class PowerCurve:
         """By look: the chance of stopping there at the upper bound."""
         going, chances = 1.0, []
         for paths, low, high in self.looks:
-            # A huge drift takes z past the range that `Paths` resolves; there, all that are left cross.
-            chances.append(min(paths.chance(high, np.inf, drift), going))
+            if drift * sqrt(paths.fraction) > high:
+                # A huge drift takes z past the range that `Paths` resolves, so count those that stay below.
+                chances.append(max(going - paths.chance(-np.inf, high, drift), 0.0))
+            else:
+                chances.append(min(paths.chance(high, np.inf, drift), going))
             going = max(going - chances[-1] - paths.chance(-np.inf, low, drift), 0.0)
         return chances
 

@@ -119,6 +119,17 @@ def test_a_huge_drift_crosses_once():
     assert PowerCurve.of(plan, 0.05).crossings(30) == pytest.approx([first, 1 - first], abs=1e-6)
 
 
+def test_a_huge_drift_outgrows_an_early_futility_bound():
+    plan = Monitoring.parse(
+        {"sided": 1, "looks": [0.01, 1], "futility": {"beta": 0.2, "spending": "power", "parameter": 0.01}}
+    )
+    bound = boundaries(plan, 0.05, plan.looks, True).futility_bounds[0]
+    curve = PowerCurve.of(plan, 0.05)
+    # The first look has no efficacy bound, and every trial that passes it crosses at the second.
+    assert curve.crossings(25) == pytest.approx([0, ndtr(2.5 - bound)], abs=1e-9)
+    assert curve.drift_for(0.9999) == pytest.approx(10 * (bound + norm.ppf(0.9999)))
+
+
 def test_a_power_that_needs_no_effect_has_no_sample_size():
     # Under the margin's null rates the score statistic's sd is well above 1, so over half cross by chance.
     plan = {"alpha": 0.49, "sided": 1, "spending": "pocock", "statistic": "score", "margin": 0.9}
