@@ -1,6 +1,7 @@
 """How long boundaries take when they are not cached: python -m benchmarks.boundaries"""
 
 import time
+from itertools import count
 from statistics import median
 from typing import Any
 
@@ -8,8 +9,8 @@ from app.definition.monitoring import Monitoring
 from app.inference.monitoring.boundaries import boundaries
 
 
-def even(count: int) -> list[float]:
-    return [look / count for look in range(1, count + 1)]
+def even(looks: int) -> list[float]:
+    return [look / looks for look in range(1, looks + 1)]
 
 
 PLANS: dict[str, dict[str, Any]] = {
@@ -32,12 +33,11 @@ def seconds(plan: Monitoring, level: float) -> float:
 
 
 def main() -> None:
-    # Each repeat has its own level, which keeps the cache out of it.
-    levels = [0.025 + repeat / 1e6 for repeat in range(15)]
-    times = {
-        name: median(seconds(Monitoring.parse(keys), level) for level in levels)
-        for name, keys in PLANS.items()
-    }
+    plans = [Monitoring.parse(keys) for keys in PLANS.values()]
+    # The plans take turns, so that a busy spell slows all alike. No level recurs, which keeps the cache out of it.
+    levels = (0.025 + step / 1e7 for step in count())
+    rounds = [[seconds(plan, next(levels)) for plan in plans] for _ in range(25)]
+    times = dict(zip(PLANS, map(median, zip(*rounds, strict=True)), strict=True))
     first = next(iter(times.values()))
     for name, taken in times.items():
         print(f"{name:55}{taken * 1000:6.1f} ms {taken / first:5.1f} ×")

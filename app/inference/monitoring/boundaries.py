@@ -104,7 +104,8 @@ def _futility(
             return _frozen([*bounds, -np.inf]), missed + paths.chance(-np.inf, critical[look], drift)
         left = cumulative[look] - missed
         bounds.append(min(paths.lower_bound(left, drift), critical[look]) if left > _NEGLIGIBLE else -np.inf)
-        missed += paths.chance(-np.inf, bounds[-1], drift)
+        spends_all = -np.inf < bounds[-1] < critical[look]
+        missed += left if spends_all else paths.chance(-np.inf, bounds[-1], drift)
     return _frozen(bounds), missed
 
 

@@ -82,7 +82,7 @@ class Paths:
         return np.array([min(max(drift * sqrt(self.fraction), -_FAR / 2), _FAR / 2)])
 
     def _cut(self, piece: int, mass: float, mean: float) -> float:
-        """The z in a piece that leaves this much of it above. In plain floats, ten times as fast as `_masses`."""
+        """The z in a piece that leaves this much of it above. In plain floats, since the search is a hot loop."""
         from scipy.optimize import brentq
 
         low, high = self.edges[piece : piece + 2].tolist()
@@ -136,14 +136,24 @@ def _looking_back(earlier: float, later: float) -> tuple[float, float]:
 
 def _edges(past: tuple[Continuation, ...], fraction: float) -> Floats:
     """Multiples of powers of two, so that the fine stretches of neighbouring bounds share their points."""
-    stretches = [np.array([-_FAR, _FAR]), np.arange(-12, 16, _LONGEST_PIECE)]
+    stretches = [np.arange(-12, 16 + _LONGEST_PIECE, _LONGEST_PIECE)]
     for look in past:
         correlation, sd = _looking_back(look.fraction, fraction)
         width = sd / correlation
         step = 2.0 ** floor(log2(width / _PIECES_PER_WIDTH))
         if look is past[-1] and sd < _CLOSE:
             step /= 2  # the next bound lies far down this slope, where a quadratic fits worst
+        if step >= _LONGEST_PIECE:
+            continue
         for bound in filter(isfinite, (look.low, look.high)):
             start, end = (bound / correlation + side * _REACH * width for side in (-1, 1))
             stretches.append(step * np.arange(ceil(max(start, -12) / step), floor(min(end, 16) / step) + 1))
-    return np.unique(np.concatenate(stretches))
+    return _where_paths_go(np.unique(np.concatenate(stretches)), past[-1], fraction)
+
+
+def _where_paths_go(edges: Floats, last: Continuation, fraction: float) -> Floats:
+    """Well outside the last look's bounds the chance is 0, so one piece serves on each side."""
+    correlation, sd = _looking_back(last.fraction, fraction)
+    reach = (_REACH + 2) * sd
+    first, end = edges.searchsorted(((last.low - reach) / correlation, (last.high + reach) / correlation))
+    return np.concatenate([[-_FAR], edges[max(min(first, end) - 1, 0) : end + 1], [_FAR]])
