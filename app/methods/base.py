@@ -33,7 +33,7 @@ class Method(Model):
 
     family: ClassVar[Family]
     source: ClassVar[str]
-    # Raise it, and keep the old behaviour for trials opened under the old number, when probabilities change.
+    # Logged when a trial opens. Verification refuses any other number, so released probabilities never change.
     version: ClassVar[int] = 1
     uses_outcomes: ClassVar[bool] = False
     unequal_ratios: ClassVar[bool] = False

@@ -34,7 +34,9 @@ class Columns:
 
     def check(self, field: str) -> None:
         if self.count > MOST_COLUMNS:
-            raise InvalidInput(field, f"give a model of {self.count:,} columns; the limit is {MOST_COLUMNS}")
+            raise InvalidInput(
+                field, f"the model would have {self.count:,} columns; the limit is {MOST_COLUMNS}"
+            )
 
     def of(self, levels: Ints, values: Floats) -> Floats:
         """(columns, n), from levels and values (variables, n)."""

@@ -19,7 +19,6 @@ from app.methods.parameters import per_arm
 from app.methods.state import State
 
 Target = Literal["ratio", "urn", "rsihr", "odds", "neyman", "zhang_rosenberger", "probit", "best"]
-TARGET_HELP = "The allocation to steer toward"
 Guess = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
 
 _FAILURE_FLOOR = 1e-12  # a fitted model's rate can round to 1
@@ -110,7 +109,7 @@ class EstimatingMethod(AdaptiveMethod):
 class TargetedMethod(EstimatingMethod):
     """A method that steers toward a target. A subclass that needs none in some settings makes it optional."""
 
-    target: Target = Field(description=TARGET_HELP)
+    target: Target = Field(description="The allocation to steer toward")
     scale: float = Field(
         1, ge=1e-9, le=1e15, description="For `probit`: the lead that earns an arm 84% of patients"
     )

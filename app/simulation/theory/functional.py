@@ -21,7 +21,7 @@ from app.simulation.theory.tracking import Steering, tracked
 from app.simulation.theory.urns import NORMAL_BOUND, SLOW_MIXING, Equilibrium, equilibrium, fluctuations
 
 KNOWN_RESPONSES = (
-    "The variance assumes known response distributions and understates the variance of a real trial, "
+    "The variance assumes known response distributions, and so understates the limit for a real trial, "
     "which has to estimate them."
 )
 _MOST_CELLS = 120  # arms × strata: every pair of urns is correlated
