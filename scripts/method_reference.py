@@ -14,7 +14,7 @@ INTRODUCTION = """# Method reference
 
 `GET /v1/methods` gives the same list, with each parameter's range. [Choosing a method](choosing.md) compares them, and
 defines the targets, the estimates and the two guards, `burn_in` and `min_probability`, that every method using
-outcomes takes.
+outcomes takes. A source credits those who proposed the method; what Urnwise computes is the formula given here.
 """
 
 
@@ -49,7 +49,7 @@ def _default(name: str, parameters: dict[str, Any]) -> str:
         return "required"
     default = parameters["properties"][name].get("default")
     if isinstance(default, float):
-        return f"{default:.4g}"
+        return f"`{default:.4g}`"
     return "" if default is None else f"`{json.dumps(default).strip(chr(34))}`"
 
 

@@ -1,4 +1,5 @@
 # The block lowers pain by 8 points, or by 5 after opioids. Scores arrive about ten enrollments later.
+# Usual care varies more, so the target gives it slightly over half of the patients although it is the worse arm.
 covariates:
   prior opioids: [0.7, 0.3]
 response:
