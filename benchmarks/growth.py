@@ -6,7 +6,7 @@ from itertools import count
 from statistics import median
 
 from benchmarks.clients import Request, Server, enrolling, serving
-from benchmarks.trials import fill, open_trial, throwaway
+from benchmarks.trials import fill, open_trial, settle, throwaway
 
 SIZES = (1_000, 10_000, 100_000)
 ROUNDS, EACH = 20, 15
@@ -66,6 +66,7 @@ def main() -> None:
         service = installation.service
         for size in SIZES:
             fill(service, open_trial(service, f"of-{size}", monitoring={"looks": [1]}), size)
+        settle(service)
         with serving(service) as server:
             print(f"{'milliseconds':16}{''.join(f'{size:11,}' for size in SIZES)}  /smallest   /middle")
             show("enrollment", steady(server, "site", enrollment))

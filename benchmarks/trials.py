@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import psycopg
+
 from app.protocol.trial import Trial
 from app.settings import Settings
 from app.trials.access import Action, Actor
@@ -63,3 +65,9 @@ def fill(service: Service, trial: Trial, participants: int, outcomes: bool = Tru
             ]
             if outcomes:
                 count_outcomes(change, [(row, rng.choice(["success", "failure"])) for row in rows])
+
+
+def settle(service: Service) -> None:
+    """Does now the housekeeping that would otherwise fall on whatever is timed first after `fill`."""
+    with psycopg.connect(service.database.url, autocommit=True) as connection:
+        connection.execute("VACUUM ANALYZE")
