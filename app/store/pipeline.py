@@ -36,7 +36,7 @@ class PipelinedConnection(WatchedConnection):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._held: list[tuple[Prepared, Sequence[Any], Sequence[Format] | None]] = []
+        self._held: list[tuple[Prepared, Sequence[Any] | None, Sequence[Format] | None]] = []
         self._known: set[Prepared] = set()
 
     def hold(self, statement: Prepared, values: Sequence[Any], in_transaction: bool = True) -> None:
@@ -45,7 +45,7 @@ class PipelinedConnection(WatchedConnection):
             self._send()
         dumped = self._adapter.dump_sequence(values, statement.formats)
         if in_transaction and not self._held and self.pgconn.transaction_status == TransactionStatus.IDLE:
-            self._held.append((_BEGIN, (), None))
+            self._held.append((_BEGIN, None, None))
         self._held.append((statement, dumped, self._adapter.formats))
 
     def first_row(self) -> tuple[Any, ...] | None:
@@ -67,7 +67,7 @@ class PipelinedConnection(WatchedConnection):
     def commit(self) -> None:
         if not self._held:
             return super().commit()
-        self._held.append((_COMMIT, (), None))
+        self._held.append((_COMMIT, None, None))
         try:
             self._send()
         except Error:
