@@ -11,6 +11,8 @@ from app.store.events import EventFilter
 from app.trials.replay import LATEST, STEERING, Correction, Corrections, Replay
 from app.trials.service import TrialChange, TrialView
 
+NewOutcome = tuple[str, str | float | None]  # a participant, and the corrected value
+
 
 def trial_at(view: TrialView, event: int) -> Trial:
     """The definition as it stood at an event after opening, when only sites can be added."""
@@ -22,10 +24,15 @@ def corrections_upto(connection: Connection, trial: str, upto: int) -> Correctio
     return Corrections.of(events.stream(connection, trial, EventFilter(["outcome_corrected"]), upto))
 
 
-def replay_stored(connection: Connection, trial: Trial, upto: int = LATEST) -> Replay:
-    """The trial as it stood at an event, with the corrections made by then."""
-    replay = Replay(trial, corrections_upto(connection, trial.id, upto))
-    return replay.run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
+def replay_stored(
+    connection: Connection, trial: Trial, upto: int, coming: NewOutcome | None = None
+) -> Replay:
+    """The trial as it stood at an event, with the corrections made by then and one that is `coming`."""
+    corrections = corrections_upto(connection, trial.id, upto)
+    if coming:
+        participant, value = coming
+        corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
+    return Replay(trial, corrections).run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
 
 
 class HeadStart(NamedTuple):
@@ -35,16 +42,9 @@ class HeadStart(NamedTuple):
     upto: int
 
 
-def head_start(
-    view: TrialView, trial: Trial, correction: tuple[str, str | float | None] | None = None
-) -> HeadStart:
-    """For a change to come: `trial` is the definition after it, and `correction` a participant's new outcome."""
-    corrections = corrections_upto(view.connection, trial.id, view.row.events)
-    if correction:
-        participant, value = correction
-        corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
-    history = events.stream(view.connection, trial.id, EventFilter(STEERING), view.row.events)
-    return HeadStart(Replay(trial, corrections).run(history), view.row.events)
+def head_start(view: TrialView, trial: Trial, coming: NewOutcome | None = None) -> HeadStart:
+    """For a change to come: `trial` is the definition after it."""
+    return HeadStart(replay_stored(view.connection, trial, view.row.events, coming), view.row.events)
 
 
 def rebuild(change: TrialChange, start: HeadStart | None) -> None:

@@ -22,7 +22,7 @@ class SiteReply(TrialScoped):
 
 def add_site(service: Service, actor: Actor, trial_id: str, site: NewSite) -> SiteReply:
     with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
-        start = head_start(view, _with_site(view, site.name))
+        start = None if view.row.status == "draft" else head_start(view, _with_site(view, site.name))
     with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
         change.set_definition(_with_site(change, site.name))
         change.record("site_added", site=site.name)
