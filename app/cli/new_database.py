@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 
-from app.definition.errors import UrnwiseError
 from app.settings import Settings
-from app.trials.startup import data_dir_of, require_existing
+from app.trials.startup import data_dir_of, would_make_database
 
 
 def warn_if_new(settings: Settings, warn: Callable[[str], object]) -> None:
-    try:
-        require_existing(settings)
-    except UrnwiseError:
+    if would_make_database(settings):
         warn(
             f"Making a new database in {data_dir_of(settings)}. To reach a service that exists already, run "
             "this as its user, with its URNWISE_DATA_DIR or URNWISE_DATABASE_URL."

@@ -34,9 +34,13 @@ def key_place(settings: Settings) -> KeyPlace:
     )
 
 
+def would_make_database(settings: Settings) -> bool:
+    return settings.database_url is None and not Cluster(data_dir_of(settings)).folder.exists()
+
+
 def require_existing(settings: Settings) -> None:
     """For commands that must not make a new database in a mistyped folder."""
-    if settings.database_url is None and not Cluster(data_dir_of(settings)).folder.exists():
+    if would_make_database(settings):
         raise UrnwiseError(
             f"There is no database in {data_dir_of(settings)}. "
             "Set URNWISE_DATA_DIR or URNWISE_DATABASE_URL as the service has it."
