@@ -5,6 +5,7 @@ COPY requirements/runtime.txt requirements/
 RUN /opt/urnwise/bin/pip install --no-cache-dir --no-deps -r requirements/runtime.txt
 COPY pyproject.toml README.md LICENSE ./
 COPY app app
+COPY migrations migrations
 COPY examples examples
 RUN /opt/urnwise/bin/pip install --no-cache-dir --no-deps . && /opt/urnwise/bin/pip check
 

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 
 
 class Settings(BaseSettings):

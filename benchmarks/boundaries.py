@@ -5,8 +5,8 @@ from itertools import count
 from statistics import median
 from typing import Any
 
-from app.definition.monitoring import Monitoring
 from app.inference.monitoring.boundaries import boundaries
+from app.spec.monitoring import Monitoring
 
 
 def even(looks: int) -> list[float]:

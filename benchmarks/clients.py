@@ -16,8 +16,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from app.accounts.tokens import TokenRequest, issue_as_operator
 from app.trials.service import Service
-from app.trials.tokens import TokenRequest, issue_as_operator
 from benchmarks.trials import ADMIN
 
 Request = tuple[str, str, Any]  # method, path, and JSON or a file's text

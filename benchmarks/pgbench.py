@@ -8,11 +8,11 @@ from unittest.mock import patch
 
 from psycopg import sql
 
+from app.accounts.tokens import authenticate
+from app.operations.startup import Installation
 from app.store.pipeline import PipelinedConnection
 from app.store.statements import Statement
 from app.trials.enrollment import Enrollment, enroll
-from app.trials.startup import Installation
-from app.trials.tokens import authenticate
 
 # What must differ from one transaction to the next, from the trial's row as `\gset` has read it.
 _PARTICIPANT = "'B' || (:enrolled::int + 1)"

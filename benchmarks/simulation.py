@@ -24,7 +24,7 @@ BY_FIVE = {"control": [0.9, 0.4, 0.6, 0.8, 0.2], "treatment": [0.45, 0.85, 0.75,
 
 class Case(NamedTuple):
     goal: int  # in C loops
-    outline: dict[str, Any]
+    spec: dict[str, Any]
     design: dict[str, Any]
     replications: int = 5000
 
@@ -63,9 +63,9 @@ def inputs(case: Case) -> tuple[Trial, Scenario]:
         "outcome": {"type": "binary"},
         "sample_size": 500,
     }
-    response = BY_FIVE if case.outline == FIVE else {"control": 0.4, "treatment": 0.6}
+    response = BY_FIVE if case.spec == FIVE else {"control": 0.4, "treatment": 0.6}
     return (
-        Trial.parse(base | case.outline | {"design": case.design}),
+        Trial.parse(base | case.spec | {"design": case.design}),
         Scenario.parse({"replications": case.replications, "response": response}),
     )
 

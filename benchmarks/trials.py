@@ -9,14 +9,14 @@ from typing import Any
 
 import psycopg
 
+from app.accounts.permissions import Action, Actor
+from app.operations.startup import Installation, started
 from app.protocol.trial import Trial
 from app.settings import Settings
-from app.trials.access import Action, Actor
 from app.trials.enrollment import assign
 from app.trials.lifecycle import StatusChange, change_status, create_trial
 from app.trials.outcomes import count_outcomes
 from app.trials.service import Service
-from app.trials.startup import Installation, started
 
 ADMIN, SITE, STATISTICIAN = (Actor(None, "benchmark", role) for role in ("admin", "site", "statistician"))
 _BATCH = 200

@@ -14,11 +14,11 @@ from fastapi.testclient import TestClient
 
 from app import __version__
 from app.api.application import create_application
+from app.jobs.worker import Worker
 from app.methods.registry import METHODS
+from app.operations.backups import back_up
+from app.operations.startup import started
 from app.settings import Settings
-from app.trials.backups import back_up
-from app.trials.startup import started
-from app.trials.worker import Worker
 from tests.support.bundles import bundle_of
 from tests.support.client import Unit, body, definition
 from tests.support.databases import scratch_folder

@@ -3,8 +3,8 @@ from fastapi.testclient import TestClient
 from hypothesis import settings
 
 from app.api.application import create_application
+from app.operations.startup import started
 from app.settings import Settings
-from app.trials.startup import started
 from tests.support.client import Unit
 from tests.support.databases import new_database, scratch_folder
 

@@ -4,11 +4,11 @@ from textwrap import dedent
 import numpy as np
 import pytest
 
-from app.definition.documents import read_yaml
-from app.definition.patients import Patients
+from app.common.documents import read_yaml
 from app.methods import complete
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 from scripts import method_reference
 from tests.methods.support import trial_of
 from tests.support.processes import ROOT

@@ -10,10 +10,10 @@ from fastapi import Response
 from fastapi.routing import APIRoute
 from pydantic import TypeAdapter, ValidationError
 
-from app.api.problems import MOST_FAULTS
-from app.definition.errors import Fault, InvalidInput
-from app.definition.model import invalid_input
-from app.trials.access import Actor
+from app.accounts.permissions import Actor
+from app.api.problems import MAX_FAULTS
+from app.common.errors import FieldError, InvalidInput
+from app.common.model import invalid_input
 from app.trials.service import Service
 
 
@@ -50,6 +50,8 @@ class DocumentCall:
             return self._read[name].validate_python(value)
         except ValidationError as error:
             faults = invalid_input(
-                error.errors(include_url=False, include_input=False)[:MOST_FAULTS], value
+                error.errors(include_url=False, include_input=False)[:MAX_FAULTS], value
             ).faults
-            raise InvalidInput.of([Fault(fault.field or whole, fault.message) for fault in faults]) from None
+            raise InvalidInput.of(
+                [FieldError(fault.field or whole, fault.message) for fault in faults]
+            ) from None

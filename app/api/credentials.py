@@ -5,11 +5,11 @@ from time import monotonic
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 
-from app.trials.errors import NotSignedIn
+from app.accounts.sessions import resume
+from app.accounts.tokens import authenticate, digest_of
+from app.common.errors import NotSignedIn
 from app.trials.service import Service
-from app.trials.sessions import resume
-from app.trials.tokens import authenticate, digest_of
-from app.web.visit import SESSION_COOKIE
+from app.web.context import SESSION_COOKIE
 
 _KEPT_SECONDS = 5
 

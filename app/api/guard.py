@@ -7,17 +7,16 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 
+from app.accounts.permissions import Action, Actor
+from app.accounts.tokens import authenticate
 from app.api.calling import DocumentCall
 from app.api.problems import documented
-from app.definition.documents import MOST_BYTES, read_json, read_yaml
-from app.definition.errors import InvalidInput, listed
-from app.definition.text import one_line
+from app.common.documents import MAX_BYTES, read_json, read_yaml
+from app.common.errors import InvalidInput, NotSignedIn, listed
+from app.common.text import one_line
 from app.http.requests import read_body, refuse_nul, service_of
 from app.http.threads import in_thread
-from app.trials.access import Action, Actor
-from app.trials.errors import NotSignedIn
 from app.trials.service import Service
-from app.trials.tokens import authenticate
 
 ON_BEHALF_OF = "X-On-Behalf-Of"
 _SMALL_BYTES = 10_000
@@ -72,7 +71,7 @@ class GuardedRoute(APIRoute):
                 return await handler(request)
             # Nobody may make us read a large body before their token is checked.
             actor = None if _is_small(request) else await in_thread(admit, request)
-            return await in_thread(answer, call, request, actor, await read_body(request, MOST_BYTES))
+            return await in_thread(answer, call, request, actor, await read_body(request, MAX_BYTES))
 
         return guarded
 

@@ -10,13 +10,12 @@ from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
 from starlette.types import Scope
 
-from app.definition.errors import Fault, InvalidInput, UrnwiseError
-from app.definition.model import invalid_input
-from app.trials.errors import classify
+from app.common.errors import FieldError, InvalidInput, UrnwiseError, classify
+from app.common.model import invalid_input
 from app.web.guard import page_for
 
 MEDIA_TYPE = "application/problem+json"
-MOST_FAULTS = 200
+MAX_FAULTS = 200
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}}
 _MEANINGS = {
     401: "No valid token",
@@ -29,13 +28,19 @@ _MEANINGS = {
 }
 
 
+class Fault(BaseModel):
+    # A FieldError, under the name that generated clients know.
+    field: str
+    message: str
+
+
 class Problem(BaseModel):
     type: str = Field(description="Stable for each cause, such as `urn:urnwise:problem:trial-not-open`")
     title: str
     status: int
     detail: str = Field(description="The cause and the mend")
     errors: list[Fault] = Field(
-        description=f"For bad input: up to {MOST_FAULTS} fields and what is wrong with each"
+        description=f"For bad input: up to {MAX_FAULTS} fields and what is wrong with each"
     )
 
 
@@ -48,7 +53,7 @@ def problem(
     status: int,
     cause: str,
     detail: str,
-    faults: list[Fault] | None = None,
+    faults: list[FieldError] | None = None,
     headers: dict[str, str] | None = None,
 ) -> Response:
     document = Problem(
@@ -56,7 +61,7 @@ def problem(
         title=cause.replace("-", " ").capitalize(),
         status=status,
         detail=detail,
-        errors=(faults or [])[:MOST_FAULTS],
+        errors=[Fault(field=fault.field, message=fault.message) for fault in (faults or [])[:MAX_FAULTS]],
     )
     return Response(document.model_dump_json(), status, _HEADERS.get(status, headers), MEDIA_TYPE)
 
@@ -72,7 +77,7 @@ def refusal(request: Request, error: UrnwiseError) -> Response:
 def error_in(scope: Scope) -> UrnwiseError | None:
     """Why the API or the console refused this request."""
     state = scope.get("state", {})
-    error: UrnwiseError | None = state.get("error") or (state["visit"].error if "visit" in state else None)
+    error: UrnwiseError | None = state.get("error") or (state["ctx"].error if "ctx" in state else None)
     return error
 
 
@@ -85,8 +90,8 @@ def install(app: FastAPI) -> None:
     async def invalid(request: Request, error: RequestValidationError) -> Response:
         given = {"body": error.body, "query": dict(request.query_params), "path": request.path_params}
         faults = [
-            fault if fault.field else Fault("body", fault.message)
-            for found in error.errors()[:MOST_FAULTS]
+            fault if fault.field else FieldError("body", fault.message)
+            for found in error.errors()[:MAX_FAULTS]
             for fault in invalid_input(
                 [{**found, "loc": found["loc"][1:]}], given.get(found["loc"][0])
             ).faults

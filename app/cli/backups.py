@@ -25,8 +25,8 @@ def backup(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
 ) -> None:
     """Write one consistent copy of the database. Works beside a running server."""
+    from app.operations.backups import back_up
     from app.settings import Settings
-    from app.trials.backups import back_up
 
     manifest = back_up(Settings(), file, key, overwrite)
     print(f"Backed up to {file} ({file.stat().st_size:,} bytes).")
@@ -47,8 +47,8 @@ def restore(
 ) -> None:
     """Restore a backup into a new data folder or an empty database."""
     from app.cli.operator import operator
+    from app.operations import backups
     from app.settings import Settings
-    from app.trials import backups
 
     restored = backups.restore(Settings(), operator(), file, pause)
     time = f"{restored.manifest.created_at:%Y-%m-%d %H:%M:%S %Z}"

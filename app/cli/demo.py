@@ -19,9 +19,9 @@ def demo(port: Port = 8000) -> None:
     """Serve a throwaway copy with example trials under way, and print a sign-in for each role."""
     from app.cli.operator import operator
     from app.cli.server import address_of, listen, run_server
+    from app.operations.demo import stage
+    from app.operations.startup import started
     from app.settings import Settings
-    from app.trials.demo import stage
-    from app.trials.startup import started
 
     with (
         unwinding_on(signal.SIGINT, signal.SIGTERM),

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
-from app.definition.documents import MOST_BYTES, read_json, read_yaml
-from app.definition.errors import InvalidInput, UrnwiseError
-from app.definition.model import Model
+from app.common.documents import MAX_BYTES, read_json, read_yaml
+from app.common.errors import InvalidInput, UrnwiseError
+from app.common.model import Model
 
 M = TypeVar("M", bound=Model)
 
@@ -25,10 +25,10 @@ def blaming(path: Path) -> Iterator[None]:
 def read_model(path: Path, model: type[M]) -> M:
     """A name that ends in .json is read as JSON, and any other as YAML."""
     with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
+        content = file.read(MAX_BYTES + 1)
     with blaming(path):
-        if len(content) > MOST_BYTES:
-            raise InvalidInput("", f"the file is over the limit of {MOST_BYTES:,} bytes")
+        if len(content) > MAX_BYTES:
+            raise InvalidInput("", f"the file is over the limit of {MAX_BYTES:,} bytes")
         document = read_json(content) if path.suffix.lower() == ".json" else read_yaml(content)
         if document is None:
             raise InvalidInput("", "the file is empty")

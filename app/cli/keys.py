@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 
 if TYPE_CHECKING:
     from app.store.master_key import KeyPlace
@@ -22,9 +22,9 @@ unable to enroll or record anything until it is."""
 @command.command()
 def add() -> None:
     """Make a new master key beside the present one. Running instances carry on."""
+    from app.operations.rotation import add_key
+    from app.operations.startup import key_place, require_existing, started
     from app.settings import Settings
-    from app.trials.rotation import add_key
-    from app.trials.startup import key_place, require_existing, started
 
     require_existing(settings := Settings())
     _require_owner(place := key_place(settings))
@@ -49,9 +49,9 @@ def rotate(
 ) -> None:
     """Encrypt every trial's key under the new master key, and retire the old one."""
     from app.cli.operator import operator
+    from app.operations import rotation
+    from app.operations.startup import key_place, require_existing, started
     from app.settings import Settings
-    from app.trials import rotation
-    from app.trials.startup import key_place, require_existing, started
 
     require_existing(settings := Settings())
     _require_owner(place := key_place(settings))

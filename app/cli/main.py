@@ -8,7 +8,7 @@ import typer
 from app import __version__
 from app.cli import backups, calibrate, demo, keys, migrate, serve, simulate, tokens, verify, worker
 from app.cli.signals import unwinding_on
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 
 command = typer.Typer(
     help="Randomize patients in adaptive clinical trials.",

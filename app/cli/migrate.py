@@ -16,9 +16,9 @@ def migrate(
 ) -> None:
     """Bring the database up to this version, as the role that owns it. Needs no master key."""
     from app.cli.new_database import warn_if_new
+    from app.operations.startup import connected
     from app.settings import Settings
     from app.store import roles, schema
-    from app.trials.startup import connected
 
     warn_if_new(settings := Settings(), partial(typer.echo, err=True))
     with connected(settings) as (database, _):

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from app.operations.startup import data_dir_of, would_make_database
 from app.settings import Settings
-from app.trials.startup import data_dir_of, would_make_database
 
 
 def warn_if_new(settings: Settings, warn: Callable[[str], object]) -> None:

@@ -2,7 +2,7 @@
 
 import getpass
 
-from app.trials.access import Actor
+from app.accounts.permissions import Actor
 
 
 def operator() -> Actor:

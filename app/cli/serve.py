@@ -15,11 +15,11 @@ def serve(
     jobs: Annotated[bool, typer.Option(help="Run queued jobs too, in a low-priority process.")] = True,
 ) -> None:
     """Migrate the database and serve. On a new database, show the first admin token, once."""
+    from app.accounts.tokens import first_admin_token
     from app.cli.operator import operator
     from app.cli.server import address_of, listen, run_server
+    from app.operations.startup import started
     from app.settings import Settings
-    from app.trials.startup import started
-    from app.trials.tokens import first_admin_token
 
     with listen(host, port) as socket, started(Settings()) as installation:
         if issued := first_admin_token(installation.service, operator()):

@@ -21,12 +21,12 @@ from uvicorn.supervisors import Multiprocess
 
 from app.cli.signals import ignore_hangup, keeping_hangup
 from app.cli.worker import run_jobs
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.http.logs import log_as_json
+from app.operations.startup import Installation
 from app.store.database import Database
 from app.store.master_key import MasterKey
 from app.trials.service import Service
-from app.trials.startup import Installation
 
 if TYPE_CHECKING:
     from fastapi import FastAPI

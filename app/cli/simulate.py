@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.definition.errors import InvalidInput, UrnwiseError
+from app.common.errors import InvalidInput, UrnwiseError
 
 if TYPE_CHECKING:
     from app.protocol.trial import Trial
@@ -57,11 +57,11 @@ def simulate(
 def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scenario"]:
     from app.cli.files import blaming, read_model
     from app.protocol.trial import Trial
-    from app.reports.simulation.designs import MOST_DESIGNS, require_same_patients
+    from app.reports.simulation.designs import MAX_DESIGNS, require_same_patients
     from app.simulation.scenario import Scenario
 
-    if len(paths) > MOST_DESIGNS:
-        raise InvalidInput("--compare", f"may be given at most {MOST_DESIGNS - 1} times")
+    if len(paths) > MAX_DESIGNS:
+        raise InvalidInput("--compare", f"may be given at most {MAX_DESIGNS - 1} times")
     trials = [read_model(path, Trial) for path in paths]
     scenario = read_model(scenario_path, Scenario)
     for path, trial in zip(paths, trials, strict=True):

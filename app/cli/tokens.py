@@ -17,11 +17,11 @@ def create(
     expires_at: Annotated[str | None, typer.Option(help="ISO 8601, with an offset.")] = None,
 ) -> None:
     """Print a new token, alone, on standard output. Works beside a running server."""
+    from app.accounts.tokens import TokenRequest, issue_as_operator
     from app.cli.new_database import warn_if_new
     from app.cli.operator import operator
+    from app.operations.startup import started
     from app.settings import Settings
-    from app.trials.startup import started
-    from app.trials.tokens import TokenRequest, issue_as_operator
 
     request = TokenRequest.parse(
         {"name": name, "role": role, "trial": trial, "site": site, "expires_at": expires_at}

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 
 _NOT_RUN = {
     "probabilities": "The bundle has no sealed parts, so arms and probabilities were not checked.",
@@ -23,7 +23,7 @@ def verify(
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Check an audit bundle offline. The exit status is 0 only if it holds."""
-    from app.reports.bundle import verify_bundle
+    from app.audit.bundle import verify_bundle
 
     if head is not None and not re.fullmatch("[0-9a-f]{64}", head := head.strip().lower()):
         raise InvalidInput("--head", "must be an event's whole hash: 64 hexadecimal digits")

@@ -23,9 +23,9 @@ def worker(
     """Run the service's queued jobs, with the same settings as `serve`, on this or another machine."""
     from app.cli.new_database import warn_if_new
     from app.http.logs import log_as_json
+    from app.operations.startup import started
     from app.settings import Settings
     from app.simulation.executors import executor_for
-    from app.trials.startup import started
 
     with executor_for(workers, scheduler):
         pass  # Found only later, a wrong option would fail every job in the queue.
@@ -38,8 +38,8 @@ def worker(
 
 def run_jobs(service: "Service", workers: int | None, scheduler: str | None = None) -> None:
     """At the lowest priority, so that enrollment on the same machine never waits for a core."""
+    from app.jobs.worker import Worker
     from app.simulation.executors import executor_for
-    from app.trials.worker import Worker
 
     if os.name == "posix":
         os.nice(19)

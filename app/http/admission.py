@@ -13,9 +13,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.definition.errors import UrnwiseError
-from app.http.lines import Lines
-from app.store.database import Busy, Overloaded, Unavailable
+from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
+from app.http.queues import Queues
 
 TRIAL_WAIT_SECONDS = 10.0
 LONG_WAIT_SECONDS = 60.0
@@ -32,7 +31,7 @@ class Admission:
     app: ASGIApp
     may_wait: Callable[[Request, str | None], Awaitable[bool]]
     refusal: Callable[[Request, UrnwiseError], Response]
-    lines: Lines = field(default_factory=Lines)
+    lines: Queues = field(default_factory=Queues)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = _PATHS.fullmatch(scope["path"]) if scope["type"] == "http" else None

@@ -10,7 +10,7 @@ from typing import Any
 
 REQUEST_ID: ContextVar[str | None] = ContextVar("request_id", default=None)
 log = logging.getLogger("urnwise")
-_MOST_CAUSES = 5
+_MAX_CAUSES = 5
 
 
 class JsonLines(logging.Formatter):
@@ -43,7 +43,7 @@ def _message(record: logging.LogRecord) -> str:
 def _exceptions(error: BaseException | None) -> list[dict[str, Any]]:
     """The error and its causes, without their messages."""
     found: list[dict[str, Any]] = []
-    while error is not None and len(found) < _MOST_CAUSES:
+    while error is not None and len(found) < _MAX_CAUSES:
         frames = [
             f"{frame.f_code.co_filename}:{number} in {frame.f_code.co_name}"
             for frame, number in traceback.walk_tb(error.__traceback__)

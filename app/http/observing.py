@@ -11,11 +11,10 @@ from typing import Any
 from starlette.routing import Match
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
 from app.http.headers import add_headers, request_id_of
 from app.http.logs import REQUEST_ID, log
 from app.http.metrics import Metrics
-from app.store.database import Busy, Overloaded, Unavailable
 
 # A method can do more work for one arm than for another, so no finer time is recorded.
 STEP_MS = 10

@@ -2,8 +2,7 @@
 
 from starlette.requests import ClientDisconnect, Request
 
-from app.definition.errors import InvalidInput
-from app.trials.errors import TooLarge
+from app.common.errors import InvalidInput, TooLarge
 from app.trials.service import Service
 
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.definition.arrays import TIE, Array
-from app.definition.outline import Outline
+from app.common.arrays import TIE, Array
 from app.inference import wording
 from app.inference.homogeneity import ChiSquared
 from app.inference.on_demand import OnDemand
 from app.inference.results import Homogeneity
 from app.inference.wald import Estimates
+from app.spec.trial import TrialSpec
 
 Fields = dict[str, Any]
 
@@ -67,33 +67,33 @@ def chi_squared_tests(tests: ChiSquared, obstacles: list[str | None]) -> list[Ho
     ]
 
 
-def lacking(outline: Outline, arms: list[Figure]) -> str | None:
+def lacking(spec: TrialSpec, arms: list[Figure]) -> str | None:
     """Which data the test that these arms are equal lacks, if any."""
-    empty = [name for name, arm in zip(outline.arm_names, arms, strict=True) if arm.value is None]
+    empty = [name for name, arm in zip(spec.arm_names, arms, strict=True) if arm.value is None]
     single = any(arm.variance is None for arm in arms)
     return wording.no_outcomes_on(empty) or (wording.ONE_OUTCOME if single else None)
 
 
-def comparisons(outline: Outline, arms: list[Figure], found: list[Figure], control: int) -> list[Fields]:
+def comparisons(spec: TrialSpec, arms: list[Figure], found: list[Figure], control: int) -> list[Fields]:
     """Each other arm against the control, given the arms' estimates and their differences from it."""
-    names, result = outline.arm_names, []
+    names, result = spec.arm_names, []
     for arm, difference in enumerate(found):
         if arm != control:
             empty = [names[one] for one in (arm, control) if arms[one].value is None]
             absent = wording.no_outcomes_on(empty) or wording.NO_COMMON_STRATUM
-            result.append(_comparison(outline, names[arm], names[control], difference, absent))
+            result.append(_comparison(spec, names[arm], names[control], difference, absent))
     return result
 
 
-def _comparison(outline: Outline, arm: str, control: str, found: Figure, absent: str) -> Fields:
+def _comparison(spec: TrialSpec, arm: str, control: str, found: Figure, absent: str) -> Fields:
     favours = None
     if found.value is None:
         summary = wording.not_compared(arm, control, absent)
     else:
         # A tie is judged against the standard error, so that it does not depend on the outcome's unit.
         if abs(found.value) > TIE * (found.se or 0):
-            favours = arm if (found.value > 0) == outline.outcome.higher_is_better else control
-        summary = wording.compared(outline.outcome, arm, control, found.value, found.p, favours)
+            favours = arm if (found.value > 0) == spec.outcome.higher_is_better else control
+        summary = wording.compared(spec.outcome, arm, control, found.value, found.p, favours)
     return {
         "arm": arm,
         "control": control,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats, Ints
+from app.common.arrays import Flags, Floats, Ints
 from app.inference.wald import SMALLEST, Estimates
 
 # A correlation matrix with a smaller eigenvalue cannot be inverted to more than a few digits.

@@ -6,10 +6,10 @@ compares arms only within a stratum, and weights each stratum by its outcomes on
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
-from app.definition.tally import AnyTally, BinaryTally
+from app.common.arrays import Flags, Floats
 from app.inference.homogeneity import ChiSquared, correlated_zeros, homogeneity
 from app.inference.wald import Estimates, differences, pooled_estimates, ratio
+from app.outcomes.tally import AnyTally, BinaryTally
 
 
 def stratifies(tally: AnyTally, stratified: bool | Flags) -> Flags:

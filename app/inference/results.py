@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from app.definition.outline import Stratum
 from app.inference.on_demand import MayBeOnDemand
+from app.spec.trial import Stratum
 
 Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
 StandardError = Annotated[float | None, Field(description="The standard error; null where it would be 0")]

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from app.definition.arrays import Floats
-from app.definition.outline import Outline
-from app.definition.tally import AnyTally, BinaryTally
+from app.common.arrays import Floats
 from app.inference import wording
 from app.inference.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
 from app.inference.homogeneity import homogeneity, strata_homogeneity
@@ -27,10 +25,12 @@ from app.inference.wald import (
     pooled_estimates,
     rate_estimates,
 )
+from app.outcomes.tally import AnyTally, BinaryTally
+from app.spec.trial import TrialSpec
 
 
 def summarize(
-    outline: Outline,
+    spec: TrialSpec,
     tally: AnyTally,
     *,
     stratified: bool,
@@ -45,37 +45,37 @@ def summarize(
         {
             "enrolled": int(tally.assigned.sum()),
             "outcomes": outcomes,
-            "information": outcomes / outline.sample_size,
-            "overall": _overall(outline, tally, bool(stratifies(tally, stratified)[0]), control),
-            "strata": _strata(outline, tally, control, borrowed),
+            "information": outcomes / spec.sample_size,
+            "overall": _overall(spec, tally, bool(stratifies(tally, stratified)[0]), control),
+            "strata": _strata(spec, tally, control, borrowed),
         }
     )
 
 
 def _strata(
-    outline: Outline, tally: AnyTally, control: int, borrowed: tuple[Floats, Floats] | None
+    spec: TrialSpec, tally: AnyTally, control: int, borrowed: tuple[Floats, Floats] | None
 ) -> OnDemand[StratumStatistics]:
-    own = _by_stratum(outline, cell_estimates(tally), _counts(outline, tally), control)
-    shared = None if borrowed is None else _borrowed(outline, *borrowed, control)
+    own = _by_stratum(spec, cell_estimates(tally), _counts(spec, tally), control)
+    shared = None if borrowed is None else _borrowed(spec, *borrowed, control)
     return OnDemand(
-        outline.stratum_count,
+        spec.stratum_count,
         lambda at: StratumStatistics.model_validate(
-            {"stratum": outline.stratum_labels[at], **own[at], "borrowed": shared and shared[at]}
+            {"stratum": spec.stratum_labels[at], **own[at], "borrowed": shared and shared[at]}
         ),
     )
 
 
-def _borrowed(outline: Outline, rates: Floats, counts: Floats, control: int) -> Sequence[Fields]:
+def _borrowed(spec: TrialSpec, rates: Floats, counts: Floats, control: int) -> Sequence[Fields]:
     rows = counts[..., 0].T.tolist()
 
     def arms(at: int) -> list[Fields]:
-        cells = zip(outline.arm_names, rows[at], strict=True)
+        cells = zip(spec.arm_names, rows[at], strict=True)
         return [{"arm": arm, "effective_outcomes": count} for arm, count in cells]
 
-    return _by_stratum(outline, rate_estimates(rates, counts), OnDemand(len(rows), arms), control)
+    return _by_stratum(spec, rate_estimates(rates, counts), OnDemand(len(rows), arms), control)
 
 
-def _counts(outline: Outline, tally: AnyTally) -> Sequence[list[Fields]]:
+def _counts(spec: TrialSpec, tally: AnyTally) -> Sequence[list[Fields]]:
     """By stratum and then arm."""
     successes = tally.successes if isinstance(tally, BinaryTally) else np.full(tally.outcomes.shape, None)
     strata = np.concatenate([tally.assigned, tally.outcomes, successes], axis=-1).swapaxes(0, 1)
@@ -83,29 +83,29 @@ def _counts(outline: Outline, tally: AnyTally) -> Sequence[list[Fields]]:
         len(strata),
         lambda at: [
             {"arm": arm, "assigned": cell[0], "outcomes": cell[1], "successes": cell[2]}
-            for arm, cell in zip(outline.arm_names, strata[at].tolist(), strict=True)
+            for arm, cell in zip(spec.arm_names, strata[at].tolist(), strict=True)
         ],
     )
 
 
 def _by_stratum(
-    outline: Outline, cells: Estimates, counts: Sequence[list[Fields]], control: int
+    spec: TrialSpec, cells: Estimates, counts: Sequence[list[Fields]], control: int
 ) -> Sequence[Fields]:
     strata, contrasts = figures(cells), figures(differences(cells, control))
-    tests = chi_squared_tests(homogeneity(cells), [lacking(outline, arms) for arms in strata])
+    tests = chi_squared_tests(homogeneity(cells), [lacking(spec, arms) for arms in strata])
 
     def block(at: int) -> Fields:
         arms = strata[at]
         return {
             "arms": [count | arm.as_estimate() for count, arm in zip(counts[at], arms, strict=True)],
             "homogeneity": tests[at],
-            "comparisons": comparisons(outline, arms, contrasts[at], control),
+            "comparisons": comparisons(spec, arms, contrasts[at], control),
         }
 
     return OnDemand(len(strata), block)
 
 
-def _overall(outline: Outline, tally: AnyTally, stratified: bool, control: int) -> Fields:
+def _overall(spec: TrialSpec, tally: AnyTally, stratified: bool, control: int) -> Fields:
     [arms] = figures(pooled_estimates(tally))
     [found] = figures(overall_differences(tally, stratified, control))
     left_out = np.delete(~shared_strata(tally, control)[..., 0], control, 0) & stratified
@@ -113,17 +113,17 @@ def _overall(outline: Outline, tally: AnyTally, stratified: bool, control: int) 
     return {
         "estimator": "stratified" if stratified else "pooled",
         "patients_left_out": int(patients[left_out.any(0)].sum()),
-        "arms": _overall_arms(outline, tally, arms, stratified),
-        "homogeneity": _overall_test(outline, tally, arms, stratified),
+        "arms": _overall_arms(spec, tally, arms, stratified),
+        "homogeneity": _overall_test(spec, tally, arms, stratified),
         "comparisons": [
             comparison | {"patients_left_out": int(patients[strata].sum())}
-            for comparison, strata in zip(comparisons(outline, arms, found, control), left_out, strict=True)
+            for comparison, strata in zip(comparisons(spec, arms, found, control), left_out, strict=True)
         ],
     }
 
 
-def _overall_arms(outline: Outline, tally: AnyTally, arms: list[Figure], stratified: bool) -> list[Fields]:
-    [counts], [standardized] = _counts(outline, pooled(tally)), figures(standardized_estimates(tally))
+def _overall_arms(spec: TrialSpec, tally: AnyTally, arms: list[Figure], stratified: bool) -> list[Fields]:
+    [counts], [standardized] = _counts(spec, pooled(tally)), figures(standardized_estimates(tally))
     across = strata_homogeneity(cell_estimates(tally))
     tests = chi_squared_tests(across, [None if df else wording.TOO_FEW_STRATA for df in across.df[:, 0]])
     result = []
@@ -134,10 +134,10 @@ def _overall_arms(outline: Outline, tally: AnyTally, arms: list[Figure], stratif
     return result
 
 
-def _overall_test(outline: Outline, tally: AnyTally, arms: list[Figure], stratified: bool) -> Homogeneity:
+def _overall_test(spec: TrialSpec, tally: AnyTally, arms: list[Figure], stratified: bool) -> Homogeneity:
     [[_, *found]] = figures(overall_differences(tally, stratified))
     if any(arm.value is None for arm in arms):
-        obstacle = lacking(outline, arms)
+        obstacle = lacking(spec, arms)
     elif any(difference.value is None for difference in found):
         obstacle = wording.NO_COMMON_STRATUM
     else:

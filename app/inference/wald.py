@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats
-from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
+from app.common.arrays import Array, Floats
+from app.outcomes.tally import AnyTally, BinaryTally, ContinuousTally
 
 # Below this a float loses digits, so a smaller variance counts as 0 and a smaller p is rounded up to it.
 SMALLEST = float(np.finfo(float).tiny)

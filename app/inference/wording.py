@@ -1,6 +1,6 @@
 """The statistics in plain words: what a comparison shows, and why a figure is absent."""
 
-from app.definition.outcomes import BinaryOutcome, Outcome
+from app.outcomes.types import BinaryOutcome, Outcome
 
 NO_OUTCOMES = "the arm has no outcomes here"
 ONE_OUTCOME = "a variance needs two outcomes on an arm in the same stratum"

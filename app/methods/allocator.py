@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats, Ints
-from app.definition.patients import Patients
-from app.definition.tally import Tally
+from app.common.arrays import Flags, Floats, Ints
 from app.methods.base import Method
 from app.methods.guards import normalized
 from app.methods.state import State
+from app.outcomes.tally import Tally
+from app.spec.patients import Patients
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Allocator:
 
     @classmethod
     def start(cls, method: Method, batch: int = 1) -> Self:
-        return cls(method, State(Tally.empty(method.outline, batch), method.start(batch)))
+        return cls(method, State(Tally.empty(method.spec, batch), method.start(batch)))
 
     @property
     def stratified(self) -> bool:
@@ -30,7 +30,7 @@ class Allocator:
     def probabilities(self, patients: Patients) -> Floats:
         """(arms, n): each patient's chance of each arm."""
         weights = self.method.weights(self.state, patients)
-        probabilities = normalized(weights, self.method.outline.shares, self.state.open_for(patients))
+        probabilities = normalized(weights, self.method.spec.shares, self.state.open_for(patients))
         return self.method.guarded(self.state, patients, probabilities)
 
     def assign(self, patients: Patients, arm: Ints, spare: Floats | None = None) -> Floats | None:

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Array, Floats, Ints
-from app.definition.patients import Patients
-from app.definition.text import Name
+from app.common.arrays import TIE, Array, Floats, Ints
+from app.common.text import Name
+from app.inference.fitting.running_fit import empty_fit, include, predict
 from app.methods.base import Method
 from app.methods.columns import Columns
 from app.methods.parameters import factor_positions
-from app.methods.running_fit import empty_fit, include, predict
 from app.methods.state import State
+from app.spec.patients import Patients
 
 _CODES = np.array([1.0, -1.0])
 _FEW_PATIENTS_PER_COLUMN = 10
@@ -48,8 +48,8 @@ class Atkinson(Method):
 
     @cached_property
     def columns(self) -> Columns:
-        positions = factor_positions(self.outline, self.factors, need_levels=False)
-        return Columns(self.outline, positions, self.interactions)
+        positions = factor_positions(self.spec, self.factors, need_levels=False)
+        return Columns(self.spec, positions, self.interactions)
 
     def check(self) -> None:
         super().check()
@@ -60,7 +60,7 @@ class Atkinson(Method):
     def warnings(self) -> Iterator[str]:
         if not self.rho:
             yield "At 0 this is complete randomization, which balances nothing. Raise design.rho."
-        if self.columns.count * _FEW_PATIENTS_PER_COLUMN > self.outline.sample_size:
+        if self.columns.count * _FEW_PATIENTS_PER_COLUMN > self.spec.sample_size:
             yield (
                 f"A model of {self.columns.count} columns is large for this sample, and early assignments can "
                 "be forced. Use fewer design.factors."

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Array, Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.model import Model
-from app.definition.outline import Outline
-from app.definition.patients import Patients
+from app.common.arrays import TIE, Array, Flags, Floats, Ints
+from app.common.errors import InvalidInput
+from app.common.model import Model
 from app.methods.guards import normalized, with_burn_in, with_floor
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 if TYPE_CHECKING:
     from app.methods.regressions import Coefficients
@@ -45,25 +45,25 @@ class Method(Model):
     examples: ClassVar[list[dict[str, Any]]] = [{}]
 
     @cached_property
-    def outline(self) -> Outline:
+    def spec(self) -> TrialSpec:
         raise RuntimeError("a method is bound to a trial before it is used")
 
-    def bind(self, outline: Outline) -> Self:
+    def bind(self, spec: TrialSpec) -> Self:
         """A copy that works for this trial, or InvalidInput with a field relative to the whole definition."""
         bound = self.model_copy()
         for cached in vars(self).keys() - type(self).model_fields.keys():
             del vars(bound)[cached]
-        vars(bound)["outline"] = outline
+        vars(bound)["spec"] = spec
         bound.check()
         return bound
 
     def check(self) -> None:
         """Refuses what the method does not define. Subclasses extend it."""
-        if not (self.outline.equal_ratios or self.takes_unequal_ratios()):
+        if not (self.spec.equal_ratios or self.takes_unequal_ratios()):
             raise InvalidInput("arms", f"{self.method} is not defined for unequal ratios; make them equal")
-        if self.two_arms_only and len(self.outline.arms) != 2:
+        if self.two_arms_only and len(self.spec.arms) != 2:
             raise InvalidInput("arms", f"{self.method} is defined for two arms only")
-        if self.binary_only and not self.outline.binary:
+        if self.binary_only and not self.spec.binary:
             raise InvalidInput("outcome", f"{self.method} needs a binary outcome")
 
     def refuse_unused(self, parameter: str, used_with: str) -> None:
@@ -143,7 +143,7 @@ class Method(Model):
 
     def planned_shares(self, state: State) -> Floats:
         """The allocation ratio over the open arms, (arms, strata, batch)."""
-        return normalized(np.zeros(state.tally.assigned.shape), self.outline.shares, state.open)
+        return normalized(np.zeros(state.tally.assigned.shape), self.spec.shares, state.open)
 
     def borrowed(self, state: State) -> tuple[Floats, Floats] | None:
         """Estimates that borrow across strata, and the outcomes behind each one's variance. None without."""
@@ -165,20 +165,17 @@ class AdaptiveMethod(Method):
 
     def check(self) -> None:
         super().check()
-        if self.min_probability * len(self.outline.arms) > 1 + TIE:
+        if self.min_probability * len(self.spec.arms) > 1 + TIE:
             raise InvalidInput(
                 "design.min_probability",
-                f"must be at most 1/{len(self.outline.arms)}, one over the number of arms",
+                f"must be at most 1/{len(self.spec.arms)}, one over the number of arms",
             )
 
     def warnings(self) -> Iterator[str]:
-        needed = self.burn_in * int(self.outline.ratios.sum())
+        needed = self.burn_in * int(self.spec.ratios.sum())
         if not self.burn_in:
             yield "No burn-in: the first few outcomes can steer many assignments. Consider design.burn_in."
-        elif (
-            needed * (1 if self.burn_in_over_trial else self.outline.stratum_count)
-            >= self.outline.sample_size
-        ):
+        elif needed * (1 if self.burn_in_over_trial else self.spec.stratum_count) >= self.spec.sample_size:
             yield "The burn-in takes the whole sample, so the design may never adapt. Lower design.burn_in."
         if not self.min_probability:
             yield "No probability floor: an arm can be starved of patients. Consider design.min_probability."
@@ -192,6 +189,6 @@ class AdaptiveMethod(Method):
             counts = (
                 assigned[..., patients.columns].sum(1) if self.burn_in_over_trial else patients.here(assigned)
             )
-            places = float(self.burn_in) * self.outline.ratios[:, None] - counts
+            places = float(self.burn_in) * self.spec.ratios[:, None] - counts
             probabilities = with_burn_in(probabilities, places, open_arms)
         return probabilities

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Floats
-from app.definition.outline import MOST_PARTICIPANTS
-from app.definition.patients import Patients
+from app.common.arrays import Floats
 from app.methods.base import Method
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import MAX_PARTICIPANTS
 
 
 class BlockUrn(Method):
@@ -34,16 +34,16 @@ class BlockUrn(Method):
     def warnings(self) -> Iterator[str]:
         if self.sets == 1:
             yield "One set gives permuted blocks of the smallest size, which are predictable. Raise design.sets."
-        elif not self.outline.equal_ratios:
+        elif not self.spec.equal_ratios:
             yield (
                 "With unequal ratios an arm's chance varies a little with the patient's place in the queue. "
                 "If that matters, use permuted_blocks as design.method."
             )
 
     def weights(self, state: State, patients: Patients) -> Floats:
-        counts, ratios = patients.here(state.tally.assigned), self.outline.ratios[:, None].astype(float)
+        counts, ratios = patients.here(state.tally.assigned), self.spec.ratios[:, None].astype(float)
         filled = counts / ratios
         if (open_arms := state.open_for(patients)) is not None:
-            filled = np.where(open_arms, filled, MOST_PARTICIPANTS)
+            filled = np.where(open_arms, filled, MAX_PARTICIPANTS)
         # Manual assignments can take more balls than the urn holds.
         return np.asarray(np.maximum(ratios * (self.sets + np.floor(filled.min(0))) - counts, 0))

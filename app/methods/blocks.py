@@ -7,13 +7,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.outline import SITE, Outline
-from app.definition.patients import Patients
-from app.definition.text import fold
+from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.errors import InvalidInput
+from app.common.text import fold
 from app.methods.base import Method
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import SITE, TrialSpec
 
 LARGEST_BLOCK = 10_000
 # Blocks of 4 for two arms force a third of the assignments; the default sizes force a quarter.
@@ -42,16 +42,16 @@ class PermutedBlocks(Method):
     unequal_ratios = True
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"block_sizes": [6]}]
 
-    def bind(self, outline: Outline) -> Self:
+    def bind(self, spec: TrialSpec) -> Self:
         if self.block_sizes is not None:
-            return super().bind(outline)
-        total = int(outline.ratios.sum())
+            return super().bind(spec)
+        total = int(spec.ratios.sum())
         sizes = [total * sets for sets in ((2, 3, 4) if total <= 4 else (1, 2, 3))]
-        return self.model_copy(update={"block_sizes": sizes}).bind(outline)
+        return self.model_copy(update={"block_sizes": sizes}).bind(spec)
 
     def check(self) -> None:
         super().check()
-        total, sizes = int(self.outline.ratios.sum()), self.block_sizes or []
+        total, sizes = int(self.spec.ratios.sum()), self.block_sizes or []
         for size in sizes:
             if size % total:
                 raise InvalidInput(
@@ -64,7 +64,7 @@ class PermutedBlocks(Method):
     @cached_property
     def blocks(self) -> Floats:
         """The places in a block of each size, (arms, sizes), the smallest first."""
-        ratios = self.outline.ratios
+        ratios = self.spec.ratios
         return np.outer(ratios, np.sort(self.block_sizes or []) / ratios.sum())
 
     @property
@@ -82,7 +82,7 @@ class PermutedBlocks(Method):
             )
         elif self.forced_share > _MANY_FORCED:
             yield f"With blocks this small, {forced} and many are predictable. Use larger design.block_sizes."
-        if SITE in map(fold, self.outline.strata):
+        if SITE in map(fold, self.spec.strata):
             yield (
                 "Each site fills its own blocks, so staff who see the arms can predict some assignments. "
                 "Unless the trial is blinded, consider taking site out of strata."
@@ -94,7 +94,7 @@ class PermutedBlocks(Method):
 
     def start(self, batch: int) -> dict[str, Array]:
         # Negative places are owed to later blocks. A closed arm always has 0.
-        return {"places": np.zeros((len(self.outline.arms), self.outline.stratum_count, batch))}
+        return {"places": np.zeros((len(self.spec.arms), self.spec.stratum_count, batch))}
 
     def weights(self, state: State, patients: Patients) -> Floats:
         places = patients.here(state["places"])
@@ -114,7 +114,7 @@ class PermutedBlocks(Method):
 
     def closed(self, state: State, closing: Flags) -> None:
         assert state.open is not None
-        places, ratios = state["places"], self.outline.ratios[:, None, None]
+        places, ratios = state["places"], self.spec.ratios[:, None, None]
         # Whole sets that every open arm owes are in balance already, and would leave the next block empty.
         owed = np.where(state.open, -places // ratios, np.inf).min(0)
         places[...] = np.where(state.open, places + ratios * np.maximum(owed, 0), 0)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats, Ints
-from app.definition.patients import Patients
-from app.definition.tally import BinaryTally
-from app.methods.beta_binomial import fit_beta_binomial
+from app.common.arrays import TIE, Floats, Ints
+from app.inference.fitting.beta_binomial import fit_beta_binomial
+from app.outcomes.tally import BinaryTally
+from app.spec.patients import Patients
 
 Counts = tuple[Floats, Floats]  # successes, and all outcomes
 

@@ -7,16 +7,16 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Floats, Ints
-from app.definition.outline import MOST_COVARIATES
-from app.definition.patients import Patients
-from app.definition.text import Name
+from app.common.arrays import Floats, Ints
+from app.common.text import Name
 from app.methods.modelled import ModelledMethod
 from app.methods.parameters import factor_positions
 from app.methods.records import Records
 from app.methods.regressions import Regression
 from app.methods.state import State
 from app.methods.steering import open_counts, pulled
+from app.spec.patients import Patients
+from app.spec.trial import MAX_COVARIATES
 
 
 class Cara(ModelledMethod):
@@ -30,7 +30,7 @@ class Cara(ModelledMethod):
     method: Literal["cara"]
     factors: list[Name] | None = Field(
         None,
-        max_length=MOST_COVARIATES + 1,
+        max_length=MAX_COVARIATES + 1,
         description="For `regression`: the covariates in the model, or `site`. By default every covariate",
     )
     gamma: float = Field(
@@ -49,14 +49,14 @@ class Cara(ModelledMethod):
 
     @cached_property
     def regressors(self) -> list[int]:
-        return factor_positions(self.outline, self.factors, need_levels=False)
+        return factor_positions(self.spec, self.factors, need_levels=False)
 
     @cached_property
     def enrolled(self) -> Records | None:
         """Each patient's columns and then their stratum, where the tally cannot give the average target."""
         if not (self.gamma and isinstance(self.response_model, Regression)):
             return None
-        return Records("enrolled", len(self.outline.arms), self.response_model.columns.count + 1)
+        return Records("enrolled", len(self.spec.arms), self.response_model.columns.count + 1)
 
     @property
     def kept(self) -> list[Records]:
@@ -84,7 +84,7 @@ class Cara(ModelledMethod):
         return np.where(started & weights.any(0), weights, target)
 
     def targets(self, state: State) -> Floats | None:
-        if self.model == "regression" and any(self.outline.variables[at].numeric for at in self.regressors):
+        if self.model == "regression" and any(self.spec.variables[at].numeric for at in self.regressors):
             return None  # it varies within a stratum
         return super().targets(state)
 

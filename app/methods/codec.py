@@ -10,9 +10,9 @@ from math import prod
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats
-from app.definition.tally import BinaryTally, ContinuousTally
+from app.common.arrays import Array, Floats
 from app.methods.state import State
+from app.outcomes.tally import BinaryTally, ContinuousTally
 
 FORMAT = 1
 

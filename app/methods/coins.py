@@ -7,14 +7,14 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Array, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.outline import SITE
-from app.definition.patients import Patients
-from app.definition.text import fold
+from app.common.arrays import TIE, Array, Floats, Ints
+from app.common.errors import InvalidInput
+from app.common.text import fold
 from app.methods.base import Method
 from app.methods.parameters import per_stratum
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import SITE
 
 # Stratum probabilities are usually given to two decimals.
 _ROUNDED_SUM = 0.01 + TIE
@@ -67,7 +67,7 @@ class Efron(Coin):
 
     @property
     def share(self) -> float:
-        return float(self.outline.shares[0, 0])
+        return float(self.spec.shares[0, 0])
 
     @cached_property
     def chances(self) -> Floats:
@@ -92,14 +92,14 @@ class Efron(Coin):
             yield "Nothing helps the first arm to catch up when it is behind. Raise design.p."
         if ahead > self.share - TIE:
             yield "Nothing holds the first arm back when it is ahead. Lower design.p_ahead."
-        if not self.outline.equal_ratios or abs(behind + ahead - 1) + abs(tied - 0.5) > TIE:
+        if not self.spec.equal_ratios or abs(behind + ahead - 1) + abs(tied - 0.5) > TIE:
             yield (
                 "This coin is not symmetric, so an arm's chance varies with the patient's place in the queue. "
                 "If that matters, use permuted_blocks as design.method."
             )
 
     def from_counts(self, counts: Floats) -> Floats:
-        first, second = self.outline.ratios
+        first, second = self.spec.ratios
         side = np.sign(counts[0] * second - counts[1] * first)
         return np.asarray(self.chances.take(side.astype(np.intp) + 1, axis=1))
 
@@ -200,7 +200,7 @@ class CovariateAdjustableCoin(Method):
     def given(self) -> Floats | None:
         if self.stratum_probabilities is None:
             return None
-        return per_stratum(self.outline, "design.stratum_probabilities", self.stratum_probabilities)
+        return per_stratum(self.spec, "design.stratum_probabilities", self.stratum_probabilities)
 
     def check(self) -> None:
         super().check()
@@ -208,9 +208,9 @@ class CovariateAdjustableCoin(Method):
             raise InvalidInput("design.stratum_probabilities", f"must sum to 1, not {self.given.sum():.4g}")
 
     def warnings(self) -> Iterator[str]:
-        if self.outline.stratum_count == 1:
+        if self.spec.stratum_count == 1:
             yield "With one stratum this is the adjustable coin with a = 1. Name covariates under strata."
-        if self.given is not None and SITE in map(fold, self.outline.strata):
+        if self.given is not None and SITE in map(fold, self.spec.strata):
             yield "No site can be added while design.stratum_probabilities is given. Consider leaving it out."
 
     def start(self, batch: int) -> dict[str, Array]:

@@ -6,43 +6,43 @@ from math import prod
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
-from app.definition.covariates import Covariate
-from app.definition.errors import InvalidInput
-from app.definition.outline import Outline
+from app.common.arrays import Floats, Ints
+from app.common.errors import InvalidInput
+from app.spec.covariates import Covariate
+from app.spec.trial import TrialSpec
 
-MOST_COLUMNS = 300
+MAX_COLUMNS = 300
 
 
 @dataclass(frozen=True)
 class Columns:
     """An intercept, an indicator for each level after the first, and numeric covariates scaled to [-1, 1]."""
 
-    outline: Outline
-    positions: list[int]  # in `Outline.variables`
+    spec: TrialSpec
+    positions: list[int]  # in `TrialSpec.variables`
     interactions: bool = False  # the full product of the factors' columns
 
     @cached_property
     def count(self) -> int:
-        widths = [len(_names(self.outline.variables[position])) for position in self.positions]
+        widths = [len(_names(self.spec.variables[position])) for position in self.positions]
         return prod(width + 1 for width in widths) if self.interactions else 1 + sum(widths)
 
     @cached_property
     def names(self) -> list[str]:
         """Without interactions."""
-        return ["intercept", *(name for at in self.positions for name in _names(self.outline.variables[at]))]
+        return ["intercept", *(name for at in self.positions for name in _names(self.spec.variables[at]))]
 
     def check(self, field: str) -> None:
-        if self.count > MOST_COLUMNS:
+        if self.count > MAX_COLUMNS:
             raise InvalidInput(
-                field, f"the model would have {self.count:,} columns; the limit is {MOST_COLUMNS}"
+                field, f"the model would have {self.count:,} columns; the limit is {MAX_COLUMNS}"
             )
 
     def of(self, levels: Ints, values: Floats) -> Floats:
         """(columns, n), from levels and values (variables, n)."""
         rows = [np.ones((1, levels.shape[1]))]
         for position in self.positions:
-            variable = self.outline.variables[position]
+            variable = self.spec.variables[position]
             if variable.numeric:
                 own = variable.scaled(values[position])[None]
             else:

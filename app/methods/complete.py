@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from app.definition.arrays import Floats
-from app.definition.patients import Patients
+from app.common.arrays import Floats
 from app.methods.base import Method
 from app.methods.state import State
+from app.spec.patients import Patients
 
 
 class Complete(Method):
@@ -18,4 +18,4 @@ class Complete(Method):
     unequal_ratios = True
 
     def weights(self, state: State, patients: Patients) -> Floats:
-        return self.outline.shares.repeat(len(patients), 1)
+        return self.spec.shares.repeat(len(patients), 1)

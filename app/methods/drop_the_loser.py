@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.arrays import Flags, Floats, Ints
+from app.common.errors import InvalidInput
 from app.methods.state import State
 from app.methods.urns import Urn
+from app.spec.patients import Patients
 
 _TABLED_TOTALS = 512
 _NEGLIGIBLE = 1e-17
@@ -65,7 +65,7 @@ class DropTheLoser(Urn):
         total = patients.here(state["balls"]).sum(0)
         immigrations = self._immigrations(urns.take(cell), total, self._open_count(state, patients), spare)
         taken = 1.0 if state.open is None else state.open.take(cell).astype(float)
-        self.add(state, patients, (immigrations * taken)[None].repeat(len(self.outline.arms), 0))
+        self.add(state, patients, (immigrations * taken)[None].repeat(len(self.spec.arms), 0))
         np.subtract.at(urns, cell, taken)
 
     def observed(
@@ -81,12 +81,12 @@ class DropTheLoser(Urn):
 
     def _open_count(self, state: State, patients: Patients) -> int | Ints:
         open_arms = state.open_for(patients)
-        return len(self.outline.arms) if open_arms is None else np.maximum(open_arms.sum(0), 1)
+        return len(self.spec.arms) if open_arms is None else np.maximum(open_arms.sum(0), 1)
 
     def _credit(self, total: Floats, arms: int | Ints) -> Floats:
         if total.max(initial=0) >= _TABLED_TOTALS:
             return _credit(total, arms, self.immigration_balls)
-        table = _credit_table(len(self.outline.arms), self.immigration_balls)
+        table = _credit_table(len(self.spec.arms), self.immigration_balls)
         return np.asarray(table.take(total.astype(np.intp) + (arms - 1) * _TABLED_TOTALS))
 
     def _immigrations(self, own: Floats, total: Floats, arms: int | Ints, spare: Floats) -> Floats:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
-from app.definition.patients import Patients
-from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
+from app.common.arrays import Flags, Floats
+from app.outcomes.tally import AnyTally, BinaryTally, ContinuousTally
+from app.spec.patients import Patients
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.outline import MOST_ARMS, Outline
-from app.definition.patients import Patients
+from app.common.arrays import Floats, Ints
+from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import MAX_ARMS, TrialSpec
 
-Row = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(max_length=MOST_ARMS)]
-Matrix = Annotated[list[Row], Field(max_length=MOST_ARMS)]
+Row = Annotated[list[Annotated[float, Field(ge=0, le=1e6)]], Field(max_length=MAX_ARMS)]
+Matrix = Annotated[list[Row], Field(max_length=MAX_ARMS)]
 
 
 class SplittingMethod(AdaptiveMethod):
@@ -29,14 +29,14 @@ class SplittingMethod(AdaptiveMethod):
 
     def check(self) -> None:
         super().check()
-        if len(self.outline.arms) == 2:
+        if len(self.spec.arms) == 2:
             self.refuse_unused("alpha", "three or more arms")
-        if not self.outline.binary:
+        if not self.spec.binary:
             self.refuse_unused("alpha", "a binary outcome")
 
     def rewards(self, state: State, patients: Patients, arm: Ints, success: Floats) -> Floats:
         """(arms, n): `success` for the patient's arm, and 1 − `success` split over the other open arms."""
-        own = arm == np.arange(len(self.outline.arms))[:, None]
+        own = arm == np.arange(len(self.spec.arms))[:, None]
         open_arms = state.open_for(patients)
         if open_arms is None and not self.alpha:
             each_other = (1 - success) / (len(own) - 1)
@@ -50,8 +50,8 @@ class SplittingMethod(AdaptiveMethod):
         return np.asarray(own * success + claims * ((1 - success) / np.maximum(claims.sum(0), 1e-300)))
 
 
-def square(outline: Outline, field: str, matrix: list[list[float]]) -> Floats:
-    arms = len(outline.arms)
+def square(spec: TrialSpec, field: str, matrix: list[list[float]]) -> Floats:
+    arms = len(spec.arms)
     if len(matrix) != arms or any(len(row) != arms for row in matrix):
         raise InvalidInput(f"design.{field}", f"must have {arms} rows of {arms} numbers, in the arms' order")
     return np.array(matrix, dtype=float)

@@ -7,11 +7,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.model import Number
-from app.definition.outline import SITE
-from app.definition.patients import Patients
+from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.errors import InvalidInput
+from app.common.model import Number
 from app.methods import reinforcements
 from app.methods.estimates import Responses
 from app.methods.guards import normalized
@@ -20,6 +18,8 @@ from app.methods.parameters import per_stratum
 from app.methods.records import Records
 from app.methods.state import State
 from app.methods.targets import Target
+from app.spec.patients import Patients
+from app.spec.trial import SITE
 
 _SCORE = {"reinforcement": "normal_score", "reference_mean": 5, "reference_sd": 2}
 
@@ -71,23 +71,23 @@ class FunctionalUrn(ModelledMethod):
     def references(self) -> Floats:
         """(strata, 1)"""
         assert self.reference_mean is not None
-        return per_stratum(self.outline, "design.reference_mean", self.reference_mean)[:, None]
+        return per_stratum(self.spec, "design.reference_mean", self.reference_mean)[:, None]
 
     @cached_property
     def outcomes(self) -> Records | None:
         """Each outcome and its stratum, since residuals change with every estimate."""
-        return Records("outcomes", len(self.outline.arms), 2) if self.quantiles == "empirical" else None
+        return Records("outcomes", len(self.spec.arms), 2) if self.quantiles == "empirical" else None
 
     @property
     def kept(self) -> list[Records]:
         return super().kept + ([self.outcomes] if self.outcomes else [])
 
     def check(self) -> None:
-        suited = "play_the_winner" if self.outline.binary else "normal_score"
+        suited = "play_the_winner" if self.spec.binary else "normal_score"
         if self.reinforcement not in (suited, "target"):
             raise InvalidInput(
                 "design.reinforcement",
-                f"{self.reinforcement} is not defined for a {self.outline.outcome.type} outcome; "
+                f"{self.reinforcement} is not defined for a {self.spec.outcome.type} outcome; "
                 f"use {suited} or target",
             )
         self._check_only_with("target", "target")
@@ -105,12 +105,12 @@ class FunctionalUrn(ModelledMethod):
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
-        by_site = any(self.outline.variables[at].name == SITE for at in self.outline.stratifiers)
+        by_site = any(self.spec.variables[at].name == SITE for at in self.spec.stratifiers)
         if by_site and isinstance(self.reference_mean, list):
             yield "With design.reference_mean given by stratum, no site can be added later. Give one number."
 
     def start(self, batch: int) -> dict[str, Array]:
-        shape = (len(self.outline.arms), self.outline.stratum_count, batch)
+        shape = (len(self.spec.arms), self.spec.stratum_count, batch)
         return super().start(batch) | {"balls": np.full(shape, float(self.initial_balls))}
 
     def weights(self, state: State, patients: Patients) -> Floats:
@@ -124,7 +124,7 @@ class FunctionalUrn(ModelledMethod):
         if not self.keeps_memo:
             return None
         balls = state["balls"][..., patients.columns]
-        shares = normalized(balls, self.outline.shares, _open_everywhere(state, patients))
+        shares = normalized(balls, self.spec.shares, _open_everywhere(state, patients))
         return reinforcements.overlaps(shares, arm, patients.stratum)
 
     def observed(
@@ -158,7 +158,7 @@ class FunctionalUrn(ModelledMethod):
         translated = fit.means + self._on_every_arm(state, patients, arm, residual, fit)[:, None]
         usable = reinforcements.translatable(fit, arm, _open_everywhere(state, patients))
         lead = (np.where(usable, translated, value) - self.references) / self.reference_sd
-        return np.asarray(ndtr(lead if self.outline.outcome.higher_is_better else -lead))
+        return np.asarray(ndtr(lead if self.spec.outcome.higher_is_better else -lead))
 
     def _on_every_arm(
         self, state: State, patients: Patients, arm: Ints, residual: Floats, fit: Responses

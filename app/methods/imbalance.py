@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import TIE, Flags, Floats
+from app.common.arrays import TIE, Flags, Floats
 
 
 def ranges_after(counts: Floats, open_arms: Flags | None) -> Floats:

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Floats
-from app.definition.patients import Patients
+from app.common.arrays import TIE, Floats
 from app.methods.base import AdaptiveMethod
 from app.methods.borrowing import Counts, clusters, fitted_shapes, reach, similar, similar_here
 from app.methods.state import State
+from app.spec.patients import Patients
 
 
 class InteractingUrns(AdaptiveMethod):
@@ -71,7 +71,7 @@ class InteractingUrns(AdaptiveMethod):
         yield from super().warnings()
         if not (self.initial_balls or self.min_probability) and self.allocation == "inverse_failure":
             yield "One success can force the next assignment. Raise design.initial_balls."
-        if self.outline.stratum_count == 1:
+        if self.spec.stratum_count == 1:
             yield "With one stratum the urns have nothing to borrow. Name covariates under strata."
 
     def weights(self, state: State, patients: Patients) -> Floats:

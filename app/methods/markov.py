@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod
 from app.methods.failures import Matrix, SplittingMethod, connected, square
 from app.methods.state import State
+from app.spec.patients import Patients
 
 ASSIGNMENT, FAILURE, SUCCESS = range(3)
 _ROW_ROUNDING = 1e-6
@@ -33,7 +33,7 @@ class Chain(AdaptiveMethod):
         )
 
     def start(self, batch: int) -> dict[str, Array]:
-        return {"latest": np.zeros((self.outline.stratum_count, batch), dtype=np.intp)}
+        return {"latest": np.zeros((self.spec.stratum_count, batch), dtype=np.intp)}
 
     def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> None:
         patients.set_here(state["latest"], arm)
@@ -41,17 +41,17 @@ class Chain(AdaptiveMethod):
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
     ) -> None:
-        patients.set_here(state["latest"], (FAILURE + value.astype(np.intp)) * len(self.outline.arms) + arm)
+        patients.set_here(state["latest"], (FAILURE + value.astype(np.intp)) * len(self.spec.arms) + arm)
 
     def latest(self, state: State, patients: Patients) -> tuple[Ints, Ints]:
         """The kind of event, and its arm."""
         event = patients.here(state["latest"])
-        kind = event // len(self.outline.arms)
-        return kind, event - kind * len(self.outline.arms)
+        kind = event // len(self.spec.arms)
+        return kind, event - kind * len(self.spec.arms)
 
     @cached_property
     def positions(self) -> Ints:
-        return np.arange(len(self.outline.arms))[:, None]
+        return np.arange(len(self.spec.arms))[:, None]
 
 
 class PlayTheWinner(Chain, SplittingMethod):
@@ -76,7 +76,7 @@ class PlayTheWinner(Chain, SplittingMethod):
 
     def check(self) -> None:
         super().check()
-        if len(self.outline.arms) == 2:
+        if len(self.spec.arms) == 2:
             self.refuse_unused("cyclic", "three or more arms")
         if self.cyclic:
             self.refuse_unused("alpha", "cyclic: false")
@@ -91,7 +91,7 @@ class PlayTheWinner(Chain, SplittingMethod):
         return np.asarray(np.maximum(moves, kind == ASSIGNMENT))
 
     def _next_in_cycle(self, arm: Ints, open_arms: Flags | None) -> Ints:
-        arms = len(self.outline.arms)
+        arms = len(self.spec.arms)
         if open_arms is None:
             return (arm + 1) % arms
         skipped = np.where(open_arms, (self.positions - arm - 1) % arms, arms).min(0)
@@ -118,8 +118,8 @@ class MarkovChain(Chain):
     def check(self) -> None:
         super().check()
         for field in ("on_success", "on_failure"):
-            for number, total in enumerate(square(self.outline, field, getattr(self, field)).sum(1), 1):
-                if abs(total - 1) > _ROW_ROUNDING * len(self.outline.arms):
+            for number, total in enumerate(square(self.spec, field, getattr(self, field)).sum(1), 1):
+                if abs(total - 1) > _ROW_ROUNDING * len(self.spec.arms):
                     raise InvalidInput(
                         f"design.{field}", f"row {number} sums to {total:.7g}; it must sum to 1"
                     )
@@ -175,7 +175,7 @@ class UpAndDown(Chain):
 
     def _open_doses(self, dose: Ints, open_arms: Flags | None) -> tuple[Ints, Ints]:
         """The nearest at or below the dose, and the nearest above it. Each stands in if the other is lacking."""
-        doses = len(self.outline.arms)
+        doses = len(self.spec.arms)
         if open_arms is None:
             return np.maximum(dose, 0), np.minimum(dose + 1, doses - 1)
         lower = np.where(open_arms & (self.positions <= dose), self.positions, -1).max(0)

@@ -8,18 +8,18 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import ConfigDict, Field
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
-from app.definition.text import Choices, Name, require_distinct
+from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.errors import InvalidInput
+from app.common.text import Choices, Name, require_distinct
 from app.methods.allocator import choose
 from app.methods.base import Method
 from app.methods.imbalance import favouring_lowest, ranges_after
 from app.methods.parameters import factor_positions
 from app.methods.state import State
+from app.spec.patients import Patients
 
-MOST_VIRTUAL_ARMS = 100
-MOST_COUNTS = 500_000
+MAX_VIRTUAL_ARMS = 100
+MAX_COUNTS = 500_000
 
 Weight = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -48,16 +48,16 @@ class Minimizer(Method):
 
     @cached_property
     def positions(self) -> list[int]:
-        return factor_positions(self.outline, self.factors, need_levels=True)
+        return factor_positions(self.spec, self.factors, need_levels=True)
 
     @cached_property
     def level_counts(self) -> list[int]:
-        return [len(self.outline.variables[position].labels) for position in self.positions]
+        return [len(self.spec.variables[position].labels) for position in self.positions]
 
     @cached_property
     def real_arms(self) -> Ints:
         """The arm that each virtual arm stands for."""
-        return np.arange(len(self.outline.arms)).repeat(self.outline.ratios)
+        return np.arange(len(self.spec.arms)).repeat(self.spec.ratios)
 
     def group_counts(self) -> list[int]:
         """How many groups each term has."""
@@ -70,7 +70,7 @@ class Minimizer(Method):
     def term_weights(self) -> list[float]:
         field, weights = "design.weights", [1.0] * len(self.positions)
         require_distinct(field, self.factor_weights)
-        factors = Choices([self.outline.variables[position].name for position in self.positions])
+        factors = Choices([self.spec.variables[position].name for position in self.positions])
         for name, weight in self.factor_weights.items():
             weights[factors.position(field, name)] = weight
         return weights
@@ -87,11 +87,11 @@ class Minimizer(Method):
 
     def check(self) -> None:
         super().check()
-        if len(self.real_arms) > MOST_VIRTUAL_ARMS:
+        if len(self.real_arms) > MAX_VIRTUAL_ARMS:
             raise InvalidInput(
-                "arms", f"{self.method} needs ratios whose lowest terms sum to at most {MOST_VIRTUAL_ARMS}"
+                "arms", f"{self.method} needs ratios whose lowest terms sum to at most {MAX_VIRTUAL_ARMS}"
             )
-        if sum(self.group_counts()) > (most := MOST_COUNTS // len(self.real_arms)):
+        if sum(self.group_counts()) > (most := MAX_COUNTS // len(self.real_arms)):
             raise InvalidInput(
                 "design.factors", f"give more than {most:,} groups to balance; use fewer factors or levels"
             )
@@ -103,16 +103,16 @@ class Minimizer(Method):
             yield "Whoever knows the earlier patients can predict nearly every assignment. Lower design.p."
         if self.p * len(self.real_arms) == 1:
             yield "At 0.5 this is complete randomization, which balances nothing. Raise design.p."
-        if len(self.real_arms) > 2 * len(self.outline.arms) + 2:
+        if len(self.real_arms) > 2 * len(self.spec.arms) + 2:
             yield "Ratios with a large sum are balanced only loosely in small groups. Simplify them under arms."
-        for position in self.outline.stratifiers:
+        for position in self.spec.stratifiers:
             if position not in self.positions:
-                name = self.outline.variables[position].name
+                name = self.spec.variables[position].name
                 yield f"{name} is under strata, which this method does not balance. Add it to design.factors."
 
     @property
     def uses_spare_draw(self) -> bool:
-        return not self.outline.equal_ratios
+        return not self.spec.equal_ratios
 
     def start(self, batch: int) -> dict[str, Array]:
         # Each later virtual arm's count less the first one's: these stay small, so ties stay exact.
@@ -121,9 +121,9 @@ class Minimizer(Method):
     def weights(self, state: State, patients: Patients) -> Floats:
         open_arms = self._open(state, patients)
         chances = favouring_lowest(self._scores(state, self._cells(patients), open_arms), self.p, open_arms)
-        if self.outline.equal_ratios:
+        if self.spec.equal_ratios:
             return chances
-        return np.array([part.sum(0) for part in np.split(chances, self.outline.ratios.cumsum()[:-1])])
+        return np.array([part.sum(0) for part in np.split(chances, self.spec.ratios.cumsum()[:-1])])
 
     def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> None:
         cells, open_arms = self._cells(patients), self._open(state, patients)

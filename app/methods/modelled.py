@@ -6,15 +6,15 @@ from typing import Literal
 
 from pydantic import Field
 
-from app.definition.arrays import Array, Floats
-from app.definition.errors import InvalidInput
-from app.definition.outline import SITE
+from app.common.arrays import Array, Floats
+from app.common.errors import InvalidInput
 from app.methods.columns import Columns
-from app.methods.records import MOST_NUMBERS, Records, check_room
+from app.methods.records import MAX_NUMBERS, Records, check_room
 from app.methods.regressions import Coefficients, LinearRegression, LogisticRegression, Regression
 from app.methods.response_models import KernelModel, ResponseModel, StrataModel
 from app.methods.state import State
 from app.methods.targets import TargetedMethod
+from app.spec.trial import SITE
 
 _PATIENTS_PER_ESTIMATE = 10
 
@@ -40,17 +40,17 @@ class ModelledMethod(TargetedMethod):
 
     @cached_property
     def regressors(self) -> list[int]:
-        """The positions in `Outline.variables` of a regression's factors."""
-        return self.outline.stratifiers
+        """The positions in `TrialSpec.variables` of a regression's factors."""
+        return self.spec.stratifiers
 
     @cached_property
     def response_model(self) -> ResponseModel:
         if self.model == "strata":
-            return StrataModel(self.outline, self.priors)
+            return StrataModel(self.spec, self.priors)
         if self.model == "kernel":
-            return KernelModel(self.outline, self.priors, self.bandwidth)
-        kind = LogisticRegression if self.outline.binary else LinearRegression
-        return kind(self.outline, Columns(self.outline, self.regressors))
+            return KernelModel(self.spec, self.priors, self.bandwidth)
+        kind = LogisticRegression if self.spec.binary else LinearRegression
+        return kind(self.spec, Columns(self.spec, self.regressors))
 
     @property
     def kept(self) -> list[Records]:
@@ -63,16 +63,16 @@ class ModelledMethod(TargetedMethod):
             self.refuse_unused("model", "a target that depends on outcomes")
         if self.model != "kernel":
             self.refuse_unused("bandwidth", "model: kernel")
-        elif not any(self.outline.variables[position].numeric for position in self.outline.stratifiers):
+        elif not any(self.spec.variables[position].numeric for position in self.spec.stratifiers):
             raise InvalidInput("design.model", "kernel needs a numeric covariate with cuts under strata")
         if isinstance(self.response_model, Regression):
             self.refuse_unused("prior", "model: strata or kernel")
             self._check_columns(self.response_model.columns)
-        check_room(self.outline, self.kept)
+        check_room(self.spec, self.kept)
 
     def _check_columns(self, columns: Columns) -> None:
         columns.check("design.model")
-        if len(self.outline.arms) * columns.count**2 > MOST_NUMBERS:
+        if len(self.spec.arms) * columns.count**2 > MAX_NUMBERS:
             raise InvalidInput(
                 "design.model", f"{columns.count} columns are too many for this many arms; use fewer levels"
             )
@@ -80,11 +80,11 @@ class ModelledMethod(TargetedMethod):
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
         model = self.response_model
-        per_arm = model.columns.count if isinstance(model, Regression) else self.outline.stratum_count
-        estimates = per_arm * len(self.outline.arms)
+        per_arm = model.columns.count if isinstance(model, Regression) else self.spec.stratum_count
+        estimates = per_arm * len(self.spec.arms)
         if per_arm == 1:
             yield "No covariate enters the model, so all patients are treated alike. Name some under strata."
-        elif self.model != "kernel" and self.outline.sample_size < _PATIENTS_PER_ESTIMATE * estimates:
+        elif self.model != "kernel" and self.spec.sample_size < _PATIENTS_PER_ESTIMATE * estimates:
             yield (
                 f"The model has {estimates:,} estimates and fewer than {_PATIENTS_PER_ESTIMATE} patients for "
                 "each, so it will mostly follow noise. Use fewer levels or another design.model."
@@ -98,7 +98,7 @@ class ModelledMethod(TargetedMethod):
     def counts_unseen_levels(self) -> bool:
         # Every column of a linear model takes a degree of freedom from its standard deviation.
         return isinstance(self.response_model, LinearRegression) and any(
-            self.outline.variables[position].name == SITE for position in self.regressors
+            self.spec.variables[position].name == SITE for position in self.regressors
         )
 
     def start(self, batch: int) -> dict[str, Array]:
@@ -108,7 +108,7 @@ class ModelledMethod(TargetedMethod):
         return arrays
 
     def estimates(self, state: State) -> Floats | None:
-        if self.model == "regression" and not set(self.regressors) <= set(self.outline.stratifiers):
+        if self.model == "regression" and not set(self.regressors) <= set(self.spec.stratifiers):
             return None  # the response varies within a stratum
         return self.response_model.everywhere(state, slice(None)).means
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.outline import Outline
-from app.definition.patients import Patients
+from app.common.arrays import Array, Floats, Ints
+from app.common.errors import InvalidInput
 from app.methods.state import State
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
-MOST_NUMBERS = 1_100_000  # 10 MB of state, with the room to grow
+MAX_NUMBERS = 1_100_000  # 10 MB of state, with the room to grow
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ class Records:
         return state[name]
 
 
-def check_room(outline: Outline, kept: list[Records]) -> None:
+def check_room(spec: TrialSpec, kept: list[Records]) -> None:
     width = sum(records.width for records in kept)
-    if width * outline.sample_size > MOST_NUMBERS:
+    if width * spec.sample_size > MAX_NUMBERS:
         raise InvalidInput(
             "sample_size",
-            f"must be at most {MOST_NUMBERS // width:,}, since this design keeps {width} numbers of every "
+            f"must be at most {MAX_NUMBERS // width:,}, since this design keeps {width} numbers of every "
             "patient to fit its model again; lower it or choose a smaller model",
         )

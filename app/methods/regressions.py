@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.patients import Patients
+from app.common.arrays import Array, Floats, Ints
+from app.inference.fitting.least_squares import least_squares
+from app.inference.fitting.logistic import expit, fit_logistic, logistic_variances
 from app.methods.columns import Columns
 from app.methods.estimates import Responses, spread
-from app.methods.least_squares import least_squares
-from app.methods.logistic import expit, fit_logistic, logistic_variances
 from app.methods.records import Records
 from app.methods.response_models import ResponseModel
 from app.methods.state import State
+from app.spec.patients import Patients
 
 RIDGE = 0.1
 # Reported log odds take only the ridge that keeps them finite. Where it, and not the data, holds one in
@@ -52,17 +52,17 @@ class Regression(ResponseModel):
         return self._responses(state, predictor, trials)
 
     def coefficients(self, state: State) -> Coefficients:
-        fits = [self._inferred(state, arm) for arm in range(len(self.outline.arms))]
+        fits = [self._inferred(state, arm) for arm in range(len(self.spec.arms))]
         values, variances = np.array(fits).transpose(1, 0, 3, 2)
         return Coefficients(self.columns.names, values, variances)
 
     @cached_property
     def _midpoints(self) -> Floats:
-        levels = np.zeros((len(self.outline.variables), self.outline.stratum_count), dtype=np.intp)
+        levels = np.zeros((len(self.spec.variables), self.spec.stratum_count), dtype=np.intp)
         values = np.zeros(levels.shape)
-        levels[self.outline.stratifiers] = self.outline.stratum_levels
-        for position in self.outline.stratifiers:
-            if (variable := self.outline.variables[position]).numeric:
+        levels[self.spec.stratifiers] = self.spec.stratum_levels
+        for position in self.spec.stratifiers:
+            if (variable := self.spec.variables[position]).numeric:
                 values[position] = variable.midpoints[levels[position]]
         return self.columns.of(levels, values)
 
@@ -98,7 +98,7 @@ class Regression(ResponseModel):
 class LogisticRegression(Regression):
     @cached_property
     def _records(self) -> Records:
-        return Records("logistic", len(self.outline.arms), self.columns.count)
+        return Records("logistic", len(self.spec.arms), self.columns.count)
 
     @property
     def kept(self) -> list[Records]:
@@ -132,7 +132,7 @@ class LinearRegression(Regression):
     """It keeps the means and centred products of the columns, with the outcome in the intercept's place."""
 
     def start(self, batch: int) -> dict[str, Array]:
-        arms, size = len(self.outline.arms), self.columns.count
+        arms, size = len(self.spec.arms), self.columns.count
         return {
             "linear.counts": np.zeros((arms, batch)),
             "linear.means": np.zeros((arms, size, batch)),

@@ -6,7 +6,7 @@ the outcome on every arm in every stratum. Arrays are (arms, strata, n) unless t
 
 import numpy as np
 
-from app.definition.arrays import TIE, Flags, Floats, Ints
+from app.common.arrays import TIE, Flags, Floats, Ints
 from app.methods.estimates import Responses
 
 

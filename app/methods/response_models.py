@@ -4,20 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.outline import Outline
-from app.definition.patients import Patients
-from app.definition.tally import BinaryTally
+from app.common.arrays import Array, Floats, Ints
 from app.methods.estimates import Responses, in_every_stratum, in_own_stratum, rates
 from app.methods.records import Records
 from app.methods.state import State
+from app.outcomes.tally import BinaryTally
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 _LEAST_WEIGHT = 1e-200  # below it, smoothed sums lose their digits to underflow
 
 
 @dataclass(frozen=True)
 class ResponseModel:
-    outline: Outline
+    spec: TrialSpec
 
     @property
     def kept(self) -> list[Records]:
@@ -80,8 +80,8 @@ class KernelModel(ResponseModel):
         arms, _, trials = outcomes.shape
         decay = -0.5 / self.bandwidth**2 * np.maximum(outcomes.sum(1, keepdims=True), 1) ** 0.4
         cells, earlier = np.stack([sums, outcomes]), 1
-        for position, size in zip(self.outline.stratifiers, self.outline.stratum_shape, strict=True):
-            if (variable := self.outline.variables[position]).numeric:
+        for position, size in zip(self.spec.stratifiers, self.spec.stratum_shape, strict=True):
+            if (variable := self.spec.variables[position]).numeric:
                 cells = cells.reshape(2, arms, earlier, size, -1, trials)
                 cells = _along_intervals(cells, variable.scaled(variable.midpoints), decay)
             earlier *= size

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from app.definition.arrays import Array, Flags
-from app.definition.patients import Patients
-from app.definition.tally import AnyTally, BinaryTally
+from app.common.arrays import Array, Flags
+from app.outcomes.tally import AnyTally, BinaryTally
+from app.spec.patients import Patients
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
+from app.common.arrays import Flags, Floats
 
 
 def open_counts(assigned: Floats, open_arms: Flags | None) -> Floats:

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Floats
-from app.definition.patients import Patients
+from app.common.arrays import TIE, Floats
 from app.methods.estimates import in_own_stratum
 from app.methods.state import State
 from app.methods.steering import open_counts, pulled
 from app.methods.targets import EstimatingMethod, TargetedMethod
+from app.spec.patients import Patients
 
 
 class TargetedCoin(TargetedMethod):
@@ -176,5 +176,5 @@ class Dawd(EstimatingMethod):
 
     def weights(self, state: State, patients: Patients) -> Floats:
         rates = in_own_stratum(state.tally, patients, self.priors).means
-        ahead = _gap(self.outline.shares, patients.here(state.tally.assigned))
+        ahead = _gap(self.spec.shares, patients.here(state.tally.assigned))
         return np.asarray((1 + self.weight * (rates - rates[::-1])) / 2 - (1 - self.weight) * ahead)

@@ -7,16 +7,16 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import TIE, Flags, Floats
-from app.definition.errors import InvalidInput
-from app.definition.outline import Outline
-from app.definition.patients import Patients
-from app.definition.tally import BinaryTally
+from app.common.arrays import TIE, Flags, Floats
+from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod
 from app.methods.estimates import Responses, in_own_stratum, rates
 from app.methods.guards import normalized
 from app.methods.parameters import per_arm
 from app.methods.state import State
+from app.outcomes.tally import BinaryTally
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 Target = Literal["ratio", "urn", "rsihr", "odds", "neyman", "zhang_rosenberger", "probit", "best"]
 Guess = Annotated[float, Field(ge=1e-6, le=1 - 1e-6)]
@@ -30,31 +30,31 @@ _OF_RATES: dict[Target, Callable[[Floats], Floats]] = {
 }
 
 
-def check_target(target: Target, outline: Outline) -> None:
-    if target in ("urn", "rsihr", "odds") and not outline.binary:
+def check_target(target: Target, spec: TrialSpec) -> None:
+    if target in ("urn", "rsihr", "odds") and not spec.binary:
         raise InvalidInput("design.target", f"{target} needs a binary outcome; use neyman, probit or best")
-    if target == "zhang_rosenberger" and outline.outcome.higher_is_better:
+    if target == "zhang_rosenberger" and spec.outcome.higher_is_better:
         raise InvalidInput("design.target", f"{target} needs a continuous outcome with better: lower")
-    if target == "probit" and (outline.binary or len(outline.arms) != 2):
+    if target == "probit" and (spec.binary or len(spec.arms) != 2):
         raise InvalidInput("design.target", f"{target} needs a continuous outcome and two arms")
 
 
 def target_shares(
-    target: Target, responses: Responses, outline: Outline, open_arms: Flags | None = None, scale: float = 1
+    target: Target, responses: Responses, spec: TrialSpec, open_arms: Flags | None = None, scale: float = 1
 ) -> Floats:
     """(arms, ...), summing to 1 over the open arms. It is the ratio until the estimates are usable."""
     means = responses.means
     if target == "ratio":
         weights = np.zeros(means.shape)
     elif target == "best":
-        weights = _best(means if outline.outcome.higher_is_better else -means, open_arms)
-    elif outline.binary:
+        weights = _best(means if spec.outcome.higher_is_better else -means, open_arms)
+    elif spec.binary:
         weights = _OF_RATES[target](means)
     else:
-        weights = _of_means(target, responses, outline, open_arms, scale)
-    if not outline.binary:
+        weights = _of_means(target, responses, spec, open_arms, scale)
+    if not spec.binary:
         weights = weights * responses.usable(open_arms)
-    return normalized(weights, outline.shares, open_arms)
+    return normalized(weights, spec.shares, open_arms)
 
 
 def _best(merit: Floats, open_arms: Flags | None) -> Floats:
@@ -63,7 +63,7 @@ def _best(merit: Floats, open_arms: Flags | None) -> Floats:
 
 
 def _of_means(
-    target: Target, responses: Responses, outline: Outline, open_arms: Flags | None, scale: float
+    target: Target, responses: Responses, spec: TrialSpec, open_arms: Flags | None, scale: float
 ) -> Floats:
     means, sds = responses.means, responses.sds
     assert sds is not None
@@ -71,7 +71,7 @@ def _of_means(
         from scipy.special import ndtr
 
         lead = (means - means[::-1]) / scale
-        return np.asarray(ndtr(lead if outline.outcome.higher_is_better else -lead))
+        return np.asarray(ndtr(lead if spec.outcome.higher_is_better else -lead))
     if target == "neyman":
         return np.broadcast_to(sds, means.shape)
     positive = means > 0
@@ -89,13 +89,13 @@ class EstimatingMethod(AdaptiveMethod):
 
     def check(self) -> None:
         super().check()
-        if not self.outline.binary:
+        if not self.spec.binary:
             self.refuse_unused("prior", "a binary outcome")
         _ = self.priors
 
     @cached_property
     def priors(self) -> Floats:
-        return per_arm(self.outline, "design.prior", self.prior)
+        return per_arm(self.spec, "design.prior", self.prior)
 
     def estimates(self, state: State) -> Floats | None:
         tally = state.tally
@@ -119,7 +119,7 @@ class TargetedMethod(EstimatingMethod):
     def check(self) -> None:
         super().check()
         if self.target is not None:
-            check_target(self.target, self.outline)
+            check_target(self.target, self.spec)
         if self.target != "probit":
             self.refuse_unused("scale", "target: probit")
         if self.target == "ratio":
@@ -136,7 +136,7 @@ class TargetedMethod(EstimatingMethod):
             yield "The target neyman serves precision, and can send more patients to the worse arm."
 
     def shares_for(self, responses: Responses, open_arms: Flags | None) -> Floats:
-        return target_shares(self.target, responses, self.outline, open_arms, self.scale)
+        return target_shares(self.target, responses, self.spec, open_arms, self.scale)
 
     def targets(self, state: State) -> Floats | None:
         trials, unread = np.arange(state.batch), np.zeros((0, state.batch), dtype=np.intp)
@@ -148,4 +148,4 @@ class TargetedMethod(EstimatingMethod):
             responses = in_own_stratum(state.tally, patients, self.priors, self.pools_spread)
             return self.shares_for(responses, state.open_for(patients))
 
-        return np.stack([target_in(stratum) for stratum in range(self.outline.stratum_count)], axis=1)
+        return np.stack([target_in(stratum) for stratum in range(self.spec.stratum_count)], axis=1)

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.patients import Patients
+from app.common.arrays import Array, Floats, Ints
+from app.inference.best_arm import chance_of_best
 from app.methods.base import AdaptiveMethod
-from app.methods.best_arm import chance_of_best
 from app.methods.state import State
+from app.spec.patients import Patients
 
 
 class Thompson(AdaptiveMethod):
@@ -43,12 +43,12 @@ class Thompson(AdaptiveMethod):
     @cached_property
     def running(self) -> bool:
         """Two arms' chances have an exact update. A low power would magnify its rounding in the far tail."""
-        return len(self.outline.arms) == 2 and self.power >= 0.5
+        return len(self.spec.arms) == 2 and self.power >= 0.5
 
     def start(self, batch: int) -> dict[str, Array]:
         if not self.running:
             return {}
-        shape = (self.outline.stratum_count, batch)
+        shape = (self.spec.stratum_count, batch)
         return {"first_is_best": np.full(shape, 0.5), "log_overlap": np.full(shape, log(1 / 6))}
 
     def weights(self, state: State, patients: Patients) -> Floats:

@@ -7,16 +7,16 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.outcomes import ContinuousOutcome
-from app.definition.patients import Patients
+from app.common.arrays import Array, Floats, Ints
+from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod
 from app.methods.estimates import in_own_stratum
 from app.methods.failures import Matrix, SplittingMethod, connected, square
 from app.methods.parameters import per_arm
 from app.methods.state import State
 from app.methods.targets import TargetedMethod
+from app.outcomes.types import ContinuousOutcome
+from app.spec.patients import Patients
 
 Balls = Annotated[float, Field(ge=0, le=1e6)]
 
@@ -36,17 +36,17 @@ class Urn(AdaptiveMethod):
 
     @cached_property
     def first_balls(self) -> Floats:
-        return per_arm(self.outline, "design.initial_balls", self.initial_balls)
+        return per_arm(self.spec, "design.initial_balls", self.initial_balls)
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
         if not (self.first_balls.all() or self.min_probability):
             yield "An arm starts with no balls, so a few outcomes can all but exclude it. Raise design.initial_balls."
-        elif np.ptp(self.first_balls / self.outline.ratios) > 1e-6:
+        elif np.ptp(self.first_balls / self.spec.ratios) > 1e-6:
             yield "The urn does not start in the arms' ratio. Check design.initial_balls."
 
     def start(self, batch: int) -> dict[str, Array]:
-        return {"balls": np.tile(self.first_balls[:, None, None], (1, self.outline.stratum_count, batch))}
+        return {"balls": np.tile(self.first_balls[:, None, None], (1, self.spec.stratum_count, batch))}
 
     def weights(self, state: State, patients: Patients) -> Floats:
         return patients.here(state["balls"])
@@ -81,7 +81,7 @@ class RandomizedPlayTheWinner(Urn, SplittingMethod):
 
     def check(self) -> None:
         super().check()
-        outcome = self.outline.outcome
+        outcome = self.spec.outcome
         if isinstance(outcome, ContinuousOutcome) and None in (outcome.min, outcome.max):
             raise InvalidInput("outcome", f"{self.method} needs min and max to score a continuous outcome")
 
@@ -92,7 +92,7 @@ class RandomizedPlayTheWinner(Urn, SplittingMethod):
         self.add(state, patients, added)
 
     def _score(self, value: Floats) -> Floats:
-        outcome = self.outline.outcome
+        outcome = self.spec.outcome
         if not isinstance(outcome, ContinuousOutcome):
             return value
         assert outcome.min is not None
@@ -126,7 +126,7 @@ class PolyaUrn(Urn):
     @cached_property
     def additions(self) -> Floats:
         """(arms, 2 × arms): a column for a failure on each arm, then one for a success on each."""
-        tables = [square(self.outline, field, getattr(self, field)) for field in ("on_failure", "on_success")]
+        tables = [square(self.spec, field, getattr(self, field)) for field in ("on_failure", "on_success")]
         return np.vstack(tables).T.copy()
 
     def warnings(self) -> Iterator[str]:

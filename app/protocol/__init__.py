@@ -1,1 +1,1 @@
-"""The whole trial definition: an outline joined with its design."""
+"""The whole trial definition, with its design, and its history."""

@@ -3,7 +3,7 @@
 from functools import cache
 from pathlib import Path
 
-from app.definition.documents import read_yaml
+from app.common.documents import read_yaml
 from app.protocol.trial import Trial
 
 _IN_WHEEL = Path(__file__).with_name("example_files")

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.definition.errors import InvalidInput
-from app.definition.monitoring import Monitoring
-from app.definition.outline import SITE, Outline
-from app.definition.text import Title
+from app.common.errors import InvalidInput
+from app.common.text import Title
 from app.methods.base import Method
 from app.methods.registry import Design
+from app.spec.monitoring import Monitoring
+from app.spec.trial import SITE, TrialSpec
 
 TrialId = Annotated[
     str,
@@ -20,7 +20,7 @@ TrialId = Annotated[
 _THIN_CELL = 5
 
 
-class Trial(Outline):
+class Trial(TrialSpec):
     id: TrialId
     title: Title | None = None
     blinding: Literal["open", "double"] = Field(

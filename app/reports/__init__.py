@@ -1,1 +1,1 @@
-"""Files in and out: outcome imports, exports, bundles and reports."""
+"""What people read: board and simulation reports, charts and exports."""

@@ -5,15 +5,15 @@ from typing import Literal
 
 from pydantic import Field
 
+from app.accounts.permissions import Action, Actor
+from app.audit import draws
+from app.common.errors import Unavailable
+from app.common.paging import Query
+from app.jobs.rerandomizations import recorded_for
 from app.protocol.trial import Trial
+from app.reports.sources import ClosedSource, closed_source, open_source
 from app.store import looks
-from app.store.database import Unavailable
-from app.trials import draws
-from app.trials.access import Action, Actor
 from app.trials.looks import look_event
-from app.trials.paging import Query
-from app.trials.report_sources import ClosedSource, closed_source, open_source
-from app.trials.rerandomizations import recorded_for
 from app.trials.service import Service, TrialView
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 
-from app.definition.outline import stratum_name
-from app.definition.text import fold
-from app.reports.csv_writing import Cell, Columns, Json, write_csv
+from app.common.csv_text import Cell, Columns, Json, write_csv
+from app.common.text import fold
+from app.spec.trial import stratum_name
 from app.store.chain import Event
 from app.trials.participants import Deviation, DeviationKind, Participant
 from app.trials.service import TrialView
@@ -28,9 +28,9 @@ def _hidden_columns(view: TrialView) -> Iterator[str]:
         yield "stratum"
     if view.trial.blinding != "double":
         yield from ("code", "code_received")
-    if not view.sight.arms:
+    if not view.visibility.arms:
         yield from ("arm", "arm_received")
-    if not view.sight.outcomes:
+    if not view.visibility.outcomes:
         yield from ("outcome", "first_outcome", "outcome_recorded_at", "deviation_reasons")
 
 
@@ -97,7 +97,7 @@ def audit_csv(view: TrialView, events: Iterable[Event]) -> Iterator[bytes]:
         "site": _entry("data", "site"),
         **{f"actor_{name}": _entry("actor", name) for name in ("token_id", "name", "role", "on_behalf_of")},
         "data": lambda event: Json(event.data),
-        **(_SEALED if view.sight.sealed else {}),
+        **(_SEALED if view.visibility.sealed else {}),
         **{name: attrgetter(name) for name in ("seal", "previous", "hash", "version")},
         "rehearsal": lambda _: view.trial.rehearsal,
     }

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.definition.arrays import Array, Floats, Ints
-from app.definition.patients import Patients
+from app.common.arrays import Array, Floats, Ints
 from app.simulation.population import Population
 from app.simulation.source import Cohort
+from app.spec.patients import Patients
 
 _FREE = np.iinfo(np.intp).max
 

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import TypeVar
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.simulation.executors import LocalPool, stop_if_abandoned, usable_cores
 from app.simulation.streams import Part
 

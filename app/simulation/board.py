@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats, Ints
+from app.common.arrays import Flags, Floats, Ints
 from app.inference.monitoring.boundaries import CONTINUE, EFFICACY, FUTILITY, HARM, decide
 from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
@@ -14,9 +14,9 @@ class Board(Watcher):
 
     def __init__(self, schedule: Schedule, allocator: Allocator) -> None:
         super().__init__(schedule, allocator.state.batch)
-        self.allocator, self.outline, self.plan = allocator, schedule.outline, schedule.plan
-        scopes = self.outline.stratum_count if self.plan.scope == "strata" else 1
-        shape = (len(self.outline.arms) - 1, scopes, allocator.state.batch)
+        self.allocator, self.spec, self.plan = allocator, schedule.spec, schedule.plan
+        scopes = self.spec.stratum_count if self.plan.scope == "strata" else 1
+        shape = (len(self.spec.arms) - 1, scopes, allocator.state.batch)
         self.decisions = np.full(shape, CONTINUE)
         self.decided_at = np.zeros(shape, np.intp)  # the look's position in the schedule
         self.stratified = np.full(allocator.state.batch, allocator.method.uses_outcomes)
@@ -43,7 +43,7 @@ class Board(Watcher):
     ) -> Flags:
         """Marks the comparisons of these trials that cross for the first time."""
         tally = self.allocator.state.tally.of_trials(trials)
-        z = benefit_z(self.outline, self.plan, tally, self.stratified[trials])[1:]
+        z = benefit_z(self.spec, self.plan, tally, self.stratified[trials])[1:]
         found = decide(z, critical, futility, sided=self.plan.sided, final=final)
         undecided = self.decisions[..., trials] == CONTINUE
         self.decisions[..., trials] = np.where(undecided, found, self.decisions[..., trials])

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
+from app.common.arrays import Floats, Ints
 from app.methods.allocator import Allocator, choose
 from app.simulation.arrivals import Arrivals, Outcomes
 from app.simulation.looks import Watcher

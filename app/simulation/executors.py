@@ -12,9 +12,9 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from app.definition.errors import InvalidInput, quoted
+from app.common.errors import InvalidInput, quoted
 
-MOST_WORKERS = 1024
+MAX_WORKERS = 1024
 CONNECT_SECONDS = 10
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _GRACE_SECONDS = 5
@@ -44,8 +44,8 @@ class LocalPool(ProcessPoolExecutor):
 @contextmanager
 def executor_for(workers: int | None = None, scheduler: str | None = None) -> Iterator[Executor | None]:
     """What `simulate` takes. By default all usable cores; for one worker None, which means this process."""
-    if workers is not None and not 1 <= workers <= MOST_WORKERS:
-        raise InvalidInput("workers", f"must be from 1 to {MOST_WORKERS}")
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InvalidInput("workers", f"must be from 1 to {MAX_WORKERS}")
     if scheduler is not None:
         if workers is not None:
             raise InvalidInput("workers", "cannot be set with a scheduler, whose cluster has its own")

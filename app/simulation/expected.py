@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
+from app.common.arrays import Floats, Ints
 from app.simulation.population import Population
 from app.simulation.responses import outcome_range
 from app.simulation.scenario import RandomRates
@@ -21,7 +21,7 @@ def over_the_trial(population: Population, means: Floats) -> Floats:
 
 def true_means(population: Population) -> Floats:
     """(arms, strata), averaged over each stratum's patients. NaN where the rate is random."""
-    means = np.full((len(population.responses), population.outline.stratum_count), np.nan)
+    means = np.full((len(population.responses), population.spec.stratum_count), np.nan)
     for arm, response in enumerate(population.responses):
         if not isinstance(response, RandomRates) and arm not in population.predictors:
             means[arm] = response
@@ -32,7 +32,7 @@ def true_means(population: Population) -> Floats:
 
 
 def _clipped(population: Population, means: Floats, sds: Floats | None) -> Floats:
-    low, high = outcome_range(population.outline)
+    low, high = outcome_range(population.spec)
     if sds is None:
         return np.clip(means, low, high)
     return np.clip(means, low, high) + sds * (
@@ -52,13 +52,13 @@ def _regression_means(population: Population) -> Floats:
     """By quasi-random integration over the covariates and time, on the same points for every arm."""
     from scipy.stats import qmc
 
-    outline, predictors, sds = population.outline, population.predictors, population.sds
+    spec, predictors, sds = population.spec, population.predictors, population.sds
     used = sorted({at for predictor in predictors.values() for at in (*predictor.slopes, *predictor.effects)})
-    room = _INTEGRATION_NUMBERS // (outline.stratum_count * len(predictors) * (len(used) + 1))
+    room = _INTEGRATION_NUMBERS // (spec.stratum_count * len(predictors) * (len(used) + 1))
     exponent = min(max(room.bit_length() - 1, 8), 16)
     *uniform, elapsed = qmc.Sobol(len(used) + 1, seed=0).random_base2(exponent).T
-    means = np.empty((len(predictors), outline.stratum_count))
-    for stratum in range(outline.stratum_count):
+    means = np.empty((len(predictors), spec.stratum_count))
+    for stratum in range(spec.stratum_count):
         patients = _within(population, stratum, dict(zip(used, uniform, strict=True)), len(elapsed))
         found = np.array([predictor(*patients) for predictor in predictors.values()])
         found += population.scenario.drift * elapsed
@@ -72,8 +72,8 @@ def _within(
     population: Population, stratum: int, uniform: dict[int, Floats], count: int
 ) -> tuple[Ints, Floats]:
     """Levels and values (variables, count) of patients in one stratum, for the variables in `uniform`."""
-    outline = population.outline
-    fixed = dict(zip(outline.stratifiers, outline.stratum_levels[:, stratum], strict=True))
+    spec = population.spec
+    fixed = dict(zip(spec.stratifiers, spec.stratum_levels[:, stratum], strict=True))
     values = np.zeros((len(population.laws), count))
     levels = np.zeros(values.shape, dtype=np.intp)
     for position, numbers in uniform.items():

@@ -2,46 +2,46 @@
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Outline
-from app.definition.tally import AnyTally
+from app.common.arrays import Flags, Floats
 from app.inference.monitoring.boundaries import EFFICACY, FUTILITY, HARM
 from app.inference.monitoring.statistic import direction
 from app.inference.overall import overall_differences
 from app.inference.wald import cell_estimates, differences, ratio
 from app.methods.allocator import Allocator
+from app.outcomes.tally import AnyTally
 from app.simulation.board import Board
 from app.simulation.looks import SINGLE_TEST
 from app.simulation.recorders import Balance, Course, mean_range
+from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec
 
 _ROUNDING = 1e-12
 
 Figures = dict[str, Floats]
 
 
-def of_course(outline: Outline, course: Course, balance: Balance) -> Figures:
+def of_course(spec: TrialSpec, course: Course, balance: Balance) -> Figures:
     size = course.gained.sum((0, 1))
     optional = {"marginal_imbalance": balance.marginal(), "stratum_imbalance": balance.within_cells()}
     return {name: figure for name, figure in optional.items() if figure is not None} | {
         "allocation_over_time": course.shares,
         "correct_guesses": course.guessed / size,
-        **({"failures": size - course.total} if outline.binary else {"mean_response": course.total / size}),
+        **({"failures": size - course.total} if spec.binary else {"mean_response": course.total / size}),
     }
 
 
-def of_allocation(outline: Outline, tally: AnyTally, truth: Floats) -> Figures:
+def of_allocation(spec: TrialSpec, tally: AnyTally, truth: Floats) -> Figures:
     """`truth` is (arms, strata, trials or 1)."""
     by_arm = tally.assigned.sum(1)
     size = by_arm.sum(0)
-    merit = truth if outline.outcome.higher_is_better else -truth
+    merit = truth if spec.outcome.higher_is_better else -truth
     worse = merit.max(0) - merit > _ROUNDING * np.abs(merit).max(0)
     return {
         "sample_size": size,
         "allocation": by_arm / size,
         "stratum_allocation": ratio(tally.assigned, tally.assigned.sum(0)),
         "worse_arm_share": (tally.assigned * worse).sum((0, 1)) / size,
-        "overall_imbalance": mean_range(outline, by_arm),
+        "overall_imbalance": mean_range(spec, by_arm),
     }
 
 
@@ -62,7 +62,7 @@ def _believed_differences(allocator: Allocator) -> Floats:
     if (borrowed := method.borrowed(state)) is not None:
         means = borrowed[0]
     else:
-        means = state.tally.means if method.outline.binary else cell_estimates(state.tally).value
+        means = state.tally.means if method.spec.binary else cell_estimates(state.tally).value
     return np.asarray(means - means[0])
 
 
@@ -84,17 +84,17 @@ def of_looks(board: Board, nulls: Flags) -> Figures:
         "rejections_by_look": rejected & (board.decided_at == looks[..., None, None]),
         "first_rejection": np.where(rejected, board.decided_at, len(looks)).min((0, 1)) == looks,
         "last_look": board.decided_at.max((0, 1)) == looks,
-        "stopped_early": tally.assigned.sum((0, 1)) < board.outline.sample_size,
+        "stopped_early": tally.assigned.sum((0, 1)) < board.spec.sample_size,
     }
     found = {name: marked.astype(float) for name, marked in flags.items()}
     return found | {"z": overall_differences(tally, board.stratified).z[1:]} | _of_rejections(rejected, nulls)
 
 
-def true_nulls(outline: Outline, plan: Monitoring, truth: Floats, stratum_probabilities: Floats) -> Flags:
+def true_nulls(spec: TrialSpec, plan: Monitoring, truth: Floats, stratum_probabilities: Floats) -> Flags:
     """(arms but the control, strata or 1, trials or 1): the comparisons in which a rejection is false."""
     if plan.scope == "overall":
         truth = (truth * stratum_probabilities[:, None]).sum(1, keepdims=True)
-    benefit = direction(outline) * (truth[1:] - truth[0]) + plan.margin
+    benefit = direction(spec) * (truth[1:] - truth[0]) + plan.margin
     return np.asarray((np.abs(benefit) if plan.sided == 2 else benefit) <= _ROUNDING * np.abs(truth).max(0))
 
 

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.patients import Patients
-from app.definition.tally import AnyTally
+from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import Allocator, choose
 from app.methods.base import Method
+from app.outcomes.tally import AnyTally
 from app.simulation.streams import Part, Purpose, Stream
+from app.spec.patients import Patients
 
 
 @dataclass(frozen=True)

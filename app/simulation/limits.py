@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 from app.protocol.trial import Trial
 from app.simulation.population import Population
 from app.simulation.responses import outcome_range
@@ -41,7 +41,7 @@ def _varies_within_strata(population: Population) -> bool:
         or any(
             np.ptp(effects)
             for at, effects in predictor.effects.items()
-            if at not in population.outline.stratifiers
+            if at not in population.spec.stratifiers
         )
         for predictor in population.predictors.values()
     )
@@ -50,5 +50,5 @@ def _varies_within_strata(population: Population) -> bool:
 def _clips(population: Population, means: Floats) -> bool:
     if population.sds is None:
         return False
-    low, high = outcome_range(population.outline)
+    low, high = outcome_range(population.spec)
     return bool((np.minimum(means - low, high - means) < _CLIPPED_WITHIN_SDS * population.sds[:, None]).any())

@@ -6,11 +6,11 @@ from math import ceil
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Outline
-from app.definition.patients import Patients
+from app.common.arrays import Floats, Ints
 from app.inference.monitoring.boundaries import Boundaries, boundaries
+from app.spec.monitoring import Monitoring
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 # What a trial without a plan is judged by.
 SINGLE_TEST = Monitoring(looks=[1.0], min_outcomes=0)
@@ -20,31 +20,31 @@ SINGLE_TEST = Monitoring(looks=[1.0], min_outcomes=0)
 class Schedule:
     """A trial is looked at with the outcome that reaches a planned fraction, and when its last is in."""
 
-    outline: Outline
+    spec: TrialSpec
     plan: Monitoring
 
     @cached_property
     def interim(self) -> list[int]:
         """The outcomes at each look but the final one. Fractions reached by the same outcome are one look."""
-        size = self.outline.sample_size
+        size = self.spec.sample_size
         return sorted({max(ceil(fraction * size - 1e-9), 1) for fraction in self.plan.looks} - {size})
 
     @property
     def fractions(self) -> list[float]:
-        return [*(count / self.outline.sample_size for count in self.interim), 1.0]
+        return [*(count / self.spec.sample_size for count in self.interim), 1.0]
 
     def at(self, nominal_alpha: float) -> "Schedule":
-        return Schedule(self.outline, self.plan.model_copy(update={"nominal_alpha": nominal_alpha}))
+        return Schedule(self.spec, self.plan.model_copy(update={"nominal_alpha": nominal_alpha}))
 
     def bounds(self, outcomes: int) -> Boundaries:
         """For a trial that ends with so many outcomes. One that falls short misses the looks it never reaches."""
         counts = [*(count for count in self.interim if count <= outcomes), outcomes]
-        fractions = [count / self.outline.sample_size for count in counts]
-        return boundaries(self.plan, self.plan.level(self.outline), fractions, True)
+        fractions = [count / self.spec.sample_size for count in counts]
+        return boundaries(self.plan, self.plan.level(self.spec), fractions, True)
 
     @cached_property
     def planned(self) -> Boundaries:
-        return self.bounds(self.outline.sample_size)
+        return self.bounds(self.spec.sample_size)
 
     def final_critical_values(self, outcomes: Ints) -> Floats:
         distinct, positions = np.unique(outcomes, return_inverse=True)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
+from app.common.arrays import Floats, Ints
 from app.simulation.results import Histogram, MonteCarlo
 
 FINE_BINS = 4000

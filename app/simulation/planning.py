@@ -9,27 +9,27 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag
 
-from app.definition.arrays import TIE, Floats
-from app.definition.errors import InvalidInput
-from app.definition.model import Model, Number, NumberList
-from app.definition.monitoring import Monitoring
-from app.definition.outline import MOST_PARTICIPANTS, MOST_STRATA, Stratum
-from app.definition.tally import AnyTally, BinaryTally, ContinuousTally
+from app.common.arrays import TIE, Floats
+from app.common.errors import InvalidInput
+from app.common.model import Model, Number, NumberList
 from app.inference.monitoring.boundaries import boundaries, fixed_drift
 from app.inference.monitoring.look import finite
 from app.inference.monitoring.power import PowerCurve
 from app.inference.monitoring.statistic import Contrasts, direction
 from app.inference.results import Absence
+from app.outcomes.tally import AnyTally, BinaryTally, ContinuousTally
 from app.protocol.trial import Trial
 from app.simulation.looks import SINGLE_TEST
 from app.simulation.population import Population
 from app.simulation.scenario import Numbers, Scenario
 from app.simulation.theory import Theory, Truth, theory_of
+from app.spec.monitoring import Monitoring
+from app.spec.trial import MAX_PARTICIPANTS, MAX_STRATA, Stratum
 
 # The statistics of an expected trial this large are their limits, with no small-sample correction left.
 _LIMIT = 1e15
 _LEAST_SD = 0.5
-MOST_INTEGRATIONS = 1200
+MAX_INTEGRATIONS = 1200
 
 ByStratum = Annotated[
     Annotated[Number, Tag("(number)")] | Annotated[NumberList, Tag("(list)")],
@@ -56,7 +56,7 @@ class PowerRequest(Model):
         None, description="Of a continuous outcome, for all arms or each; 1 by default"
     )
     stratum_probabilities: list[Annotated[float, Field(ge=0, le=1)]] | None = Field(
-        None, max_length=MOST_STRATA, description="In the trial's order of strata; equal if left out"
+        None, max_length=MAX_STRATA, description="In the trial's order of strata; equal if left out"
     )
     power: float = Field(0.8, ge=0.5, le=0.9999, description="What `sample_size` in the reply is to reach")
 
@@ -107,7 +107,7 @@ def power_of(request: PowerRequest) -> Power:
         return found, found.drift_for(request.power)
 
     planner = _Planner(trial, truth, theory, limit, curve)
-    planner.require_bearable()
+    planner.check_runtime_limit()
     strata = range(trial.stratum_count if plan.scope == "strata" else 1)
     found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(1, len(trial.arms))]
     return Power(level=plan.level(trial), looks=plan.looks, comparisons=found)
@@ -150,15 +150,15 @@ class _Planner:
     limit: Contrasts
     curve: Callable[[float], tuple[PowerCurve, float]]  # by the sd of z; with the drift that is wanted
 
-    def require_bearable(self) -> None:
+    def check_runtime_limit(self) -> None:
         """Under the score test, each comparison with rates of its own needs its own pass over the looks."""
         _, strata, _ = self.limit.benefit_z.shape
         cells = [(arm, stratum, 0) for stratum in range(strata) for arm in range(1, len(self.trial.arms))]
         curves = len({self._sd(cell) for cell in cells if not self._no_statistic(cell)})
-        if curves * len(self.limit.plan.looks) > MOST_INTEGRATIONS:
+        if curves * len(self.limit.plan.looks) > MAX_INTEGRATIONS:
             raise InvalidInput(
                 "trial.monitoring.looks",
-                f"must be at most {MOST_INTEGRATIONS // curves} for the score test's power in {curves} comparisons "
+                f"must be at most {MAX_INTEGRATIONS // curves} for the score test's power in {curves} comparisons "
                 "with different rates; use fewer, or the wald statistic, or simulate it",
             )
 
@@ -189,9 +189,9 @@ class _Planner:
             found.reason = (
                 "With so large an alpha the approximation gives this power at any size; simulate it."
             )
-        elif (size := ceil(self.trial.sample_size * (wanted * sd / drift) ** 2)) > MOST_PARTICIPANTS:
+        elif (size := ceil(self.trial.sample_size * (wanted * sd / drift) ** 2)) > MAX_PARTICIPANTS:
             found.reason = (
-                f"The power needs more than the {MOST_PARTICIPANTS:,} patients that a trial may have."
+                f"The power needs more than the {MAX_PARTICIPANTS:,} patients that a trial may have."
             )
         else:
             found.sample_size = size

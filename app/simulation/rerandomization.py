@@ -10,20 +10,20 @@ from operator import add
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.definition.arrays import Floats, Ints
-from app.definition.errors import InvalidInput
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Stratum
-from app.definition.tally import AnyTally
+from app.common.arrays import Floats, Ints
+from app.common.errors import InvalidInput
 from app.inference.monitoring.statistic import Contrasts, benefit_z, direction
 from app.methods.base import Method
+from app.outcomes.tally import AnyTally
 from app.protocol.trial import Trial
 from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
 from app.simulation.history import Closed, Enrolled, History, Observed, Step
 from app.simulation.looks import SINGLE_TEST, extremeness
-from app.simulation.scenario import MOST_REPLICATIONS
+from app.simulation.scenario import MAX_REPLICATIONS
 from app.simulation.streams import Part
+from app.spec.monitoring import Monitoring
+from app.spec.trial import Stratum
 
 __all__ = [
     "Closed",
@@ -67,7 +67,7 @@ class _Test:
         return self.method.uses_outcomes or bool(self.history.closures)
 
     def z(self, tally: AnyTally) -> Floats:
-        return benefit_z(self.method.outline, self.plan, tally, self.stratified)
+        return benefit_z(self.method.spec, self.plan, tally, self.stratified)
 
     def as_extreme(self, part: Part, tick: Callable[[int], None]) -> Ints:
         """(2, arms, strata or 1): repeats that reach the observed statistic in its comparison, and in any."""
@@ -104,22 +104,22 @@ def rerandomize(
 
 def rerandomization_seconds(trial: Trial, patients: int, repeats: int) -> float:
     """Checks the numbers, and gives the rough CPU time on one core."""
-    if not 1 <= repeats <= MOST_REPLICATIONS:
-        raise InvalidInput("repeats", f"must be from 1 to {MOST_REPLICATIONS:,}")
+    if not 1 <= repeats <= MAX_REPLICATIONS:
+        raise InvalidInput("repeats", f"must be from 1 to {MAX_REPLICATIONS:,}")
     if patients < 1:
         raise InvalidInput("", "no patient has been enrolled, so there is nothing to draw again")
     return sizing.redraw_seconds(trial.method, patients, repeats)
 
 
 def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparison]:
-    outline, plan = test.method.outline, test.plan
-    contrasts = Contrasts(outline, plan, test.observed, test.stratified)
+    spec, plan = test.method.spec, test.plan
+    contrasts = Contrasts(spec, plan, test.observed, test.stratified)
     z, fewest = (
-        direction(outline) * contrasts.benefit_z[..., 0] + 0.0,
+        direction(spec) * contrasts.benefit_z[..., 0] + 0.0,
         np.minimum(*contrasts.outcomes)[..., 0],
     )
-    for stratum, labels in enumerate(outline.stratum_labels if plan.scope == "strata" else [None]):
-        for arm, name in enumerate(outline.arm_names[1:], 1):
+    for stratum, labels in enumerate(spec.stratum_labels if plan.scope == "strata" else [None]):
+        for arm, name in enumerate(spec.arm_names[1:], 1):
             reason = _why_absent(plan, fewest[arm, stratum]) if np.isnan(z[arm, stratum]) else None
             found, p, adjusted = [None] * 3 if reason else (z[arm, stratum], *p_values[:, arm, stratum])
             yield RerandomizedComparison(

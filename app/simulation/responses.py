@@ -4,21 +4,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats, Ints
-from app.definition.covariates import Covariate
-from app.definition.errors import InvalidInput, join_fields
-from app.definition.model import LARGEST_NUMBER
-from app.definition.outcomes import ContinuousOutcome
-from app.definition.outline import Outline
-from app.definition.text import Choices
+from app.common.arrays import TIE, Floats, Ints
+from app.common.errors import InvalidInput, join_fields
+from app.common.model import LARGEST_NUMBER
+from app.common.text import Choices
 from app.methods.parameters import per_stratum
-from app.simulation.laws import by_level, keys_in_order
+from app.outcomes.types import ContinuousOutcome
+from app.simulation.distributions import by_level, keys_in_order
 from app.simulation.scenario import RandomRates, Regression, Response
+from app.spec.covariates import Covariate
+from app.spec.trial import TrialSpec
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A regression. Its terms are keyed by position in `Outline.variables`."""
+    """A regression. Its terms are keyed by position in `TrialSpec.variables`."""
 
     intercept: float
     logit: bool
@@ -34,9 +34,9 @@ class Predictor:
             total += effects.take(levels[position])
         return self._linked(total)
 
-    def extremes(self, outline: Outline) -> Floats:
+    def extremes(self, spec: TrialSpec) -> Floats:
         """The lowest and highest response over the covariates' ranges."""
-        terms = [slope * np.array(outline.variables[at].edges) for at, slope in self.slopes.items()]
+        terms = [slope * np.array(spec.variables[at].edges) for at, slope in self.slopes.items()]
         ends = [(term.min(), term.max()) for term in (*terms, *self.effects.values())]
         return self._linked(np.sum([(self.intercept, self.intercept), *ends], axis=0))
 
@@ -47,8 +47,8 @@ class Predictor:
 ArmResponse = Floats | RandomRates | Predictor  # the array is (strata,)
 
 
-def outcome_range(outline: Outline) -> tuple[float, float]:
-    outcome = outline.outcome
+def outcome_range(spec: TrialSpec) -> tuple[float, float]:
+    outcome = spec.outcome
     if not isinstance(outcome, ContinuousOutcome):
         return 0, 1
     return (
@@ -57,49 +57,49 @@ def outcome_range(outline: Outline) -> tuple[float, float]:
     )
 
 
-def response_of(field: str, outline: Outline, given: Response, drift: float) -> ArmResponse:
+def response_of(field: str, spec: TrialSpec, given: Response, drift: float) -> ArmResponse:
     if isinstance(given, RandomRates):
-        if not outline.binary:
+        if not spec.binary:
             raise InvalidInput(f"{field}.beta", "draws a success rate, but the outcome is continuous")
-        _check_drift(field, outline, np.array([float(drift < 0)]), drift)
+        _check_drift(field, spec, np.array([float(drift < 0)]), drift)
         return given
     if isinstance(given, Regression):
-        predictor = _predictor(field, outline, given)
-        if outline.binary:
-            _check_drift(field, outline, predictor.extremes(outline), drift)
+        predictor = _predictor(field, spec, given)
+        if spec.binary:
+            _check_drift(field, spec, predictor.extremes(spec), drift)
         return predictor
-    means, (low, high) = per_stratum(outline, field, given), outcome_range(outline)
+    means, (low, high) = per_stratum(spec, field, given), outcome_range(spec)
     for stratum in np.flatnonzero((means < low) | (means > high)):
         raise InvalidInput(
             join_fields(field, stratum if isinstance(given, list) else ""),
-            f"{means[stratum]:g} is not allowed; use {_allowed(outline)}",
+            f"{means[stratum]:g} is not allowed; use {_allowed(spec)}",
         )
-    _check_drift(field, outline, means, drift)
+    _check_drift(field, spec, means, drift)
     return means
 
 
-def _check_drift(field: str, outline: Outline, means: Floats, drift: float) -> None:
-    low, high = outcome_range(outline)
+def _check_drift(field: str, spec: TrialSpec, means: Floats, drift: float) -> None:
+    low, high = outcome_range(spec)
     for last in means[(means + drift < low - TIE) | (means + drift > high + TIE)] + drift:
-        raise InvalidInput("drift", f"takes {field} to {last:g}, but it must stay {_allowed(outline)}")
+        raise InvalidInput("drift", f"takes {field} to {last:g}, but it must stay {_allowed(spec)}")
 
 
-def _allowed(outline: Outline) -> str:
-    low, high = outcome_range(outline)
-    return f"a {'success rate' if outline.binary else 'mean'} from {low:g} to {high:g}"
+def _allowed(spec: TrialSpec) -> str:
+    low, high = outcome_range(spec)
+    return f"a {'success rate' if spec.binary else 'mean'} from {low:g} to {high:g}"
 
 
-def variable_keys(field: str, outline: Outline, given: dict[str, object]) -> list[str | None]:
+def variable_keys(field: str, spec: TrialSpec, given: dict[str, object]) -> list[str | None]:
     """The user's key for each of the trial's variables, if there is one."""
-    return keys_in_order(field, Choices([v.name for v in outline.variables]), given, required=False)
+    return keys_in_order(field, Choices([v.name for v in spec.variables]), given, required=False)
 
 
-def _predictor(field: str, outline: Outline, given: Regression) -> Predictor:
-    predictor = Predictor(given.intercept, outline.binary)
-    for position, key in enumerate(variable_keys(f"{field}.slopes", outline, dict(given.slopes))):
+def _predictor(field: str, spec: TrialSpec, given: Regression) -> Predictor:
+    predictor = Predictor(given.intercept, spec.binary)
+    for position, key in enumerate(variable_keys(f"{field}.slopes", spec, dict(given.slopes))):
         if key is None:
             continue
-        variable, slope = outline.variables[position], given.slopes[key]
+        variable, slope = spec.variables[position], given.slopes[key]
         if variable.numeric and not isinstance(slope, list | dict):
             predictor.slopes[position] = slope
         else:

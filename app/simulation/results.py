@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.definition.outline import Stratum
 from app.simulation.theory.results import Theory
+from app.spec.trial import Stratum
 
 
 class _Part(BaseModel):

@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import Discriminator, Field, Tag
 
-from app.definition.model import LARGEST_NUMBER, Model, Number, NumberList
-from app.definition.outline import MOST_PARTICIPANTS, Outline
+from app.common.model import LARGEST_NUMBER, Model, Number, NumberList
+from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
 
-MOST_REPLICATIONS = 100_000_000
+MAX_REPLICATIONS = 100_000_000
 
 
 class RandomRates(Model):
@@ -19,7 +19,7 @@ class RandomRates(Model):
 
 
 class GeometricDelay(Model):
-    mean: float = Field(ge=0, le=MOST_PARTICIPANTS, description="Of a geometric distribution on 0, 1, 2, ...")
+    mean: float = Field(ge=0, le=MAX_PARTICIPANTS, description="Of a geometric distribution on 0, 1, 2, ...")
 
 
 def _form(value: object) -> str:
@@ -69,14 +69,14 @@ Response = Annotated[
     Discriminator(_response_form),
 ]
 Delay = Annotated[
-    Annotated[int, Field(ge=0, le=MOST_PARTICIPANTS), Tag("(number)")]
+    Annotated[int, Field(ge=0, le=MAX_PARTICIPANTS), Tag("(number)")]
     | Annotated[GeometricDelay, Tag("(object)")],
     Discriminator(_form, custom_error_type="delay", custom_error_message="must be a whole number, or {mean}"),
 ]
 
 
 class Scenario(Model):
-    replications: int = Field(10_000, ge=1, le=MOST_REPLICATIONS, description="How many trials to simulate")
+    replications: int = Field(10_000, ge=1, le=MAX_REPLICATIONS, description="How many trials to simulate")
     seed: int = Field(1, ge=0, lt=2**53, description="The same seed gives the same result")
     covariates: dict[str, Law] = Field(
         {},
@@ -101,7 +101,7 @@ class Scenario(Model):
         description="Added to every arm's rate or mean: none of it for the first patient, all for the last",
     )
 
-    def check(self, trial: Outline) -> None:
+    def check(self, trial: TrialSpec) -> None:
         """Raises InvalidInput, with a field relative to the scenario, unless it fits this trial."""
         from app.simulation.population import Population
 

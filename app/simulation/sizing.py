@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from math import prod
 
-from app.definition.errors import InvalidInput
-from app.definition.monitoring import Monitoring
+from app.common.errors import InvalidInput
 from app.methods.atkinson import Atkinson
 from app.methods.base import Method
 from app.methods.cara import Cara
@@ -17,12 +16,13 @@ from app.methods.thompson import Thompson
 from app.simulation.population import Population
 from app.simulation.recorders import TIME_POINTS, factor_groups
 from app.simulation.streams import Part
+from app.spec.monitoring import Monitoring
 
 # Changing either of these two changes the result of every seed.
 LARGEST_BATCH = 2500
 PART_NUMBERS = 16_000_000  # 128 MB, working copies included
 
-MOST_PENDING_NUMBERS = 64_000_000
+MAX_PENDING_NUMBERS = 64_000_000
 _WORKING_COPIES = 16
 _STEP_NANOSECONDS = 60_000  # NumPy's cost per call, whatever the number of trials
 _COSTLY_NANOSECONDS = 1500  # from here a batch is cut in four, to keep more cores busy
@@ -31,20 +31,20 @@ _LOOK_SECONDS = 0.003
 
 
 def batch_size(population: Population) -> int:
-    """From the outline and scenario alone, so that every design meets the same patients."""
+    """From the spec and scenario alone, so that every design meets the same patients."""
     return _fitting(_outline_numbers(population), LARGEST_BATCH)
 
 
 def part_size(population: Population, method: Method) -> int:
     numbers = _outline_numbers(population) + _design_numbers(
-        method, method.outline.sample_size, _pending(population)
+        method, method.spec.sample_size, _pending(population)
     )
     return min(_fitting(numbers, _largest_part(method)), population.scenario.replications)
 
 
 def redraw_size(method: Method, patients: int, pending: int) -> int:
     """How many repeats of a real trial run side by side. A pending patient's arm takes one byte."""
-    cells = len(method.outline.arms) * method.outline.stratum_count
+    cells = len(method.spec.arms) * method.spec.stratum_count
     numbers = _WORKING_COPIES * cells + pending / 8 + _design_numbers(method, patients, pending)
     return _fitting(numbers, _largest_part(method))
 
@@ -57,7 +57,7 @@ def redraw_seconds(method: Method, patients: int, repeats: int) -> float:
 
 def boundary_seconds(population: Population, plan: Monitoring) -> float:
     """Missing outcomes give trials different final fractions, each with its own boundary."""
-    missing, size = population.scenario.missing, population.outline.sample_size
+    missing, size = population.scenario.missing, population.spec.sample_size
     endings = min(1 + 8 * (size * missing * (1 - missing)) ** 0.5, population.scenario.replications)
     return float(endings * len(plan.looks) * _LOOK_SECONDS)
 
@@ -83,16 +83,16 @@ def cohort_steps(method: Method, trials: int) -> int:
 
 def check_size(population: Population, method: Method) -> None:
     each = _pending_numbers(population) + _memo_numbers(method)
-    if _pending(population) * each > MOST_PENDING_NUMBERS:
+    if _pending(population) * each > MAX_PENDING_NUMBERS:
         raise InvalidInput(
             "delay",
-            f"must be at most {MOST_PENDING_NUMBERS // each:,}, since this trial keeps {each:,} numbers for every "
+            f"must be at most {MAX_PENDING_NUMBERS // each:,}, since this trial keeps {each:,} numbers for every "
             "outcome on its way",
         )
 
 
 def cpu_seconds(population: Population, method: Method, stepwise: bool = False) -> float:
-    outline, trials = population.outline, population.scenario.replications
+    spec, trials = population.spec, population.scenario.replications
     part_count = -(-trials // part_size(population, method))
     patient, step = _patient_nanoseconds(method), _STEP_NANOSECONDS * _calls(method)
     if population.mean_delay:
@@ -102,8 +102,8 @@ def cpu_seconds(population: Population, method: Method, stepwise: bool = False) 
         patient += 60 + 3 * _pending(population)
         step += _STEPWISE_NANOSECONDS
     # Every part draws its whole batch's random numbers.
-    step += 2 * min(batch_size(population), trials) * (len(outline.variables) + 2)
-    running = outline.sample_size * (trials * patient + part_count * step)
+    step += 2 * min(batch_size(population), trials) * (len(spec.variables) + 2)
+    running = spec.sample_size * (trials * patient + part_count * step)
     return (running + 3 * trials * _outline_numbers(population, pending=False)) / 1e9
 
 
@@ -116,7 +116,7 @@ def _fitting(numbers: float, most: int) -> int:
 
 
 def _pending(population: Population) -> float:
-    return min(population.mean_delay, population.outline.sample_size)
+    return min(population.mean_delay, population.spec.sample_size)
 
 
 def _pending_numbers(population: Population) -> int:
@@ -125,16 +125,16 @@ def _pending_numbers(population: Population) -> int:
 
 def _memo_numbers(method: Method) -> int:
     """At most."""
-    strata = method.outline.stratum_count
-    return len(method.outline.arms) * strata if method.keeps_memo else 0
+    strata = method.spec.stratum_count
+    return len(method.spec.arms) * strata if method.keeps_memo else 0
 
 
 def _outline_numbers(population: Population, pending: bool = True) -> float:
     """Held for each trial under any design."""
-    outline = population.outline
-    cells = sum(prod(group.values()) for group in factor_groups(outline))
-    by_arm = _WORKING_COPIES * outline.stratum_count + 2 * cells + 4 * TIME_POINTS
-    return len(outline.arms) * by_arm + pending * _pending(population) * _pending_numbers(population)
+    spec = population.spec
+    cells = sum(prod(group.values()) for group in factor_groups(spec))
+    by_arm = _WORKING_COPIES * spec.stratum_count + 2 * cells + 4 * TIME_POINTS
+    return len(spec.arms) * by_arm + pending * _pending(population) * _pending_numbers(population)
 
 
 def _design_numbers(method: Method, patients: int, pending: float) -> float:
@@ -157,22 +157,20 @@ def _fits_shapes(method: Method) -> bool:
 def _calls(method: Method) -> float:
     """NumPy calls in a step, relative to a simple coin."""
     iterative = method.refits or _fits_shapes(method) or isinstance(method, Thompson)
-    return (1 + method.uses_outcomes + 6 * iterative) * (1 + len(method.outline.arms) / 10) + _columns(
+    return (1 + method.uses_outcomes + 6 * iterative) * (1 + len(method.spec.arms) / 10) + _columns(
         method
     ) / 2
 
 
 def _patient_nanoseconds(method: Method) -> float:
-    outline = method.outline
+    spec = method.spec
     arms, strata, size, columns = (
-        len(outline.arms),
-        outline.stratum_count,
-        outline.sample_size,
+        len(spec.arms),
+        spec.stratum_count,
+        spec.sample_size,
         _columns(method),
     )
-    cost: float = (
-        20 + (30 if method.uses_outcomes else 12) * arms + 8 * len(outline.variables) + 4 * columns**2
-    )
+    cost: float = 20 + (30 if method.uses_outcomes else 12) * arms + 8 * len(spec.variables) + 4 * columns**2
     if isinstance(method, Minimizer):
         cost += (12 if method.measure == "range" else 3) * len(method.real_arms) * len(method.group_counts())
     if isinstance(method, InteractingUrns):
@@ -183,10 +181,7 @@ def _patient_nanoseconds(method: Method) -> float:
         isinstance(method, Cara) and (method.gamma or method.model == "kernel")
     ):
         cost += (
-            20
-            * arms
-            * strata
-            * (1 + columns / 10 + (method.model == "kernel") * sum(outline.stratum_shape) / 4)
+            20 * arms * strata * (1 + columns / 10 + (method.model == "kernel") * sum(spec.stratum_shape) / 4)
         )
     if isinstance(method, ModelledMethod) and columns:
         cost += 60 * columns**2 + columns**3

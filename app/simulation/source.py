@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from app.definition.arrays import Array, Flags, Floats, Ints
-from app.definition.patients import Patients
+from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import choose
 from app.simulation.population import Population
 from app.simulation.responses import Predictor, outcome_range
 from app.simulation.scenario import GeometricDelay, RandomRates
 from app.simulation.streams import Part, Purpose, Stream
+from app.spec.patients import Patients
 
 _COHORT_NUMBERS = 200_000  # enough to share NumPy's cost per call, and few enough to stay in the cache
 
@@ -35,14 +35,14 @@ class Cohort:
 
 class PatientSource:
     def __init__(self, population: Population, part: Part) -> None:
-        self.population, self.outline, self.scenario = population, population.outline, population.scenario
+        self.population, self.spec, self.scenario = population, population.spec, population.scenario
         self.trials = part.trials
         self.streams = {purpose: Stream(self.scenario.seed, part, purpose) for purpose in Purpose}
         self.means = self._stratum_means()
 
     def cohorts(self, most_steps: int) -> Iterator[Cohort]:
         """The patients do not depend on how many come at a time."""
-        size, width = self.outline.sample_size, 2 + len(self.outline.variables) + len(self.outline.arms)
+        size, width = self.spec.sample_size, 2 + len(self.spec.variables) + len(self.spec.arms)
         length = max(min(_COHORT_NUMBERS // (width * self.trials), most_steps), 1)
         for first in range(0, size, length):
             steps = range(first, min(first + length, size))
@@ -51,15 +51,15 @@ class PatientSource:
     def admitted(self, enrolling: Callable[[], Flags | None]) -> Iterator[Cohort]:
         """One step at a time. `enrolling` marks the open strata, (strata, trials), or gives None for all."""
         probabilities = self.population.stratum_probabilities[:, None]
-        for step in range(self.outline.sample_size):
+        for step in range(self.spec.sample_size):
             levels, values = self._covariates(1)
             # Drawn at every step, so that a trial does not depend on when the others close an arm.
-            uniform = self.streams[Purpose.REPLACEMENTS].uniform(1 + len(self.outline.stratifiers))
+            uniform = self.streams[Purpose.REPLACEMENTS].uniform(1 + len(self.spec.stratifiers))
             if (strata := enrolling()) is None:
                 yield self._cohort(range(step, step + 1), levels, values)
                 continue
             running = np.asarray(strata[probabilities[:, 0] > 0].any(0))
-            turned_away = running & ~strata[self.outline.stratum_of(levels)[0], np.arange(self.trials)]
+            turned_away = running & ~strata[self.spec.stratum_of(levels)[0], np.arange(self.trials)]
             if len(trials := np.flatnonzero(turned_away)):
                 chances = strata[:, trials] * probabilities
                 self._replace(levels[:, 0], values[:, 0], trials, chances, uniform[:, trials])
@@ -70,8 +70,8 @@ class PatientSource:
     def _replace(self, levels: Ints, values: Floats, trials: Ints, chances: Floats, uniform: Floats) -> None:
         """The next patient of an open stratum. Covariates are independent, so only the stratifiers change."""
         stratum = choose(chances / chances.sum(0), uniform[0])
-        chosen = self.outline.stratum_levels[:, stratum]
-        for position, level, within in zip(self.outline.stratifiers, chosen, uniform[1:], strict=True):
+        chosen = self.spec.stratum_levels[:, stratum]
+        for position, level, within in zip(self.spec.stratifiers, chosen, uniform[1:], strict=True):
             law, levels[position, trials] = self.population.laws[position], level
             if law.variable.numeric:
                 quantile = law.cumulative[level] + within * law.probabilities[level]
@@ -79,8 +79,8 @@ class PatientSource:
 
     def _stratum_means(self) -> Floats:
         """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
-        stream, strata = self.streams[Purpose.RATES], self.outline.stratum_count
-        means = np.zeros((len(self.outline.arms), strata, self.trials if self.population.random_rates else 1))
+        stream, strata = self.streams[Purpose.RATES], self.spec.stratum_count
+        means = np.zeros((len(self.spec.arms), strata, self.trials if self.population.random_rates else 1))
         for row, response in zip(means, self.population.responses, strict=True):
             if isinstance(response, RandomRates):
                 row[...] = stream.beta(response.beta, strata)
@@ -89,7 +89,7 @@ class PatientSource:
         return means
 
     def _cohort(self, steps: range, levels: Ints, values: Floats) -> Cohort:
-        stratum = self.outline.stratum_of(levels)
+        stratum = self.spec.stratum_of(levels)
         outcomes = self._outcomes(len(steps), self._patient_means(steps, stratum, levels, values))
         missing = self.scenario.missing
         reported = self.streams[Purpose.MISSING].uniform(len(steps)) >= missing if missing else None
@@ -108,13 +108,13 @@ class PatientSource:
     def _patient_means(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> Floats:
         """(arms, steps, trials), or an array that broadcasts to it."""
         means, predictors = self.means, self.population.predictors
-        if self.outline.stratum_count > 1 or predictors:
+        if self.spec.stratum_count > 1 or predictors:
             cell = stratum * self.trials + np.arange(self.trials) if self.population.random_rates else stratum
             means = means.reshape(len(means), -1).take(cell, axis=1)
         for arm, predictor in predictors.items():
             means[arm] = predictor(levels, values)
         if self.scenario.drift:
-            elapsed = np.array(steps)[:, None] / max(self.outline.sample_size - 1, 1)
+            elapsed = np.array(steps)[:, None] / max(self.spec.sample_size - 1, 1)
             return np.asarray(means + self.scenario.drift * elapsed)
         return means
 
@@ -125,7 +125,7 @@ class PatientSource:
         if sds is None:
             return np.asarray(stream.uniform(steps, 1) < means)
         noise = stream.normal(steps, 1)
-        return np.asarray(np.clip(means + sds[:, None] * noise, *outcome_range(self.outline)))
+        return np.asarray(np.clip(means + sds[:, None] * noise, *outcome_range(self.spec)))
 
     def _due(self, steps: range) -> Ints | None:
         if not (mean := self.population.mean_delay):
@@ -135,6 +135,4 @@ class PatientSource:
             uniform = self.streams[Purpose.DELAYS].uniform(len(steps))
             delays = np.log1p(-uniform) / -np.log1p(1 / mean)
         # What is pending at the end arrives before the final analysis.
-        return np.asarray(
-            np.minimum(np.array(steps)[:, None] + delays, self.outline.sample_size - 1), np.intp
-        )
+        return np.asarray(np.minimum(np.array(steps)[:, None] + delays, self.spec.sample_size - 1), np.intp)

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 
 
 class Purpose(IntEnum):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import Floats
-from app.definition.monitoring import Monitoring
+from app.common.arrays import Floats
 from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.simulation import figures
@@ -21,6 +20,7 @@ from app.simulation.recorders import Balance, Course
 from app.simulation.sizing import cohort_steps
 from app.simulation.source import Cohort, PatientSource
 from app.simulation.streams import Part
+from app.spec.monitoring import Monitoring
 
 _LARGEST_Z = 50
 _STANDARD_ERRORS = 8
@@ -35,7 +35,7 @@ class Study:
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self.population.outline, self.plan or SINGLE_TEST)
+        return Schedule(self.population.spec, self.plan or SINGLE_TEST)
 
     def totals(self, part: Part, tick: Callable[[int], None]) -> Totals:
         found = self.figures(part, tick)
@@ -46,9 +46,9 @@ class Study:
         return Totals({name: Moments.of(figure) for name, figure in found.items()}, binned)
 
     def figures(self, part: Part, tick: Callable[[int], None]) -> figures.Figures:
-        outline, source = self.population.outline, PatientSource(self.population, part)
+        spec, source = self.population.spec, PatientSource(self.population, part)
         allocator = Allocator.start(self.method, part.trials)
-        course, balance = Course(outline, part.trials), Balance(outline, allocator.state.tally)
+        course, balance = Course(spec, part.trials), Balance(spec, allocator.state.tally)
         board = None if self.plan is None else Board(self.schedule, allocator)
         arrivals = arrivals_for(self.population, part.trials)
         run = Run(allocator, self.population.scenario.seed, part, arrivals, [course, balance], tick, board)
@@ -57,22 +57,22 @@ class Study:
         if board is not None:
             board.final_look()
         truth, chances = self._truth(source), self.population.stratum_probabilities
-        nulls = figures.true_nulls(outline, self.plan or SINGLE_TEST, truth, chances)
+        nulls = figures.true_nulls(spec, self.plan or SINGLE_TEST, truth, chances)
         return (
-            figures.of_course(outline, course, balance)
-            | figures.of_allocation(outline, allocator.state.tally, truth)
+            figures.of_course(spec, course, balance)
+            | figures.of_allocation(spec, allocator.state.tally, truth)
             | figures.of_estimates(allocator, truth, chances)
             | (figures.of_final_test(allocator, nulls) if board is None else figures.of_looks(board, nulls))
         )
 
     def bins(self) -> dict[str, Bins]:
         """By the figure's name."""
-        size = self.population.outline.sample_size
+        size = self.population.spec.sample_size
         bins = {"allocation": Bins.of_counts(size, 1 / size), "z": Bins.between(-_LARGEST_Z, _LARGEST_Z)}
         if self.population.sds is None:
             return bins | {"failures": Bins.of_counts(size)}
         spreads = [
-            np.ptp(found.extremes(self.population.outline)) for found in self.population.predictors.values()
+            np.ptp(found.extremes(self.population.spec)) for found in self.population.predictors.values()
         ]
         margin = _STANDARD_ERRORS * (self.population.sds.max() + max(spreads, default=0) / 2) / size**0.5
         return bins | {"mean_response": Bins.between(self.means.min() - margin, self.means.max() + margin)}

@@ -15,8 +15,8 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from sqlalchemy import Connection, inspect, text
 
 from app import __version__
-from app.definition.errors import UrnwiseError, quoted
-from app.definition.times import now
+from app.common.errors import UrnwiseError, quoted
+from app.common.times import now
 from app.store import schema
 from app.store.master_key import KEY_FILE, MasterKey
 from app.store.tables import metadata, sessions

@@ -9,7 +9,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, create_engine, event, exc, func, select, text
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
 from app.store.pipeline import PipelinedConnection
 from app.store.watch import Watch, WatchedConnection
 
@@ -37,24 +37,6 @@ _FOREIGN_EVENTS = (
 _LOCK_TIMEOUT = "55P03"
 # SQLSTATE prefixes that say the server cannot serve now, not that the request or the code is wrong.
 _AWAY = ("08", _READ_ONLY, "25P03", "28", "3D", "40", "42501", "53", "55", "57", "58")
-
-
-class Unavailable(UrnwiseError):
-    """The database cannot be used now. The same request may be sent again."""
-
-    def __init__(self, message: str, cause: str = "") -> None:
-        super().__init__(message)
-        self.operator_detail = cause  # not for clients: it can name hosts and users
-
-
-class Busy(Unavailable):
-    def __init__(self) -> None:
-        super().__init__("The trial is busy with another change. Send the same request again shortly.")
-
-
-class Overloaded(Unavailable):
-    def __init__(self, cause: str) -> None:
-        super().__init__("The service is overloaded. Send the same request again shortly.", cause)
 
 
 class Lock(IntEnum):

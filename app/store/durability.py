@@ -2,7 +2,7 @@
 
 from sqlalchemy import func, select
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.store.database import Database
 
 _RISKS = {

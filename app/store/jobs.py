@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Connection, func, insert, null, select, up
 from app.store.tables import jobs
 
 JobStatus = Literal["queued", "running", "done", "failed", "cancelled"]
-MOST_ATTEMPTS = 3
+MAX_ATTEMPTS = 3
 
 
 @dataclass
@@ -67,10 +67,10 @@ def cancel(connection: Connection, job_id: str) -> bool:
 def claim(connection: Connection, lease: timedelta) -> JobRow | None:
     """The oldest job that nobody holds."""
     free = (jobs.c.status == "queued") | (jobs.c.lease_until < func.now())
-    error = f"Its worker stopped {MOST_ATTEMPTS} times, perhaps for lack of memory. Try a smaller job."
+    error = f"Its worker stopped {MAX_ATTEMPTS} times, perhaps for lack of memory. Try a smaller job."
     _change(
         connection,
-        free & (jobs.c.attempts >= MOST_ATTEMPTS),
+        free & (jobs.c.attempts >= MAX_ATTEMPTS),
         status="failed",
         error=error,
         finished_at=func.now(),

@@ -10,7 +10,7 @@ from pathlib import Path
 from cryptography.fernet import Fernet, InvalidToken, MultiFernet
 from sqlalchemy import Connection, insert, select, update
 
-from app.definition.errors import UrnwiseError, listed
+from app.common.errors import UrnwiseError, listed
 from app.store.database import Database, Lock, hold
 from app.store.private_files import written_whole
 from app.store.tables import master_key_check, trials

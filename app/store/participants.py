@@ -8,8 +8,8 @@ from typing import Any
 
 from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, insert, select, update
 
-from app.definition.outline import Covariates, Stratum
-from app.definition.text import fold
+from app.common.text import fold
+from app.spec.trial import Covariates, Stratum
 from app.store.statements import Statement
 from app.store.tables import participants
 

@@ -16,7 +16,7 @@ from psycopg.pq.abc import PGconn, PGresult
 
 from app.store.watch import WatchedConnection
 
-_MOST_HELD = 1000
+_MAX_HELD = 1000
 _numbers = count()
 
 
@@ -41,7 +41,7 @@ class PipelinedConnection(WatchedConnection):
 
     def hold(self, statement: Prepared, values: Sequence[Any], in_transaction: bool = True) -> None:
         """If it fails, the call that sends it raises the error."""
-        if len(self._held) >= _MOST_HELD:
+        if len(self._held) >= _MAX_HELD:
             self._send()
         dumped = self._adapter.dump_sequence(values, statement.formats)
         if in_transaction and not self._held and self.pgconn.transaction_status == TransactionStatus.IDLE:

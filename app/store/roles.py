@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sqlalchemy import Connection, text
 
-from app.definition.errors import InvalidInput, UrnwiseError, quoted
+from app.common.errors import InvalidInput, UrnwiseError, quoted
 from app.store.database import Database
 from app.store.schema import ASK_THE_OWNER, VERSION_TABLE, current_role, take_turn
 from app.store.tables import metadata

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from sqlalchemy import Connection, exc, text
 
-from app.definition.errors import UrnwiseError, quoted
+from app.common.errors import UrnwiseError, quoted
 from app.store.database import Database, Lock, hold
 
-MIGRATIONS = Path(__file__).with_name("migrations")
+_IN_WHEEL = Path(__file__).with_name("migration_files")
+MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "migrations"
 # From the files' names, so that a start with nothing to migrate does not load Alembic.
 REVISIONS = sorted(path.name[:4] for path in MIGRATIONS.glob("versions/[0-9]*.py"))
 VERSION_TABLE = "alembic_version"

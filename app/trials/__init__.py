@@ -1,1 +1,1 @@
-"""What can happen to a trial, and who may do and see what."""
+"""The conduct of a trial: enroll, record, import, look and unblind."""

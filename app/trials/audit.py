@@ -7,15 +7,14 @@ from typing import Literal
 from pydantic import Field
 from sqlalchemy import Connection
 
-from app.definition.text import Name
-from app.definition.times import Moment
+from app.accounts.permissions import Action, Actor
+from app.audit.events import EventType
+from app.common.paging import Page, Paging, TrialPage, split
+from app.common.text import Name
+from app.common.times import Moment
 from app.store import events, participants
 from app.store.chain import Event
 from app.store.events import SERVICE_LOG, EventFilter
-from app.trials.access import Action, Actor
-from app.trials.events import EventType
-from app.trials.paging import Page, Paging, split
-from app.trials.replies import TrialPage
 from app.trials.service import Service, TrialView
 
 
@@ -54,7 +53,7 @@ def read_audit(service: Service, actor: Actor, trial_id: str, query: AuditQuery)
         wanted = event_filter(change, query)
         change.log_read("audit")
     with service.database.transaction() as connection:
-        page = _page(connection, trial_id, wanted, after, upto, query.limit, change.sight.sealed)
+        page = _page(connection, trial_id, wanted, after, upto, query.limit, change.visibility.sealed)
     return TrialPage(**vars(page), rehearsal=change.trial.rehearsal)
 
 
@@ -66,7 +65,7 @@ def all_events(
         wanted = event_filter(change, query)
         change.log_read(what)
         after, upto = query.span(change.chain.events)
-    return change, stream_events(service, trial_id, wanted, after, upto, change.sight.sealed)
+    return change, stream_events(service, trial_id, wanted, after, upto, change.visibility.sealed)
 
 
 def stream_events(

@@ -6,17 +6,15 @@ from datetime import datetime
 import numpy as np
 from pydantic import Field
 
-from app.definition.arrays import Flags
-from app.definition.errors import InvalidInput
-from app.definition.model import Model
-from app.definition.outline import Stratum
-from app.definition.text import Name, Reason
+from app.accounts.permissions import Action, Actor
+from app.common.arrays import Flags
+from app.common.errors import Conflict, InvalidInput
+from app.common.model import Model
+from app.common.paging import Paging, TrialPage, TrialScoped, split
+from app.common.text import Name, Reason
 from app.protocol.trial import Trial
+from app.spec.trial import Stratum
 from app.store.chain import Event
-from app.trials.access import Action, Actor
-from app.trials.errors import Conflict
-from app.trials.paging import Paging, split
-from app.trials.replies import TrialPage, TrialScoped
 from app.trials.service import Service, TrialChange, TrialView
 
 
@@ -50,9 +48,9 @@ def closure_of(view: TrialView, event: Event) -> Closure:
 
 
 def close(
-    service: Service, actor: Actor, trial_id: str, request: ClosureRequest, foreseen_after: int | None = None
+    service: Service, actor: Actor, trial_id: str, request: ClosureRequest, previewed_after: int | None = None
 ) -> tuple[Closure, bool]:
-    """The closure, and whether this request made it. `foreseen_after` is the `earlier` of its consequences."""
+    """The closure, and whether this request made it. `previewed_after` is the `earlier` of its consequences."""
     with service.changing(actor, Action.MONITOR, trial_id) as change:
         (arm, stratum), earlier = _read(change.trial, request), change.events("arm_closed")
         for event in earlier:
@@ -60,7 +58,7 @@ def close(
                 change.log_read("closures")
                 return closure_of(change, event), False
         _require_closable(change)
-        if foreseen_after not in (None, len(earlier)):
+        if previewed_after not in (None, len(earlier)):
             raise InvalidInput(
                 "",
                 "Another closure was made meanwhile. Review this one again before you confirm.",
@@ -72,7 +70,7 @@ def close(
         ), True
 
 
-def foresee(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> Consequences:
+def preview_closure(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> Consequences:
     """What `close` would do. It tells of earlier closures, so it is a logged read if there are any."""
     with service.disclosing(actor, Action.MONITOR, trial_id) as change:
         trial, earlier = change.trial, len(change.events("arm_closed"))

@@ -2,7 +2,7 @@
 
 import secrets
 
-from app.definition.text import fold
+from app.common.text import fold
 
 # No vowels, so no words and no E that a spreadsheet reads as an exponent; no 0, 1 or L, which get misread.
 _LETTERS = "BCDFGHJKMNPQRSTVWXZ"

@@ -5,20 +5,20 @@ from typing import Any
 
 from pydantic import Field
 
-from app.definition.errors import InvalidInput, quoted
-from app.definition.model import Model
-from app.definition.text import Name, Reason
-from app.definition.times import timestamp
+from app.accounts.permissions import Action, Actor
+from app.common.errors import InvalidInput, quoted
+from app.common.model import Model
+from app.common.paging import TrialScoped
+from app.common.text import Name, Reason
+from app.common.times import timestamp
 from app.store import participants
 from app.store.participants import ParticipantRow
-from app.trials.access import Action, Actor
 from app.trials.codes import read_code
 from app.trials.enrollment import Value
 from app.trials.participants import Deviation, DeviationKind, visible_deviation
-from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialChange
 
-MOST_DEVIATIONS = 100
+MAX_DEVIATIONS = 100
 _BELONGS_TO: dict[str, DeviationKind] = {
     "covariates": "covariates_corrected",
     "arm": "treatment_received",
@@ -63,14 +63,14 @@ def record_deviation(
         created = stored is None or stored != details | {"at": stored["at"]}
         if stored is None or created:
             stored = _add(change, row, details)
-    shown = visible_deviation(change.sight, stored)
+    shown = visible_deviation(change.visibility, stored)
     return DeviationReply(**shown, participant=row.id, rehearsal=change.trial.rehearsal), created
 
 
 def _add(change: TrialChange, row: ParticipantRow, details: dict[str, Any]) -> dict[str, Any]:
     change.require_unlocked()
-    if len(row.deviations) >= MOST_DEVIATIONS:
-        raise InvalidInput("participant", f"has {MOST_DEVIATIONS} deviations, which is the limit")
+    if len(row.deviations) >= MAX_DEVIATIONS:
+        raise InvalidInput("participant", f"has {MAX_DEVIATIONS} deviations, which is the limit")
     change.record("deviation_recorded", row.id, site=row.site, **details)
     row.deviations.append(details | {"at": timestamp(change.at)})
     change.save_participants([row], ["deviations"])

@@ -6,22 +6,21 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, WithJsonSchema
 
-from app.definition.arrays import Floats
-from app.definition.errors import InvalidInput, listed, quoted
-from app.definition.model import Model
-from app.definition.outline import Covariates
-from app.definition.patients import Patients
-from app.definition.text import Name, Reason
-from app.definition.times import Moment, timestamp
+from app.accounts.permissions import Action, Actor
+from app.audit.draws import draws_for, spare_of
+from app.common.arrays import Floats
+from app.common.errors import Conflict, InvalidInput, listed, quoted
+from app.common.model import Model
+from app.common.text import Name, Reason
+from app.common.times import Moment, timestamp
 from app.methods.allocator import choose
 from app.methods.codec import dump_memo
+from app.spec.patients import Patients
+from app.spec.trial import Covariates
 from app.store import participants
 from app.store.participants import ParticipantRow
-from app.trials.access import Action, Actor
 from app.trials.closures import require_open_arm, require_open_stratum
 from app.trials.codes import new_code
-from app.trials.draws import draws_for, spare_of
-from app.trials.errors import Conflict
 from app.trials.participants import Assignment, show_assignment
 from app.trials.service import Service, TrialChange
 
@@ -45,7 +44,7 @@ class Enrollment(Model):
 
 
 @dataclass(frozen=True)
-class Prospect:
+class EnrollmentPreview:
     """What an enrollment would meet now. It tells nothing of the arm that a new participant would get."""
 
     request: Enrollment  # in the trial's own spelling, with its site filled in
@@ -69,7 +68,7 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
     return show_assignment(change, row), created
 
 
-def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enrollment) -> Prospect:
+def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enrollment) -> EnrollmentPreview:
     """Makes the checks of `enroll`, but assigns nobody and uses no draw. Bad input is raised."""
     with service.disclosing(actor, _action(request), trial_id) as change:
         site, covariates, manual = _read(change, request)
@@ -83,11 +82,11 @@ def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enr
                 _require_same(row, site, covariates, manual)
         except Conflict as conflict:
             refusal = conflict
-        if row and change.sight.site in (None, row.site):
+        if row and change.visibility.site in (None, row.site):
             change.log_read("participant", row)
             holder = show_assignment(change, row)
     checked = request.model_copy(update={"site": site, "covariates": covariates, "manual": manual})
-    return Prospect(checked, row is not None, holder, refusal)
+    return EnrollmentPreview(checked, row is not None, holder, refusal)
 
 
 def _action(request: Enrollment) -> Action:
@@ -106,10 +105,10 @@ def _site(change: TrialChange, given: str | None) -> str | None:
         if given is not None:
             raise InvalidInput("site", "this trial has no sites; leave it out")
         return None
-    site = change.sight.site if given is None else trial.site_choices.label("site", given)
+    site = change.visibility.site if given is None else trial.site_choices.label("site", given)
     if site is None:
         raise InvalidInput("site", f"is required; use one of {listed(trial.sites)}")
-    change.sight.require_site(site)
+    change.visibility.require_site(site)
     return site
 
 

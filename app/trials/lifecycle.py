@@ -10,20 +10,17 @@ from pydantic import Field
 from sqlalchemy import Connection
 
 from app import __version__
-from app.definition.errors import InvalidInput, quoted
-from app.definition.model import Model
-from app.definition.text import Reason
+from app.accounts.permissions import Action, Actor
+from app.audit import draws
+from app.common.errors import Conflict, InvalidInput, Unavailable, WrongScope, quoted
+from app.common.model import Model
+from app.common.paging import Page, Paging, TrialScoped
+from app.common.text import Reason
 from app.protocol.trial import Trial
 from app.store import trials
 from app.store.chain import START, digest
-from app.store.database import Unavailable
 from app.store.master_key import stored_check
 from app.store.trials import Status, TrialRow
-from app.trials import draws
-from app.trials.access import Action, Actor
-from app.trials.errors import Conflict, WrongScope
-from app.trials.paging import Page, Paging
-from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialChange, TrialView, find_trial
 
 NEXT_STATUSES: dict[Status, list[Status]] = {
@@ -56,7 +53,7 @@ class TrialReply(TrialScoped):
 
 def describe(view: TrialView) -> TrialReply:
     definition = view.trial.document()
-    if not view.sight.design:
+    if not view.visibility.design:
         definition |= {"design": {"method": view.trial.design.method}, "monitoring": None}
     return TrialReply(
         id=view.row.id,
@@ -65,7 +62,7 @@ def describe(view: TrialView) -> TrialReply:
         enrolled=view.row.enrolled,
         definition=definition,
         rehearsal=view.trial.rehearsal,
-        warnings=view.trial.warnings() if view.sight.design else [],
+        warnings=view.trial.warnings() if view.visibility.design else [],
     )
 
 

@@ -6,29 +6,27 @@ from hashlib import sha256
 
 from pydantic import Field
 
-from app.definition.errors import InvalidInput
-from app.definition.model import Model
-from app.definition.monitoring import Monitoring
-from app.definition.text import Reason
+from app.accounts.permissions import Action, Actor
+from app.common.errors import Conflict, InvalidInput, NotFound
+from app.common.model import Model
+from app.common.paging import Paging, TrialPage, TrialScoped, split
+from app.common.text import Reason
 from app.inference.frozen import pack, read_frozen
 from app.inference.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.inference.results import Statistics
+from app.spec.monitoring import Monitoring
 from app.store import looks
 from app.store.chain import Event
-from app.trials.access import Action, Actor
-from app.trials.errors import Conflict, NotFound
-from app.trials.paging import Paging, split
-from app.trials.replies import TrialPage, TrialScoped
 from app.trials.results import statistics_of
 from app.trials.service import Service, TrialChange, TrialView
 
-MOST_TAKEN = 50
+MAX_TAKEN = 50
 ON_SCHEDULE = 0.05
 _PAGE_CELLS = 20_000  # arms × strata × looks
 
 
 class LookRequest(Model):
-    number: int = Field(ge=1, le=MOST_TAKEN, description="The next number, from 1. It is the idempotency key")
+    number: int = Field(ge=1, le=MAX_TAKEN, description="The next number, from 1. It is the idempotency key")
     final: bool = Field(
         False, description="Spends all the alpha that is left. A look with every outcome in is final"
     )
@@ -64,7 +62,7 @@ class NextLook:
 
     @property
     def must_be_final(self) -> bool:
-        return self.information >= 1 or self.number == MOST_TAKEN
+        return self.information >= 1 or self.number == MAX_TAKEN
 
     @property
     def off_schedule(self) -> bool:

@@ -6,16 +6,15 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, WithJsonSchema
 
-from app.definition.errors import InvalidInput, quoted
-from app.definition.model import Model
-from app.definition.patients import Patients
-from app.definition.text import Name, Reason
+from app.accounts.permissions import Action, Actor
+from app.common.errors import Conflict, InvalidInput, quoted
+from app.common.model import Model
+from app.common.paging import TrialScoped
+from app.common.text import Name, Reason
 from app.methods.codec import load_memo
+from app.spec.patients import Patients
 from app.store.participants import ParticipantRow
-from app.trials.access import Action, Actor
-from app.trials.errors import Conflict
-from app.trials.rebuild import HeadStart, head_start, rebuild
-from app.trials.replies import TrialScoped
+from app.trials.rebuild import Checkpoint, head_start, rebuild
 from app.trials.service import Service, TrialChange, TrialView
 
 ValueOrNull = Annotated[object, WithJsonSchema({"type": ["string", "number", "null"]})]
@@ -57,7 +56,7 @@ def record_outcome(
     return reply, created
 
 
-def _ahead(service: Service, actor: Actor, trial_id: str, report: OutcomeReport) -> HeadStart | None:
+def _ahead(service: Service, actor: Actor, trial_id: str, report: OutcomeReport) -> Checkpoint | None:
     with service.reading(actor, Action.RECORD, trial_id) as view:
         row, value = _checked(view, report)
         return None if row.outcome == value else head_start(view, view.trial, (row.id, value))

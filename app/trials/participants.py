@@ -6,15 +6,14 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from app.definition.outline import Covariates, Stratum
-from app.definition.text import Name
+from app.accounts.permissions import Action, Actor, Visibility
+from app.common.errors import WrongRole
+from app.common.paging import Paging, TrialPage, TrialScoped, split
+from app.common.text import Name
+from app.spec.trial import Covariates, Stratum
 from app.store import participants
 from app.store.participants import ParticipantFilter, ParticipantRow
-from app.trials.access import Action, Actor, Sight
 from app.trials.codes import read_code
-from app.trials.errors import WrongRole
-from app.trials.paging import Paging, split
-from app.trials.replies import TrialPage, TrialScoped
 from app.trials.service import Service, TrialView
 
 DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
@@ -62,7 +61,7 @@ class ParticipantQuery(Paging):
 
 def _assignment_fields(view: TrialView, row: ParticipantRow) -> dict[str, Any]:
     names = ["id", "sequence", "site", "covariates", "stratum", "randomized_at", "manual"]
-    names += ["arm"] * view.sight.arms + ["code"] * (row.code is not None)
+    names += ["arm"] * view.visibility.arms + ["code"] * (row.code is not None)
     return {name: getattr(row, name) for name in names} | {"rehearsal": view.trial.rehearsal}
 
 
@@ -72,12 +71,14 @@ def show_assignment(view: TrialView, row: ParticipantRow) -> Assignment:
 
 def show_participant(view: TrialView, row: ParticipantRow) -> Participant:
     fields = _assignment_fields(view, row)
-    if view.sight.outcomes:
+    if view.visibility.outcomes:
         fields |= {name: getattr(row, name) for name in ("outcome", "first_outcome", "outcome_recorded_at")}
     return Participant(
         **fields,
         corrected_covariates=corrected_covariates(row),
-        deviations=[Deviation(**visible_deviation(view.sight, deviation)) for deviation in row.deviations],
+        deviations=[
+            Deviation(**visible_deviation(view.visibility, deviation)) for deviation in row.deviations
+        ],
         unblinded_at=row.unblinded_at,
     )
 
@@ -89,9 +90,9 @@ def corrected_covariates(row: ParticipantRow) -> Covariates:
     return covariates
 
 
-def visible_deviation(sight: Sight, deviation: dict[str, Any]) -> dict[str, Any]:
+def visible_deviation(visibility: Visibility, deviation: dict[str, Any]) -> dict[str, Any]:
     # A reason in a site's own words can tell of the outcome.
-    hidden = ["arm"] * (not sight.arms) + ["reason"] * (not sight.outcomes)
+    hidden = ["arm"] * (not visibility.arms) + ["reason"] * (not visibility.outcomes)
     return {name: value for name, value in deviation.items() if name not in hidden}
 
 
@@ -115,9 +116,9 @@ def list_participants(
 
 
 def _filter(view: TrialView, query: ParticipantQuery) -> ParticipantFilter:
-    site = view.trial.site_choices.label("site", query.site) if query.site else view.sight.site
-    view.sight.require_site(site)
-    if query.awaiting_outcome is not None and not view.sight.outcomes:
+    site = view.trial.site_choices.label("site", query.site) if query.site else view.visibility.site
+    view.visibility.require_site(site)
+    if query.awaiting_outcome is not None and not view.visibility.outcomes:
         raise WrongRole(f"The {view.actor.role} role may not see outcomes; leave out awaiting_outcome.")
     return ParticipantFilter(site, query.code and read_code(query.code), query.search, query.awaiting_outcome)
 
@@ -130,7 +131,7 @@ def all_participants(
         change.log_read("export")
 
     def stream() -> Iterator[Participant]:
-        after, wanted = 0, ParticipantFilter(change.sight.site)
+        after, wanted = 0, ParticipantFilter(change.visibility.site)
         while after < change.row.enrolled:
             with service.database.transaction() as connection:
                 rows = participants.page(connection, trial_id, wanted, after, participants.PAGE)

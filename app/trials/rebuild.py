@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.audit.replay import ALLOCATION_EVENTS, LATEST, Correction, Corrections, Replay
 from app.methods.codec import dump_memo
 from app.protocol.trial import Trial
 from app.store import events, participants
 from app.store.events import EventFilter
-from app.trials.replay import LATEST, STEERING, Correction, Corrections, Replay
 from app.trials.service import TrialChange, TrialView
 
 NewOutcome = tuple[str, str | float | None]  # a participant, and the corrected value
@@ -32,29 +32,33 @@ def replay_stored(
     if coming:
         participant, value = coming
         corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
-    return Replay(trial, corrections).run(events.stream(connection, trial.id, EventFilter(STEERING), upto))
+    return Replay(trial, corrections).run(
+        events.stream(connection, trial.id, EventFilter(ALLOCATION_EVENTS), upto)
+    )
 
 
-class HeadStart(NamedTuple):
+class Checkpoint(NamedTuple):
     """A replay made without the trial's lock, so that enrollment waits only for the events that came after it."""
 
     replay: Replay
     upto: int
 
 
-def head_start(view: TrialView, trial: Trial, coming: NewOutcome | None = None) -> HeadStart:
+def head_start(view: TrialView, trial: Trial, coming: NewOutcome | None = None) -> Checkpoint:
     """For a change to come: `trial` is the definition after it."""
-    return HeadStart(replay_stored(view.connection, trial, view.row.events, coming), view.row.events)
+    return Checkpoint(replay_stored(view.connection, trial, view.row.events, coming), view.row.events)
 
 
-def rebuild(change: TrialChange, start: HeadStart | None) -> None:
+def rebuild(change: TrialChange, start: Checkpoint | None) -> None:
     """The state as if everything had been right from the start, given the assignments that were made."""
     change.write_events()
     connection, trial = change.connection, change.trial
     corrections = corrections_upto(connection, trial.id, LATEST)
     if start is None or not start.replay.has_past(trial, corrections):
-        start = HeadStart(Replay(trial, corrections), 0)
-    replay = start.replay.run(events.stream(connection, trial.id, EventFilter(STEERING), LATEST, start.upto))
+        start = Checkpoint(Replay(trial, corrections), 0)
+    replay = start.replay.run(
+        events.stream(connection, trial.id, EventFilter(ALLOCATION_EVENTS), LATEST, start.upto)
+    )
     change.allocator = replay.allocator
     change.save_state()
     if change.trial.method.keeps_memo:

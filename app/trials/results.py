@@ -5,16 +5,15 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from app.definition.outline import Stratum
-from app.definition.text import Name
+from app.accounts.permissions import Action, Actor
+from app.common.paging import Query, TrialScoped
+from app.common.text import Name
 from app.inference.coefficients import coefficient_tables
 from app.inference.on_demand import MayBeOnDemand, OnDemand
 from app.inference.results import Statistics
 from app.inference.summary import summarize
 from app.methods.allocator import Allocator
-from app.trials.access import Action, Actor
-from app.trials.paging import Query
-from app.trials.replies import TrialScoped
+from app.spec.trial import Stratum
 from app.trials.service import Service
 
 
@@ -65,7 +64,7 @@ def _states(allocator: Allocator) -> Sequence[StratumState]:
         cell = arm, stratum, 0
         observed = float(means[cell]) if tally.outcomes[cell] else None
         return ArmState(
-            arm=method.outline.arm_names[arm],
+            arm=method.spec.arm_names[arm],
             open=allocator.state.open is None or bool(allocator.state.open[cell]),
             assigned=int(tally.assigned[cell]),
             outcomes=int(tally.outcomes[cell]),
@@ -75,10 +74,10 @@ def _states(allocator: Allocator) -> Sequence[StratumState]:
         )
 
     def stratum_state(stratum: int) -> StratumState:
-        arms = [arm_state(arm, stratum) for arm in range(len(method.outline.arms))]
-        return StratumState(stratum=method.outline.stratum_labels[stratum], arms=arms)
+        arms = [arm_state(arm, stratum) for arm in range(len(method.spec.arms))]
+        return StratumState(stratum=method.spec.stratum_labels[stratum], arms=arms)
 
-    return OnDemand(method.outline.stratum_count, stratum_state)
+    return OnDemand(method.spec.stratum_count, stratum_state)
 
 
 def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> TrialStatistics:
@@ -91,12 +90,12 @@ def read_statistics(service: Service, actor: Actor, trial_id: str, query: Statis
 def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:
     method, state = allocator.method, allocator.state
     statistics = summarize(
-        method.outline,
+        method.spec,
         state.tally,
         stratified=allocator.stratified,
         control=control,
         borrowed=method.borrowed(state),
     )
     if fit := method.coefficients(state):
-        statistics.regression = coefficient_tables(method.outline, fit.names, fit.values, fit.variances)
+        statistics.regression = coefficient_tables(method.spec, fit.names, fit.values, fit.variances)
     return statistics

@@ -10,22 +10,21 @@ from typing import Any
 from cryptography.fernet import InvalidToken
 from sqlalchemy import Connection
 
-from app.definition.errors import quoted
-from app.definition.times import now
+from app.accounts.permissions import Action, Actor, Visibility
+from app.audit import draws
+from app.audit.events import EventType, new_event
+from app.common.errors import Conflict, NotFound, Unavailable, quoted
+from app.common.times import now
 from app.methods.allocator import Allocator
 from app.methods.codec import dump_state, load_state
 from app.protocol.trial import Trial
 from app.store import events, participants, trials
 from app.store.chain import Chain, Event, digest
-from app.store.database import Database, Unavailable
+from app.store.database import Database
 from app.store.events import EventFilter
 from app.store.master_key import MasterKey
 from app.store.participants import ParticipantRow
 from app.store.trials import TrialRow
-from app.trials import draws
-from app.trials.access import Action, Actor, Sight
-from app.trials.errors import Conflict, NotFound
-from app.trials.events import EventType, new_event
 
 # Parsed definitions are kept up to this weight. One counts 1,000 and its levels and sites.
 _WEIGHT_KEPT = 250_000
@@ -94,7 +93,7 @@ class TrialView:
         self.actor = actor
         self.row = row
         self.trial = service.definition(connection, row)
-        self.sight = Sight.of(actor, self.trial, row.status)
+        self.visibility = Visibility.of(actor, self.trial, row.status)
 
     @cached_property
     def allocator(self) -> Allocator:
@@ -122,7 +121,7 @@ class TrialView:
         row = participants.find(self.connection, self.row.id, participant)
         if row is None:
             raise NotFound(f"There is no participant {quoted(participant)} in this trial.")
-        self.sight.require_site(row.site)
+        self.visibility.require_site(row.site)
         return row
 
 
@@ -145,10 +144,10 @@ class TrialChange(TrialView):
         return event
 
     def log_read(self, what: str, participant: ParticipantRow | None = None) -> None:
-        if self.sight.unblinded and participant:
+        if self.visibility.unblinded and participant:
             self.record("unblinded_read", participant.id, what=what, site=participant.site)
-        elif self.sight.unblinded:
-            self.record("unblinded_read", what=what, site=self.sight.site)
+        elif self.visibility.unblinded:
+            self.record("unblinded_read", what=what, site=self.visibility.site)
 
     def set(self, **columns: Any) -> None:
         self._changed = True

@@ -1,13 +1,12 @@
 """Adding a site, also to a trial that is under way."""
 
-from app.definition.errors import InvalidInput, quoted
-from app.definition.model import Model
-from app.definition.text import Name
+from app.accounts.permissions import Action, Actor
+from app.common.errors import Conflict, InvalidInput, quoted
+from app.common.model import Model
+from app.common.paging import TrialScoped
+from app.common.text import Name
 from app.protocol.trial import Trial
-from app.trials.access import Action, Actor
-from app.trials.errors import Conflict
 from app.trials.rebuild import head_start, rebuild
-from app.trials.replies import TrialScoped
 from app.trials.service import Service, TrialView
 
 

@@ -2,7 +2,7 @@
 
 from typing import get_args
 
-from app.trials.verification.findings import Check
+from app.audit.verification.findings import Check
 
 CHECKS: dict[Check, tuple[str, str]] = {
     "chain": ("Unbroken chain", "No event is missing. Each matches its hash and follows the one before."),

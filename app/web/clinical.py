@@ -5,10 +5,10 @@ from typing import Any
 
 from starlette.responses import Response
 
-from app.definition.errors import Fault, InvalidInput, join_fields
+from app.common.errors import FieldError, InvalidInput, join_fields
 from app.trials.participants import Participant, read_participant
+from app.web.context import RequestContext
 from app.web.rendering import link
-from app.web.visit import Visit
 
 LABELS = {
     "id": "Participant id",
@@ -41,33 +41,31 @@ def plainly(message: str) -> str:
     )
 
 
-def clinical_page(visit: Visit, template: str, **values: Any) -> Response:
-    return visit.page(f"clinical/{template}.html", label_of=label_of, plainly=plainly, **values)
+def clinical_page(ctx: RequestContext, template: str, **values: Any) -> Response:
+    return ctx.page(f"clinical/{template}.html", label_of=label_of, plainly=plainly, **values)
 
 
-def require_filled(visit: Visit, *names: str) -> None:
+def require_filled(ctx: RequestContext, *names: str) -> None:
     """For fields where a blank would mean something else to the use case, such as a retraction."""
-    if faults := [Fault(name, "is required") for name in names if visit.text(name) is None]:
+    if faults := [FieldError(name, "is required") for name in names if ctx.text(name) is None]:
         raise InvalidInput.of(faults)
 
 
-def typed_covariates(visit: Visit) -> dict[str, object]:
+def typed_covariates(ctx: RequestContext) -> dict[str, object]:
     """Those that were filled in."""
     typed = {
-        covariate.name: (visit.number if covariate.numeric else visit.text)(
+        covariate.name: (ctx.number if covariate.numeric else ctx.text)(
             join_fields("covariates", covariate.name)
         )
-        for covariate in visit.trial.covariates
+        for covariate in ctx.trial.covariates
     }
     return {name: value for name, value in typed.items() if value is not None}
 
 
-def named_participant(visit: Visit) -> Participant:
+def named_participant(ctx: RequestContext) -> Participant:
     """The one in the address."""
-    return read_participant(
-        visit.service, visit.actor, visit.trial.id, visit.request.query_params.get("id", "")
-    )
+    return read_participant(ctx.service, ctx.actor, ctx.trial.id, ctx.request.query_params.get("id", ""))
 
 
-def page_of(visit: Visit, participant: str) -> str:
-    return link(visit.at("participant"), id=participant)
+def page_of(ctx: RequestContext, participant: str) -> str:
+    return link(ctx.at("participant"), id=participant)

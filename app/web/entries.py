@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from app.audit.events import EventType
 from app.reports.board.words import written_out
 from app.store.chain import Event
-from app.trials.events import EventType
 from app.web.rendering import shown, when
 
 Fields = dict[str, Any]

@@ -13,19 +13,18 @@ from starlette.datastructures import FormData
 from starlette.exceptions import HTTPException
 from starlette.types import Message
 
-from app.definition.documents import MOST_BYTES
-from app.definition.errors import InvalidInput, UrnwiseError
+from app.accounts.permissions import Action
+from app.accounts.sessions import resume
+from app.common.documents import MAX_BYTES
+from app.common.errors import InvalidInput, NotFound, NotSignedIn, UrnwiseError, WrongScope
 from app.http.requests import read_body, refuse_nul
-from app.trials.access import Action
-from app.trials.errors import NotFound, NotSignedIn, WrongScope
-from app.trials.sessions import resume
+from app.web.context import SESSION_COOKIE, RequestContext
 from app.web.rendering import link
-from app.web.visit import SESSION_COOKIE, Visit
 
-_MOST_FIELDS = 5000
+_MAX_FIELDS = 5000
 
 
-def needs(action: Action | None, most_bytes: int = MOST_BYTES) -> dict[str, Any]:
+def needs(action: Action | None, most_bytes: int = MAX_BYTES) -> dict[str, Any]:
     """A page's arguments: the action that its visitor must be allowed, or None if it is open to all."""
     return {"openapi_extra": {"action": action, "most_bytes": most_bytes}}
 
@@ -38,20 +37,20 @@ class ConsoleRoute(APIRoute):
         action, most_bytes = ((self.openapi_extra or {})[name] for name in ("action", "most_bytes"))
 
         async def guarded(request: Request) -> Response:
-            request.state.visit = visit = Visit(
+            request.state.ctx = ctx = RequestContext(
                 request, request.cookies.get(SESSION_COOKIE) or secrets.token_hex(32)
             )
             try:
-                await _admit(visit, action, most_bytes)
+                await _admit(ctx, action, most_bytes)
                 return await handler(request)
             except NotSignedIn as error:
-                return _to_sign_in(visit, error)
+                return _to_sign_in(ctx, error)
             except RequestValidationError:
-                return error_page(visit, NotFound("There is no such page."))
+                return error_page(ctx, NotFound("There is no such page."))
             except UrnwiseError as error:
-                return error_page(visit, error)
+                return error_page(ctx, error)
             finally:
-                await visit.form.close()
+                await ctx.form.close()
 
         return guarded
 
@@ -60,30 +59,30 @@ def router(prefix: str = "/trials/{trial}") -> APIRouter:
     return APIRouter(prefix=prefix, route_class=ConsoleRoute, include_in_schema=False)
 
 
-def error_page(visit: Visit, error: UrnwiseError) -> Response:
-    visit.error = error
-    return visit.page("error.html")
+def error_page(ctx: RequestContext, error: UrnwiseError) -> Response:
+    ctx.error = error
+    return ctx.page("error.html")
 
 
 def page_for(request: Request, status: int, words: str) -> Response:
     """For what no page answers: an unknown address, or a failure."""
-    response = error_page(Visit(request, ""), UrnwiseError(words))
+    response = error_page(RequestContext(request, ""), UrnwiseError(words))
     response.status_code = status
     return response
 
 
-async def _admit(visit: Visit, action: Action | None, most_bytes: int) -> None:
-    request = visit.request
+async def _admit(ctx: RequestContext, action: Action | None, most_bytes: int) -> None:
+    request = ctx.request
     refuse_nul(request)
     if action is not None:
         if SESSION_COOKIE not in request.cookies:
             raise NotSignedIn("")
-        visit.signed_in = await run_in_threadpool(resume, visit.service, visit.secret)
-        visit.actor.require(action, request.path_params.get("trial"))
+        ctx.signed_in = await run_in_threadpool(resume, ctx.service, ctx.secret)
+        ctx.actor.require(action, request.path_params.get("trial"))
     if request.method == "POST":
-        visit.form = await _read_form(request, most_bytes)
+        ctx.form = await _read_form(request, most_bytes)
         if not hmac.compare_digest(
-            (visit.text("csrf") or "").encode(errors="replace"), visit.csrf_token.encode()
+            (ctx.text("csrf") or "").encode(errors="replace"), ctx.csrf_token.encode()
         ):
             raise WrongScope(
                 "This form is out of date, or came from another site. Go back, reload it and try again."
@@ -98,7 +97,7 @@ async def _read_form(request: Request, most_bytes: int) -> FormData:
 
     try:
         form = await Request(request.scope, receive).form(
-            max_files=2, max_fields=_MOST_FIELDS, max_part_size=most_bytes
+            max_files=2, max_fields=_MAX_FIELDS, max_part_size=most_bytes
         )
     except (HTTPException, ValueError, LookupError):
         raise InvalidInput("", "The form could not be read. Go back and send it again.") from None
@@ -107,20 +106,18 @@ async def _read_form(request: Request, most_bytes: int) -> FormData:
     return form
 
 
-def _to_sign_in(visit: Visit, error: NotSignedIn) -> Response:
-    url = visit.request.url
-    back = (
-        f"{url.path}?{url.query}".rstrip("?") if visit.request.method == "GET" and url.path != "/" else None
-    )
-    lost = " What you sent was not saved." * (visit.request.method == "POST")
-    response = visit.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())
+def _to_sign_in(ctx: RequestContext, error: NotSignedIn) -> Response:
+    url = ctx.request.url
+    back = f"{url.path}?{url.query}".rstrip("?") if ctx.request.method == "GET" and url.path != "/" else None
+    lost = " What you sent was not saved." * (ctx.request.method == "POST")
+    response = ctx.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())
     response.delete_cookie(SESSION_COOKIE)
     return response
 
 
-async def _visit(request: Request) -> Visit:
-    visit: Visit = request.state.visit
-    return visit
+async def _visit(request: Request) -> RequestContext:
+    ctx: RequestContext = request.state.ctx
+    return ctx
 
 
-TheVisit = Annotated[Visit, Depends(_visit)]
+TheVisit = Annotated[RequestContext, Depends(_visit)]

@@ -5,15 +5,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from app.definition.documents import read_yaml
-from app.definition.errors import Fault, InvalidInput, join_fields
+from app.common.documents import read_yaml
+from app.common.errors import FieldError, InvalidInput, join_fields
+from app.jobs import queue as jobs
 from app.protocol.trial import Trial
 from app.reports.simulation.finished import Study
 from app.reports.simulation.page import as_yaml
 from app.simulation.calibration import CalibrationOptions
 from app.simulation.scenario import Scenario
-from app.trials import jobs
-from app.web.visit import Visit
+from app.web.context import RequestContext
 
 
 class Entry(NamedTuple):
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 class JobForm:
     kind: str
     entries: Callable[[Trial], list[Entry]]
-    submit: Callable[[Visit, str | Trial, dict[str, Any]], jobs.JobSummary]
+    submit: Callable[[RequestContext, str | Trial, dict[str, Any]], jobs.JobSummary]
 
 
 def _shared(trial: Trial, trials: str) -> list[Entry]:
@@ -59,14 +59,14 @@ def _calibration_entries(trial: Trial) -> list[Entry]:
     return [*ends, *_shared(trial, f"Trials at each {measure}")]
 
 
-def _simulate(visit: Visit, trial: str | Trial, document: dict[str, Any]) -> jobs.JobSummary:
+def _simulate(ctx: RequestContext, trial: str | Trial, document: dict[str, Any]) -> jobs.JobSummary:
     request = jobs.SimulationRequest(trial=trial, scenario=Scenario.parse({"response": {}} | document))
-    return jobs.submit_simulation(visit.service, visit.actor, request)
+    return jobs.submit_simulation(ctx.service, ctx.actor, request)
 
 
-def _calibrate(visit: Visit, trial: str | Trial, document: dict[str, Any]) -> jobs.JobSummary:
+def _calibrate(ctx: RequestContext, trial: str | Trial, document: dict[str, Any]) -> jobs.JobSummary:
     request = jobs.CalibrationRequest(trial=trial, **dict(CalibrationOptions.parse(document)))
-    return jobs.submit_calibration(visit.service, visit.actor, request)
+    return jobs.submit_calibration(ctx.service, ctx.actor, request)
 
 
 FORMS = {
@@ -76,49 +76,49 @@ FORMS = {
 
 
 @contextmanager
-def _blaming(move: Callable[[Fault], Fault]) -> Iterator[None]:
+def _blaming(move: Callable[[FieldError], FieldError]) -> Iterator[None]:
     try:
         yield
     except InvalidInput as error:
         raise InvalidInput.of(list(map(move, error.faults))) from None
 
 
-def _yaml_in(visit: Visit, name: str) -> Any:
-    with _blaming(lambda fault: Fault(name, str(fault))):
+def _yaml_in(ctx: RequestContext, name: str) -> Any:
+    with _blaming(lambda fault: FieldError(name, str(fault))):
         # Not trimmed: the first line's indent matters.
-        return read_yaml(str(visit.given[name]).encode(errors="replace")) if visit.text(name) else None
+        return read_yaml(str(ctx.given[name]).encode(errors="replace")) if ctx.text(name) else None
 
 
-def chosen_trial(visit: Visit) -> str | Trial:
+def chosen_trial(ctx: RequestContext) -> str | Trial:
     """The id of a stored trial, or the pasted definition."""
-    stored, pasted = visit.text("trial"), visit.text("definition")
+    stored, pasted = ctx.text("trial"), ctx.text("definition")
     if bool(stored) == bool(pasted):
         raise InvalidInput("", f"Choose a trial or paste a definition{', but not both' * bool(stored)}.")
     if stored:
         return stored
-    document = _yaml_in(visit, "definition")
-    with _blaming(lambda fault: Fault("definition", str(fault))):
+    document = _yaml_in(ctx, "definition")
+    with _blaming(lambda fault: FieldError("definition", str(fault))):
         return Trial.parse(document)
 
 
-def submit(visit: Visit, form: JobForm, given: str | Trial, entries: list[Entry]) -> jobs.JobSummary:
-    document = _yaml_in(visit, "more") or {}
+def submit(ctx: RequestContext, form: JobForm, given: str | Trial, entries: list[Entry]) -> jobs.JobSummary:
+    document = _yaml_in(ctx, "more") or {}
     if not isinstance(document, dict):
         raise InvalidInput("more", "must be lines of the form name: value")
-    written, typed = set(document), {entry.name for entry in entries if visit.text(entry.name)}
+    written, typed = set(document), {entry.name for entry in entries if ctx.text(entry.name)}
     for entry in entries:
         if entry.name in typed:
-            _put(document, entry, visit.number(entry.name))
+            _put(document, entry, ctx.number(entry.name))
 
-    def beside_its_field(fault: Fault) -> Fault:
-        fault = Fault(fault.field.removeprefix("scenario."), fault.message)
-        if fault.field in typed and isinstance(visit.number(fault.field), str):
-            return Fault(fault.field, "must be a number, with no % sign or thousands separator")
+    def beside_its_field(fault: FieldError) -> FieldError:
+        fault = FieldError(fault.field.removeprefix("scenario."), fault.message)
+        if fault.field in typed and isinstance(ctx.number(fault.field), str):
+            return FieldError(fault.field, "must be a number, with no % sign or thousands separator")
         in_yaml = fault.field not in typed and fault.field.partition(".")[0] in written
-        return Fault("more", str(fault)) if in_yaml else fault
+        return FieldError("more", str(fault)) if in_yaml else fault
 
     with _blaming(beside_its_field):
-        return form.submit(visit, given, document)
+        return form.submit(ctx, given, document)
 
 
 def _put(document: dict[str, Any], entry: Entry, value: object) -> None:

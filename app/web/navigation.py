@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from app.trials.access import Action, Actor
+from app.accounts.permissions import Action, Actor
 
 
 class Place(NamedTuple):

@@ -11,10 +11,10 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse
 
 from app import __version__
-from app.definition.model import plain
-from app.definition.outline import stratum_name
+from app.accounts.permissions import Action
+from app.common.model import plain
 from app.reports.board.words import written_out
-from app.trials.access import Action
+from app.spec.trial import stratum_name
 
 STATIC = Path(__file__).with_name("static")
 PAGE_HEADERS = {

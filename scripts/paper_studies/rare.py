@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 from app.inference.wald import ratio
 from app.methods.allocator import Allocator
 from app.reports.charts import Panel, Scale, Series, dot_chart

@@ -5,8 +5,8 @@ import pytest
 from fastapi.testclient import TestClient
 
 from app.api.application import create_application
+from app.operations.startup import started
 from app.settings import Settings
-from app.trials.startup import started
 from tests.access.stage import Stage
 from tests.support.client import Unit
 from tests.support.databases import new_database, scratch_folder

@@ -2,8 +2,8 @@
 
 from itertools import count
 
+from app.accounts.tokens import TokenRequest, issue_as_operator
 from app.cli.operator import operator
-from app.trials.tokens import TokenRequest, issue_as_operator
 from tests.support.client import RunningTrial, body, definition
 
 ARMS = ["placebex", "verumab"]

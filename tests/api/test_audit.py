@@ -4,7 +4,7 @@ from hashlib import sha256
 import psycopg
 import pytest
 
-from app.trials.access import Action, Actor
+from app.accounts.permissions import Action, Actor
 from tests.support.client import body, refusal
 from tests.support.databases import sql
 

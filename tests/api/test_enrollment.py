@@ -2,8 +2,8 @@ import hmac
 
 import pytest
 
+from app.audit import draws
 from app.store import trials
-from app.trials import draws
 from tests.support.client import body, refusal
 
 

@@ -10,7 +10,7 @@ import rfc8785
 from hypothesis import given
 from hypothesis import strategies as st
 
-from app.reports.csv_writing import CHUNK_BYTES, Json, write_csv
+from app.common.csv_text import CHUNK_BYTES, Json, write_csv
 from app.store import participants
 from tests.support.client import body, refusal
 

@@ -5,16 +5,16 @@ import pytest
 from fastapi.testclient import TestClient
 
 from app.api.application import create_application
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
+from app.jobs import queue as use_cases
+from app.jobs import worker
+from app.jobs.worker import Worker
+from app.operations.startup import started
 from app.protocol.trial import Trial
 from app.settings import Settings
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
 from app.store import jobs
-from app.trials import jobs as use_cases
-from app.trials import worker
-from app.trials.startup import started
-from app.trials.worker import Worker
 from tests.support.client import Unit, body, definition, refusal
 from tests.support.databases import new_database, sql
 from tests.support.processes import MASTER_KEY, eventually
@@ -89,7 +89,7 @@ def test_wrong_or_oversized_work_is_refused_at_once(unit, changes, field):
 
 
 def test_the_queue_has_a_limit(unit, monkeypatch):
-    monkeypatch.setattr(use_cases, "MOST_UNFINISHED", 1)
+    monkeypatch.setattr(use_cases, "MAX_UNFINISHED", 1)
     submit(unit)
     refusal(
         unit.caller("statistician").post("/simulations", {"trial": TRIAL, "scenario": SCENARIO}),

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import linregress
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 from tests.support.client import body
 from tests.support.designs import designs_of, run_history
 

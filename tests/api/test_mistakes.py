@@ -1,7 +1,7 @@
 import pytest
 
+from app.audit.replay import Replay
 from app.methods.registry import METHODS
-from app.trials.replay import Replay
 from tests.support.client import body, refusal
 from tests.support.designs import designs_of, run_history
 

@@ -8,10 +8,10 @@ import psycopg
 import pytest
 from fastapi.testclient import TestClient
 
+from app.common.errors import Unavailable
 from app.http import admission
-from app.http.lines import PLACES
 from app.http.logs import JsonLines
-from app.store.database import Unavailable
+from app.http.queues import PLACES
 from tests.support.client import Caller, refusal
 from tests.support.console import signed_in
 from tests.support.observing import sample

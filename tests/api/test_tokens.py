@@ -2,9 +2,9 @@ from datetime import timedelta
 
 import pytest
 
-from app.definition.times import now
-from app.trials import tokens
-from app.trials.access import ROLES
+from app.accounts import tokens
+from app.accounts.permissions import ROLES
+from app.common.times import now
 from tests.support.client import Caller, body, refusal
 from tests.support.databases import sql
 

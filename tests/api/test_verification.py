@@ -8,9 +8,9 @@ import psycopg
 import pytest
 from psycopg.conninfo import make_conninfo
 
-from app.reports.bundle import BadBundle, verify_bundle
+from app.audit.bundle import BadBundle, verify_bundle
+from app.audit.verification import probabilities
 from app.store.chain import START, digest, hash_of
-from app.trials.verification import probabilities
 from tests.support.bundles import bundle_of, rewritten
 from tests.support.client import refusal
 from tests.support.designs import run_history

@@ -1,6 +1,6 @@
 from playwright.sync_api import expect
 
-from app.reports.bundle import verify_bundle
+from app.audit.bundle import verify_bundle
 
 
 def fits(page):

@@ -1,18 +1,18 @@
 import numpy as np
 import pytest
 
-from app.definition.outline import Outline
-from app.definition.patients import Patients
-from app.definition.tally import Tally
+from app.outcomes.tally import Tally
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 
 def test_a_tally_counts_only_the_chosen_trials_and_keeps_a_small_spread_around_a_large_mean():
     outcome = {"type": "continuous", "better": "higher"}
-    outline = Outline.parse(
+    spec = TrialSpec.parse(
         {"arms": ["a", "b"], "sites": ["x", "y"], "strata": ["site"], "outcome": outcome, "sample_size": 9}
     )
-    tally = Tally.empty(outline, 3)
-    patients, arms = Patients.one(outline, {}, "y", batch=3).only(np.array([0, 2])), np.array([1, 0])
+    tally = Tally.empty(spec, 3)
+    patients, arms = Patients.one(spec, {}, "y", batch=3).only(np.array([0, 2])), np.array([1, 0])
     for value in (4, 7, 13, 16):
         tally.count_assignment(patients, arms)
         tally.count_outcome(patients, arms, np.array([1e9 + value, value]))

@@ -1,7 +1,7 @@
 import pytest
 
-from app.definition.errors import Fault, InvalidInput, listed, quoted
-from app.definition.text import fold, one_line
+from app.common.errors import FieldError, InvalidInput, listed, quoted
+from app.common.text import fold, one_line
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,9 @@ def test_a_joiner_is_kept_where_it_is_part_of_the_spelling():
 def test_messages_stay_short_however_much_is_wrong():
     assert len(quoted("x" * 10_000)) == 60
     assert listed(range(100)).endswith("29 and 70 more")
-    assert str(InvalidInput.of([Fault(f"f{n}", "bad") for n in range(12)])).endswith("f9: bad; and 2 more")
+    assert str(InvalidInput.of([FieldError(f"f{n}", "bad") for n in range(12)])).endswith(
+        "f9: bad; and 2 more"
+    )
 
 
 @pytest.mark.parametrize("unseen", "\u200d\ufe0f\u034f\u3164", ids=ascii)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
-from app.definition.outline import stratum_name
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
+from app.spec.trial import stratum_name
 
 AGE = {"name": "age", "min": 18, "max": 110, "cuts": [40, 65.5]}
 SEX = {"name": "sex", "levels": ["F", "M"]}

@@ -45,7 +45,7 @@ def test_a_dry_run_and_a_repeat_change_nothing(unit):
 
 
 def test_a_file_of_several_batches_is_recorded_in_its_order_or_not_at_all(unit, monkeypatch):
-    monkeypatch.setattr("app.reports.imports.outcomes.PAGE", 2)
+    monkeypatch.setattr("app.trials.imports.outcomes.PAGE", 2)
     trial = trial_with(unit, *"ABCDE")
     file, before = "participant,outcome\ne,dead\nB,alive\nD,alive\nE,Dead\nA,dead\nC,alive\n", trial.stored()
     assert list(faults(send(trial.site, file + "E,alive"))) == ["row 8"]

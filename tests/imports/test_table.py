@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.definition.errors import InvalidInput
-from app.reports.imports.options import ImportOptions
-from app.reports.imports.table import Table, read_table
-from app.trials.errors import TooLarge
+from app.common.errors import InvalidInput, TooLarge
+from app.trials.imports.options import ImportOptions
+from app.trials.imports.table import Table, read_table
 from tests.imports.files import HEADER, SHEET, packed, parts_of, workbook
 
 PARTS = parts_of(workbook(HEADER, ["A", 1.5], ["B", "#N/A"]))

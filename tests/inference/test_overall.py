@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from app.definition.tally import BinaryTally, ContinuousTally
 from app.inference.overall import overall_differences, overall_homogeneity
+from app.outcomes.tally import BinaryTally, ContinuousTally
 from tests.inference.trials import binary, continuous
 
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from app.definition.outline import Outline
-from app.definition.patients import Patients
-from app.definition.tally import BinaryTally, Tally
 from app.inference.summary import summarize
+from app.outcomes.tally import BinaryTally, Tally
+from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 
-def outline_for(cells, outcome, arms=None):
+def spec_for(cells, outcome, arms=None):
     sites = [f"s{number}" for number in range(len(cells[0]))]
     arms = arms or list("ABCDE"[: len(cells)])
-    return Outline.parse(
+    return TrialSpec.parse(
         {"arms": arms, "sites": sites, "strata": ["site"], "outcome": outcome, "sample_size": 1000}
     )
 
@@ -20,17 +20,17 @@ def binary(cells, *, stratified=False, arms=None, waiting=0, **options):
     """Each cell is (successes, outcomes), and has `waiting` more patients without an outcome."""
     successes, outcomes = np.array(cells, dtype=float).transpose(2, 0, 1)[..., None]
     tally = BinaryTally(outcomes + waiting, outcomes, successes)
-    return summarize(outline_for(cells, {"type": "binary"}, arms), tally, stratified=stratified, **options)
+    return summarize(spec_for(cells, {"type": "binary"}, arms), tally, stratified=stratified, **options)
 
 
 def continuous(cells, *, stratified=False, better="higher", **options):
     """Each cell is a list of outcomes."""
-    outline = outline_for(cells, {"type": "continuous", "better": better})
-    tally = Tally.empty(outline, 1)
+    spec = spec_for(cells, {"type": "continuous", "better": better})
+    tally = Tally.empty(spec, 1)
     for arm, strata in enumerate(cells):
-        for site, values in zip(outline.sites, strata, strict=True):
-            patient = Patients.one(outline, {}, site)
+        for site, values in zip(spec.sites, strata, strict=True):
+            patient = Patients.one(spec, {}, site)
             for value in values:
                 tally.count_assignment(patient, np.array([arm]))
                 tally.count_outcome(patient, np.array([arm]), np.array([value], dtype=float))
-    return summarize(outline, tally, stratified=stratified, **options)
+    return summarize(spec, tally, stratified=stratified, **options)

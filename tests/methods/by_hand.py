@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator
+from app.spec.patients import Patients
 from tests.methods.running import run_trials
 from tests.methods.support import arms_of, trial_of
 
@@ -11,8 +11,8 @@ FACTORS = [{"name": "sex", "levels": ["f", "m"]}, {"name": "stage", "levels": ["
 
 
 class Queue:
-    def __init__(self, design, ratios=(1, 1), batch=1, **outline):
-        self.trial, self.batch = trial_of(design, arms=arms_of(*ratios), **outline), batch
+    def __init__(self, design, ratios=(1, 1), batch=1, **spec):
+        self.trial, self.batch = trial_of(design, arms=arms_of(*ratios), **spec), batch
         self.allocator, self.seed = Allocator.start(self.trial.method, batch), 0
 
     @property

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator, choose
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
 
-def trial_of(design, **outline):
+def trial_of(design, **spec):
     basics = {"id": "test", "arms": ["A", "B"], "outcome": {"type": "binary"}, "sample_size": 1000}
-    return Trial.parse(basics | outline | {"design": design})
+    return Trial.parse(basics | spec | {"design": design})
 
 
 def arms_of(*ratios):

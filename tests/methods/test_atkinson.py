@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
-from app.methods.running_fit import empty_fit, include, predict
+from app.common.errors import InvalidInput
+from app.inference.fitting.running_fit import empty_fit, include, predict
 from tests.methods.by_hand import FACTORS, Queue, assert_mean
 
 ATKINSON = {"method": "atkinson"}

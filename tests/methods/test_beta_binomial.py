@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from app.methods.beta_binomial import fit_beta_binomial
+from app.inference.fitting.beta_binomial import fit_beta_binomial
 from tests.methods.support import REFERENCE
 
 CASES = json.loads((REFERENCE / "beta_binomial.json").read_text("utf-8"))["cases"]

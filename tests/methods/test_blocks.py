@@ -3,9 +3,9 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator, choose
+from app.spec.patients import Patients
 from tests.methods.support import arms_of, trial_of
 
 

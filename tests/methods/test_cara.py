@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, strata_of, trial_of
 
@@ -46,7 +46,7 @@ def test_patients_on_a_closed_arm_do_not_pull_it_down_elsewhere(model):
 
 
 @pytest.mark.parametrize(
-    ("design", "outline", "field"),
+    ("design", "spec", "field"),
     [
         (cara(factors=["dose"]), DOSE, "design.factors"),
         (cara(model="regression"), {}, "design.factors"),
@@ -59,6 +59,6 @@ def test_patients_on_a_closed_arm_do_not_pull_it_down_elsewhere(model):
         (cara(bandwidth=1), DOSE, "design.bandwidth"),
     ],
 )
-def test_undefined_combination_is_refused(design, outline, field):
+def test_undefined_combination_is_refused(design, spec, field):
     with pytest.raises(InvalidInput, match=f"^{field}:"):
-        trial_of(design, **outline)
+        trial_of(design, **spec)

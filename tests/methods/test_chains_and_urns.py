@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
+from app.spec.patients import Patients
 from tests.methods.running import run_trials
 from tests.methods.support import arms_of, trial_of
 
@@ -17,16 +17,16 @@ SCORE = {"type": "continuous", "better": "lower", "min": 10, "max": 20}
 RATES = np.array([0.2, 0.4, 0.6])
 
 
-def started(design, arms, closed=(), batch=1, **outline):
-    trial = trial_of(design, arms=arms_of(*[1] * arms), **outline)
+def started(design, arms, closed=(), batch=1, **spec):
+    trial = trial_of(design, arms=arms_of(*[1] * arms), **spec)
     allocator = Allocator.start(trial.method, batch)
     if closed:
         allocator.close(np.isin(np.arange(arms), closed)[:, None, None])
     return trial, allocator
 
 
-def after(arm, value, *setup, **outline):
-    trial, allocator = started(*setup, **outline)
+def after(arm, value, *setup, **spec):
+    trial, allocator = started(*setup, **spec)
     patient = Patients.one(trial, {}, None)
     allocator.assign(patient, np.array([arm]))
     if value is not None:
@@ -97,7 +97,7 @@ def test_continuous_outcome_is_scored_within_its_range(value, first):
 
 
 @pytest.mark.parametrize(
-    ("design", "arms", "outline", "reason"),
+    ("design", "arms", "spec", "reason"),
     [
         (PW | {"alpha": 1}, 2, {}, "three or more"),
         (PW | {"cyclic": True}, 2, {}, "three or more"),
@@ -113,9 +113,9 @@ def test_continuous_outcome_is_scored_within_its_range(value, first):
         (RPW | {"initial_balls": [1, 2, 3]}, 2, {}, "one for each arm"),
     ],
 )
-def test_undefined_design_is_refused(design, arms, outline, reason):
+def test_undefined_design_is_refused(design, arms, spec, reason):
     with pytest.raises(InvalidInput, match=reason):
-        started(design, arms, **outline)
+        started(design, arms, **spec)
 
 
 def test_warnings_name_a_chain_that_can_be_cut_and_a_guard_that_skips_doses():

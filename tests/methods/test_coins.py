@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from tests.methods.by_hand import Queue, assert_mean
 from tests.methods.support import strata_of
 

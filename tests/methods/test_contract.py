@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
 from app.methods.codec import dump_memo, dump_state, load_memo, load_state, named_arrays
 from app.methods.registry import METHODS
@@ -20,7 +20,7 @@ ROUNDING = {"rtol": 1e-7, "atol": 1e-8, "equal_nan": False}
 COVARIATES = [{"name": "sex", "levels": ["f", "m"]}, {"name": "age", "min": 20, "max": 90, "cuts": [45, 65]}]
 SITES = {"sites": ["north", "south"], "strata": ["sex", "site"]}
 LOWER, HIGHER = ({"type": "continuous", "better": way, "min": 0, "max": 10} for way in ("lower", "higher"))
-OUTLINES = {
+SPECS = {
     "two-sites": SITES,
     "three-cuts": {"arms": arms_of(1, 1, 1), "strata": ["age"]},
     "2:1-unstratified": {"arms": arms_of(2, 1), "sites": SITES["sites"]},
@@ -31,12 +31,12 @@ OUTLINES = {
 
 
 class Case:
-    """A design on an outline, with one history and one plain run of it that all the tests share."""
+    """A design on a spec, with one history and one plain run of it that all the tests share."""
 
-    def __init__(self, name, number, outline):
-        self.example, self.id = (name, number), f"{name}-{number}-{outline}"
+    def __init__(self, name, number, spec):
+        self.example, self.id = (name, number), f"{name}-{number}-{spec}"
         design = {"method": name} | METHODS[name].examples[number]
-        self.trial = trial_of(design, covariates=COVARIATES, **OUTLINES[outline])
+        self.trial = trial_of(design, covariates=COVARIATES, **SPECS[spec])
 
     @cached_property
     def events(self):
@@ -50,9 +50,9 @@ class Case:
 
 def accepted_cases():
     for name, number in EXAMPLES:
-        for outline in OUTLINES:
+        for spec in SPECS:
             with suppress(InvalidInput):
-                yield Case(name, number, outline)
+                yield Case(name, number, spec)
 
 
 EXAMPLES = [(name, number) for name, method in METHODS.items() for number in range(len(method.examples))]

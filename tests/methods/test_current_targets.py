@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 from tests.support.client import definition
 
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2_contingency
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
+from app.spec.patients import Patients
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, trial_of
 

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
 from app.methods.reinforcements import overlaps
+from app.spec.patients import Patients
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, strata_of, trial_of
 
@@ -20,7 +20,7 @@ AGES = {"covariates": [{"name": "age", "min": 0, "max": 2, "cuts": [1]}], "strat
 
 def treat(allocator, group, arm, value):
     """The patient's memo, and the balls that their outcome adds, both (arms, strata)."""
-    patient = Patients.one(allocator.method.outline, {"group": str(group)}, None)
+    patient = Patients.one(allocator.method.spec, {"group": str(group)}, None)
     before = allocator.method.urns(allocator.state)["balls"]
     memo = allocator.assign(patient, np.array([arm]))
     allocator.observe(patient, np.array([arm]), np.array([float(value)]), memo)
@@ -118,7 +118,7 @@ def test_largest_trial_needs_no_array_of_strata_by_strata(model):
 
 
 @pytest.mark.parametrize(
-    ("design", "outline", "field"),
+    ("design", "spec", "field"),
     [
         (WINNER, {"outcome": HIGHER}, "design.reinforcement"),
         (SCORE, {}, "design.reinforcement"),
@@ -132,6 +132,6 @@ def test_largest_trial_needs_no_array_of_strata_by_strata(model):
         (SCORE | {"quantiles": "empirical"}, {"outcome": HIGHER, "sample_size": 10**6}, "sample_size"),
     ],
 )
-def test_undefined_combination_is_refused(design, outline, field):
+def test_undefined_combination_is_refused(design, spec, field):
     with pytest.raises(InvalidInput, match=f"^{field}:"):
-        trial_of(design, **outline)
+        trial_of(design, **spec)

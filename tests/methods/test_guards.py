@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.methods.allocator import choose
 from app.methods.guards import normalized, with_burn_in, with_floor
 from tests.methods.support import arms_of, trial_of

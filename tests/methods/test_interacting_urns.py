@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.inference.summary import summarize
 from app.methods import borrowing
 from app.methods.allocator import Allocator
+from app.spec.patients import Patients
 from tests.methods.support import arms_of, random_patients, strata_of, trial_of
 
 KINDS = ["vanishing", "similarity", "model", "clustered_model"]

@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.methods.imbalance import ranges_after
 from tests.methods.by_hand import FACTORS, Queue, assert_mean
 

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 from tests.methods.support import REFERENCE
 
 HISTORIES = [json.loads(line) for line in (REFERENCE / "allocations.jsonl").read_text("utf-8").splitlines()]

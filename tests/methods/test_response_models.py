@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 from scipy.stats import linregress
 
-from app.definition.patients import Patients
+from app.inference.fitting.logistic import fit_logistic
 from app.methods.allocator import Allocator
-from app.methods.logistic import fit_logistic
+from app.spec.patients import Patients
 from tests.methods.running import run_trials
 from tests.methods.support import strata_of, trial_of
 
@@ -14,9 +14,9 @@ CONTINUOUS = {"type": "continuous", "better": "higher"}
 DOSE = {"name": "dose", "min": -1, "max": 1}
 
 
-def after(history, model="regression", **outline):
+def after(history, model="regression", **spec):
     """The method and its state after these covariates and outcomes, all on the first arm."""
-    trial = trial_of({"method": "cara", "target": "neyman", "model": model}, **outline)
+    trial = trial_of({"method": "cara", "target": "neyman", "model": model}, **spec)
     allocator = Allocator.start(trial.method)
     for covariates, value in history:
         allocator.observe(Patients.one(trial, covariates, None), np.array([0]), np.array([float(value)]))
@@ -93,8 +93,8 @@ def test_kernel_multiplies_numeric_distances_and_keeps_levels_apart():
     places, values = np.array([[-0.5, -0.25], [0.5, 0.75], [0.5, 0.75]]), np.array([1, 5, 6])
     history = [({"dose": d, "group": "0", "age": a}, v) for (d, a), v in zip(places, values, strict=True)]
     history.append(({"dose": 0, "group": "1", "age": 0}, 20))
-    outline = {"covariates": covariates, "strata": ["dose", "group", "age"], "outcome": CONTINUOUS}
-    method, state = after(history, "kernel", **outline)
+    spec = {"covariates": covariates, "strata": ["dose", "group", "age"], "outcome": CONTINUOUS}
+    method, state = after(history, "kernel", **spec)
     found = method.estimates(state)[0].reshape(2, 3, 2)
     weights = np.exp(-(((places - [-0.5, -0.25]) / (0.6 * 4**-0.2)) ** 2).sum(1) / 2)
     assert found[0, 0, 0] == pytest.approx(np.average(values, weights=weights))

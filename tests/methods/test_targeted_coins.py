@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
+from app.spec.patients import Patients
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, strata_of, trial_of
 
@@ -49,7 +49,7 @@ def first_share(weights):
 
 
 @pytest.mark.parametrize(
-    ("design", "outline", "response", "limit"),
+    ("design", "spec", "response", "limit"),
     [
         ({"method": "dbcd", "target": "urn"}, {}, RATES, first_share(1 / (1 - RATES))),
         ({"method": "dbcd", "target": "odds", "gamma": 0}, {}, RATES, first_share(RATES / (1 - RATES))),
@@ -64,8 +64,8 @@ def first_share(weights):
         ({"method": "dawd"}, {}, RATES, 0.55),
     ],
 )
-def test_the_share_converges_to_the_target(design, outline, response, limit):
-    found = shares(run_trials(trial_of(design, **outline), response, 1500, batch=200, sd=[1, 2]))[0]
+def test_the_share_converges_to_the_target(design, spec, response, limit):
+    found = shares(run_trials(trial_of(design, **spec), response, 1500, batch=200, sd=[1, 2]))[0]
     # Four standard errors, and a start of about ten patients that are not yet on target.
     assert (
         abs(found.mean() - limit)
@@ -83,7 +83,7 @@ def test_the_open_arms_keep_to_their_target_after_a_closure(method):
 
 
 @pytest.mark.parametrize(
-    ("design", "outline", "field"),
+    ("design", "spec", "field"),
     [
         ({"method": "dbcd"}, {}, "design.target"),
         ({"method": "dbcd", "target": "urn"}, LOWER, "design.target"),
@@ -97,7 +97,7 @@ def test_the_open_arms_keep_to_their_target_after_a_closure(method):
         ({"method": "dawd"}, LOWER, "outcome"),
     ],
 )
-def test_what_is_not_defined_is_refused(design, outline, field):
+def test_what_is_not_defined_is_refused(design, spec, field):
     with pytest.raises(InvalidInput) as refused:
-        trial_of(design, **outline)
+        trial_of(design, **spec)
     assert refused.value.faults[0].field == field

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import betainc, betaincinv, betaln, xlog1py, xlogy
 
-from app.definition.errors import InvalidInput
-from app.definition.patients import Patients
+from app.common.errors import InvalidInput
+from app.inference.best_arm import chance_of_best
 from app.methods.allocator import Allocator
-from app.methods.best_arm import chance_of_best
+from app.spec.patients import Patients
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, trial_of
 

@@ -6,8 +6,8 @@ from fastapi.testclient import TestClient
 from psycopg.conninfo import conninfo_to_dict
 
 from app.api.application import create_application
+from app.operations.startup import started
 from app.settings import Settings
-from app.trials.startup import started
 from tests.support.client import Unit
 from tests.support.databases import new_database, sql
 

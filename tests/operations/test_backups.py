@@ -5,14 +5,14 @@ from contextlib import closing
 import pytest
 
 from app.cli.operator import operator
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
+from app.operations import backups
+from app.operations.backups import back_up, restore
+from app.operations.startup import key_place
 from app.settings import Settings
 from app.store import archive, schema
 from app.store.database import Database
 from app.store.master_key import unlock
-from app.trials import backups
-from app.trials.backups import back_up, restore
-from app.trials.startup import key_place
 from tests.operations.places import changed, new_place, running, url_of
 from tests.support.client import RunningTrial, body, refusal
 from tests.support.console import signed_in, text_of

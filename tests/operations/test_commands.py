@@ -6,7 +6,7 @@ import pytest
 
 from app.cli.new_database import warn_if_new
 from app.cli.signals import unwinding_on
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.settings import Settings
 
 

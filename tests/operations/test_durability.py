@@ -1,8 +1,8 @@
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
-from app.definition.errors import UrnwiseError
-from app.trials.startup import started
+from app.common.errors import UrnwiseError
+from app.operations.startup import started
 from tests.operations.places import url_of
 from tests.support.databases import sql
 

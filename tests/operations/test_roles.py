@@ -5,11 +5,11 @@ import pytest
 from psycopg.conninfo import make_conninfo
 from psycopg.sql import SQL, Identifier
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
+from app.jobs.worker import Worker
+from app.operations.backups import back_up
+from app.operations.startup import started
 from app.store import roles
-from app.trials.backups import back_up
-from app.trials.startup import started
-from app.trials.worker import Worker
 from tests.operations.places import changed, running, url_of
 from tests.support.client import body, definition
 from tests.support.console import signed_in

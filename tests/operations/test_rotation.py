@@ -1,11 +1,11 @@
 import pytest
 
 from app.cli.operator import operator
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
+from app.operations import rotation
+from app.operations.backups import back_up, restore
+from app.operations.startup import key_place, started
 from app.store.master_key import MasterKey
-from app.trials import rotation
-from app.trials.backups import back_up, restore
-from app.trials.startup import key_place, started
 from tests.operations.places import changed, running, url_of
 from tests.support.client import RunningTrial, refusal
 from tests.support.databases import sql

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from app.definition.times import now
+from app.accounts.permissions import ROLES
+from app.common.times import now
+from app.operations.demo import basket
 from app.protocol.trial import Trial
 from app.simulation.calibration import CalibrationOptions, calibrate
-from app.trials.access import ROLES
-from app.trials.demo import basket
 from tests.support.client import Caller, body, definition
 from tests.support.databases import scratch_folder
 from tests.support.processes import COMMAND, ROOT, environment, serving

@@ -8,7 +8,8 @@ from random import Random
 import pytest
 from pypdf import PdfReader
 
-from app.reports.board import lettering, pdf, render_report
+from app.reports.board import fonts as lettering
+from app.reports.board import pdf, render_report
 from app.reports.board.document import Chart, Table
 from app.reports.board.editions import document_of
 from app.reports.board.words import percent

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.protocol.trial import Trial
 from app.reports.simulation import simulation_report
 from app.reports.simulation.pictures import centiles
@@ -18,8 +18,8 @@ ARMS = ["<script>alert(1)</script>", "標準 $\\x$"]
 
 
 def trial(**changes):
-    outline = {"id": "t", "title": "<b>A & B", "arms": ARMS, "outcome": {"type": "binary"}, "sample_size": 30}
-    return Trial.parse(outline | {"design": {"method": "complete"}} | changes)
+    spec = {"id": "t", "title": "<b>A & B", "arms": ARMS, "outcome": {"type": "binary"}, "sample_size": 30}
+    return Trial.parse(spec | {"design": {"method": "complete"}} | changes)
 
 
 def report(*trials, **settings):

@@ -1,7 +1,7 @@
 import pytest
 from scipy.stats import beta, norm, t
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.simulation.calibration import CalibrationOptions, calibrate, calibration_seconds
 from scripts.error_rates import calibrated, urns
 from tests.simulation.studies import BY_SEX, SCORE, near, run, trial_of

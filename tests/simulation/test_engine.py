@@ -6,7 +6,6 @@ from itertools import product
 import numpy as np
 import pytest
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator, choose
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
@@ -15,6 +14,7 @@ from app.simulation.population import Population
 from app.simulation.source import PatientSource
 from app.simulation.streams import Part, Purpose, Stream
 from app.simulation.study import Study
+from app.spec.patients import Patients
 from tests.simulation.studies import AGE, BY_SEX, SEX, near, run, scenario_of, trial_of
 from tests.support.client import definition
 from tests.support.designs import designs_of

@@ -7,7 +7,7 @@ from concurrent.futures import Executor, Future
 
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.simulation.executors import executor_for
 from app.simulation.run import simulate
 from tests.simulation.studies import BY_SEX, scenario_of, trial_of

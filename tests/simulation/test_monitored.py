@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from app.definition.patients import Patients
 from app.inference.monitoring.look import analyse_look
 from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator, choose
@@ -19,6 +18,7 @@ from app.simulation.looks import Schedule, Watcher
 from app.simulation.population import Population
 from app.simulation.source import PatientSource
 from app.simulation.streams import Part, Purpose, Stream
+from app.spec.patients import Patients
 from tests.simulation.studies import AGE, BY_SEX, SCORE, near, run, scenario_of, trial_of
 from tests.simulation.test_engine import figures_of
 from tests.support.client import definition

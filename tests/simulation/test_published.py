@@ -47,10 +47,10 @@ def test_interacting_urns(design, response, figure, expected):
 
 
 @pytest.mark.parametrize(
-    ("outline", "cooling", "deaths"), [(BY_SEX, [0.842, 0.406], 150.1), ({}, (0.842 + 0.406) / 2, 161.4)]
+    ("spec", "cooling", "deaths"), [(BY_SEX, [0.842, 0.406], 150.1), ({}, (0.842 + 0.406) / 2, 161.4)]
 )
-def test_sepsicool(outline, cooling, deaths):
-    trial = trial_of(FUNCTIONAL, **outline, sample_size=450)
+def test_sepsicool(spec, cooling, deaths):
+    trial = trial_of(FUNCTIONAL, **spec, sample_size=450)
     assert near(run(trial, response={"A": 0.657, "B": cooling}).failures, deaths, reference_error=0.1)
 
 

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from scipy.stats import hypergeom
 
-from app.definition.patients import Patients
 from app.methods.allocator import Allocator
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
 from app.simulation.history import History
 from app.simulation.rerandomization import Closed, Enrolled, Observed, rerandomize
 from app.simulation.streams import Part
+from app.spec.patients import Patients
 from scripts.error_rates import rejections_under_drift
 from tests.simulation.studies import BY_SEX, scenario_of, trial_of
 from tests.simulation.test_engine import plain_loop

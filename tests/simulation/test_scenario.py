@@ -2,15 +2,15 @@ from pathlib import Path
 
 import pytest
 
-from app.definition.documents import read_yaml
-from app.definition.errors import InvalidInput
+from app.common.documents import read_yaml
+from app.common.errors import InvalidInput
 from app.protocol.trial import Trial
 from app.simulation.run import estimated_seconds, simulate
 from app.simulation.scenario import Scenario
 from tests.simulation.studies import AGE, SCORE, SEX, scenario_of, trial_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-OUTLINE = {"covariates": [SEX, AGE], "strata": ["sex"], "sites": ["X", "Y", "Z"]}
+SPEC = {"covariates": [SEX, AGE], "strata": ["sex"], "sites": ["X", "Y", "Z"]}
 
 
 def second(response):
@@ -57,7 +57,7 @@ def refused_fields(trial, changes):
     ],
 )
 def test_a_wrong_scenario_names_its_field(changes, field):
-    assert refused_fields(trial_of(**OUTLINE), changes) == [field]
+    assert refused_fields(trial_of(**SPEC), changes) == [field]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.store.database import Database
 from app.store.embedded import EmbeddedServer, binaries, default_data_dir, folders
 from app.store.embedded.account import Account

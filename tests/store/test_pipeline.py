@@ -17,7 +17,8 @@ from sqlalchemy import (
     select,
 )
 
-from app.store.database import Database, Unavailable
+from app.common.errors import Unavailable
+from app.store.database import Database
 from app.store.statements import Statement
 from tests.support.databases import sql
 

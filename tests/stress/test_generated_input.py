@@ -22,12 +22,12 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
+from app.accounts.permissions import ROLES
 from app.api.application import create_application
 from app.methods.registry import METHODS
+from app.operations.startup import started
 from app.protocol.trial import Trial
 from app.settings import Settings
-from app.trials.access import ROLES
-from app.trials.startup import started
 from tests.access.stage import ARMS, DIED, KNOWN, SURVIVED, Stage
 from tests.access.table import ROWS
 from tests.support.client import RunningTrial, Unit, body, definition

@@ -16,7 +16,7 @@ from tests.support.databases import new_database
 from tests.support.processes import MASTER_KEY, serving, unit_of
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads the server's memory from /proc")
-MOST_MEGABYTES = 300
+MAX_MEGABYTES = 300
 LEVELS = ["".join(letters) for letters in product(string.ascii_lowercase, repeat=3)]
 PARTS = parts_of(workbook(HEADER, ["A", "alive"]))
 YAML = {"Content-Type": "application/yaml"}
@@ -39,7 +39,7 @@ def capped(service, data_dir):
         )
         yield unit
         print(f"peak {unit.peak():.0f} MB")
-        assert unit.peak() < MOST_MEGABYTES
+        assert unit.peak() < MAX_MEGABYTES
 
 
 def arms(count):

@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
+from app.operations.startup import started
 from app.settings import Settings
 from app.store.embedded import EmbeddedServer, binaries, cluster
 from app.store.embedded.cluster import Cluster
-from app.trials.startup import started
 from tests.support.client import RunningTrial, Unit
 from tests.support.databases import scratch_folder, sql
 from tests.support.processes import serving, urnwise

@@ -3,8 +3,8 @@
 import secrets
 from functools import cache
 
+from app.accounts.tokens import TokenRequest, issue_as_operator
 from app.cli.operator import operator
-from app.trials.tokens import TokenRequest, issue_as_operator
 from tests.support.databases import sql
 
 DEFINITION = {

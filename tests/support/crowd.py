@@ -12,8 +12,8 @@ from tests.support.databases import sql
 from tests.support.processes import eventually
 
 CLIENTS = 6
-MOST_EACH = 5000
-MOST_SECONDS = 60
+MAX_EACH = 5000
+MAX_SECONDS = 60
 
 
 class Crowd:
@@ -22,7 +22,7 @@ class Crowd:
         self.answers = {}
         self.repeats = self.refusals = self.broken = 0
         self.stopping = threading.Event()
-        self._deadline = time.monotonic() + MOST_SECONDS
+        self._deadline = time.monotonic() + MAX_SECONDS
         self._clients = []
 
     def progresses(self, by=20):
@@ -34,7 +34,7 @@ class Crowd:
 
     def _enroll_many(self, client, number):
         site = Caller(client, self.trial.site.token, self.trial.site.prefix)
-        for count in range(MOST_EACH):
+        for count in range(MAX_EACH):
             if self.stopping.wait(0.005):
                 break
             request = {"id": f"P{number}-{count}", "covariates": {"sex": "FM"[count % 2], "age": 50}}
@@ -79,7 +79,7 @@ OUTCOMES = ("alive", "alive", "dead")
 @contextmanager
 def enrolling(unit, *urls):
     """A new trial under load. On leaving, what the clients were told is held against what is stored."""
-    crowd = Crowd(unit.trial(sample_size=CLIENTS * MOST_EACH))
+    crowd = Crowd(unit.trial(sample_size=CLIENTS * MAX_EACH))
     clients = [
         httpx.Client(base_url=url, timeout=30, trust_env=False) for url in urls or [unit.client.base_url]
     ]

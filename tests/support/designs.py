@@ -3,12 +3,12 @@
 import random
 from contextlib import suppress
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
 from tests.support.client import definition
 
-_OUTLINES = [
+_SPECS = [
     {"arms": arms, "outcome": outcome}
     for outcome in (
         {"type": "binary", "success": "alive", "failure": "dead"},
@@ -24,10 +24,10 @@ _OUTLINES = [
 
 
 def _accepted(design):
-    for outline in _OUTLINES:
+    for spec in _SPECS:
         with suppress(InvalidInput):
-            Trial.parse(definition(design=design, **outline))
-            return {"design": design, **outline}
+            Trial.parse(definition(design=design, **spec))
+            return {"design": design, **spec}
     return None
 
 

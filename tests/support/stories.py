@@ -2,15 +2,15 @@
 
 from datetime import UTC, datetime, timedelta
 
+from app.accounts.permissions import Actor
+from app.audit.events import new_event
+from app.audit.replay import Corrections, Replay
 from app.inference.monitoring.look import analyse_look
 from app.protocol.trial import Trial
+from app.reports.sources import ClosedSource, OpenSource
 from app.store.chain import Chain
-from app.trials.access import Actor
 from app.trials.closures import Closure
-from app.trials.events import new_event
 from app.trials.looks import Look
-from app.trials.replay import Corrections, Replay
-from app.trials.report_sources import ClosedSource, OpenSource
 from app.trials.results import describe_state, statistics_of
 from tests.support.client import definition
 

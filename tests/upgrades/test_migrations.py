@@ -4,12 +4,12 @@ from contextlib import closing
 import pytest
 from alembic.script import ScriptDirectory
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
+from app.operations.startup import started
 from app.settings import Settings
 from app.store import schema
 from app.store.database import Database
 from app.store.tables import metadata
-from app.trials.startup import started
 from tests.support.databases import sql
 
 CATALOGUE = [

@@ -6,9 +6,9 @@ import zipfile
 import pytest
 
 from app import __version__
+from app.audit.bundle import verify_bundle
 from app.cli.operator import operator
-from app.reports.bundle import verify_bundle
-from app.trials.backups import restore
+from app.operations.backups import restore
 from tests.operations.places import new_place, running
 from tests.support.client import RunningTrial, body
 from tests.upgrades.releases import FOLDER, VERSIONS, assert_kept, carry_on, readings, stored

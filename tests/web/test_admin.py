@@ -9,12 +9,12 @@ from html.parser import HTMLParser
 
 import pytest
 
+from app.accounts.permissions import Actor
+from app.common.errors import WrongRole
 from app.methods.registry import METHODS
 from app.protocol.examples import examples
 from app.protocol.trial import Trial
-from app.trials.access import Actor
-from app.trials.accrual import read_accrual
-from app.trials.errors import WrongRole
+from app.reports.accrual import read_accrual
 from app.web.defining.form import DefinitionForm
 from tests.methods.test_contract import CASES
 from tests.support.client import Caller, body, definition

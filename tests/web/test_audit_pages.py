@@ -8,8 +8,8 @@ import psycopg
 import pytest
 from psycopg.conninfo import make_conninfo
 
-from app.reports.bundle import verify_bundle
-from app.trials.events import EventType
+from app.audit.bundle import verify_bundle
+from app.audit.events import EventType
 from app.web.entries import SERVICE_KINDS, TRIAL_KINDS
 from tests.support.client import body
 from tests.support.console import Visitor, signed_in, text_of

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from app.store.database import Busy
+from app.common.errors import Busy
 from tests.support.client import body
 from tests.support.console import signed_in, text_of
 

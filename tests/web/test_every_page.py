@@ -8,8 +8,8 @@ from urllib.parse import urljoin
 
 import pytest
 
-from app.definition.times import now
-from app.trials.access import ROLES
+from app.accounts.permissions import ROLES
+from app.common.times import now
 from app.web import pages
 from tests.support.client import body
 from tests.support.console import Visitor, signed_in, text_of

@@ -4,7 +4,7 @@ from html import unescape
 
 import pytest
 
-from app.trials.worker import Worker
+from app.jobs.worker import Worker
 from tests.support.client import body, definition
 from tests.support.console import signed_in, text_of
 

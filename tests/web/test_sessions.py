@@ -2,8 +2,8 @@ from datetime import timedelta
 
 import pytest
 
-from app.trials.tokens import digest_of
-from app.web.visit import SESSION_COOKIE
+from app.accounts.tokens import digest_of
+from app.web.context import SESSION_COOKIE
 from tests.support.client import body
 from tests.support.console import Visitor, signed_in, text_of
 from tests.support.databases import sql

@@ -3,18 +3,17 @@ from typing import Annotated, Any, Literal
 from fastapi import Query, Response
 from pydantic import Field
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.audit import bundle
+from app.audit.verification.findings import Verification
+from app.audit.verification.stored import verify_trial
+from app.common.paging import Page, TrialPage
 from app.http.downloads import download, sends
-from app.reports import bundle
 from app.reports.exports import audit_csv
 from app.store.chain import Event
 from app.trials import audit
-from app.trials.access import Action
 from app.trials.audit import AuditQuery, LogQuery
-from app.trials.paging import Page
-from app.trials.replies import TrialPage
-from app.trials.verification.findings import Verification
-from app.trials.verification.stored import verify_trial
 
 routes = router("Audit", "/v1")
 

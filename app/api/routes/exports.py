@@ -2,11 +2,11 @@ from typing import Annotated, Any, Literal
 
 from fastapi import Query, Response
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.common import paging
 from app.http.downloads import download
 from app.reports.exports import participants_csv
-from app.trials import paging
-from app.trials.access import Action
 from app.trials.participants import all_participants
 
 routes = router("Participants")

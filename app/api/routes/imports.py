@@ -3,13 +3,13 @@ from typing import Annotated
 from fastapi import Query, Request
 from starlette.concurrency import run_in_threadpool
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.http.requests import read_body
-from app.reports.imports import outcomes
-from app.reports.imports.options import MOST_BYTES, ImportOptions
-from app.reports.imports.outcomes import ImportResult
-from app.trials.access import Action
+from app.trials.imports import outcomes
+from app.trials.imports.options import MAX_BYTES, ImportOptions
+from app.trials.imports.outcomes import ImportResult
 
 routes = router("Participants")
 _FILE = {
@@ -28,7 +28,7 @@ async def import_outcomes(
     request: Request,
 ) -> ImportResult:
     """Records the outcomes in a file: all of them, or none if a row is bad. Sending it again changes nothing."""
-    content = await read_body(request, MOST_BYTES)
+    content = await read_body(request, MAX_BYTES)
     if request.headers.get("content-type", "").lower().startswith("multipart/") and content.startswith(b"--"):
         raise InvalidInput(
             "body", "is a multipart form; send the file's own bytes, as `curl --data-binary @FILE` does"

@@ -2,11 +2,11 @@ from typing import Annotated
 
 from fastapi import Query
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
-from app.trials import jobs
-from app.trials.access import Action
-from app.trials.jobs import CalibrationRequest, Job, JobSummary, SimulationRequest
-from app.trials.paging import Page, Paging
+from app.common.paging import Page, Paging
+from app.jobs import queue as jobs
+from app.jobs.queue import CalibrationRequest, Job, JobSummary, SimulationRequest
 
 routes = router("Jobs", "/v1")
 

@@ -2,18 +2,18 @@ from typing import Annotated
 
 from fastapi import Query, Response
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.api.routes.replies import large
+from app.common.paging import Paging, TrialPage
 from app.http.downloads import report_reply, sends
+from app.jobs import rerandomizations
+from app.jobs.queue import JobSummary
+from app.jobs.rerandomizations import RerandomizationRequest
 from app.reports.editions import Edition, look_report
-from app.trials import closures, looks, rerandomizations
-from app.trials.access import Action
+from app.trials import closures, looks
 from app.trials.closures import Closure, ClosureRequest
-from app.trials.jobs import JobSummary
 from app.trials.looks import Look, LookRequest
-from app.trials.paging import Paging
-from app.trials.replies import TrialPage
-from app.trials.rerandomizations import RerandomizationRequest
 
 routes = router("Monitoring")
 _TAKEN = {200: {"model": Look, "description": "That number was taken before: the same look again"}}

@@ -2,12 +2,12 @@ from typing import Any
 
 from fastapi import Request, Response
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.common.errors import Unavailable, WrongScope
 from app.http.metrics import MEDIA_TYPE, Vitals
-from app.store.database import Database, Unavailable
+from app.store.database import Database
 from app.store.vitals import jobs_by_status
-from app.trials.access import Action
-from app.trials.errors import WrongScope
 
 routes = router("Service", "")
 _TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}

@@ -2,14 +2,14 @@ from typing import Annotated
 
 from fastapi import Query, Response
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.common.paging import TrialPage
 from app.trials import deviations, enrollment, outcomes, participants
-from app.trials.access import Action
 from app.trials.deviations import DeviationReply, DeviationReport, Unblinding, UnblindingRequest
 from app.trials.enrollment import Enrollment
 from app.trials.outcomes import OutcomeReply, OutcomeReport
 from app.trials.participants import Assignment, Participant, ParticipantQuery
-from app.trials.replies import TrialPage
 
 routes = router("Participants")
 _REPEATED = {200: {"model": Assignment, "description": "A repeat: the first answer again"}}

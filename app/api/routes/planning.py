@@ -1,7 +1,7 @@
+from app.accounts.permissions import Action
 from app.api.guard import needs, router
-from app.definition.monitoring import Monitoring
 from app.simulation.planning import PlannedBoundaries, Power, PowerRequest, planned_boundaries, power_of
-from app.trials.access import Action
+from app.spec.monitoring import Monitoring
 
 routes = router("Planning", "/v1")
 

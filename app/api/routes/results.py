@@ -2,10 +2,10 @@ from typing import Annotated
 
 from fastapi import Query, Response
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.api.routes.replies import large
 from app.trials import results
-from app.trials.access import Action
 from app.trials.results import StatisticsQuery, TrialState, TrialStatistics
 
 routes = router("Results")

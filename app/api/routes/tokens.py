@@ -2,11 +2,11 @@ from typing import Annotated
 
 from fastapi import Query
 
+from app.accounts import tokens
+from app.accounts.permissions import Action
+from app.accounts.tokens import IssuedToken, TokenReply, TokenRequest
 from app.api.guard import Caller, TheService, needs, router
-from app.trials import tokens
-from app.trials.access import Action
-from app.trials.paging import Page, Paging
-from app.trials.tokens import IssuedToken, TokenReply, TokenRequest
+from app.common.paging import Page, Paging
 
 routes = router("Tokens", "/v1/tokens")
 

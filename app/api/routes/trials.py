@@ -2,13 +2,13 @@ from typing import Annotated
 
 from fastapi import Query
 
+from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.common.paging import Page, Paging, split
 from app.methods.catalogue import MethodDescription, catalogue
 from app.protocol.trial import Trial
 from app.trials import lifecycle, sites
-from app.trials.access import Action
 from app.trials.lifecycle import StatusChange, TrialReply
-from app.trials.paging import Page, Paging, split
 from app.trials.sites import NewSite, SiteReply
 
 routes = router("Trials", "/v1")

@@ -7,10 +7,10 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
-from app.definition.monitoring import Futility, Monitoring, Spending
+from app.common.arrays import Floats, Ints
 from app.inference.monitoring.paths import Paths
 from app.inference.monitoring.spending import spent
+from app.spec.monitoring import Futility, Monitoring, Spending
 
 Decision = Literal["continue", "efficacy", "harm", "futility", "no_difference"]
 DECISIONS: tuple[Decision, ...] = get_args(Decision)

@@ -6,10 +6,7 @@ from math import isfinite, sqrt
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Outline, Stratum
-from app.definition.tally import AnyTally
+from app.common.arrays import Flags, Floats
 from app.inference import wording as absent
 from app.inference.figures import Fields, comparisons, figures
 from app.inference.monitoring import wording
@@ -17,6 +14,9 @@ from app.inference.monitoring.boundaries import DECISIONS, Boundaries, boundarie
 from app.inference.monitoring.results import ComparedOutcomes, LookAnalysis, LookComparison
 from app.inference.monitoring.statistic import Contrasts, direction
 from app.inference.wald import cell_estimates, pooled_estimates
+from app.outcomes.tally import AnyTally
+from app.spec.monitoring import Monitoring
+from app.spec.trial import Stratum, TrialSpec
 
 __all__ = ["LookAnalysis", "LookComparison", "analyse_look"]
 
@@ -24,7 +24,7 @@ Cell = tuple[int, int, int]  # the arm, the stratum or 0, and the one trial
 
 
 def analyse_look(
-    outline: Outline,
+    spec: TrialSpec,
     plan: Monitoring,
     tally: AnyTally,
     *,
@@ -36,9 +36,9 @@ def analyse_look(
     """For a batch of one. A look at full information is final, whatever `final` says."""
     if tally.outcomes.shape[-1] != 1:
         raise ValueError("analyse_look takes a batch of one trial; choose it with of_trials")
-    information = float(tally.outcomes.sum()) / outline.sample_size
-    contrasts = Contrasts(outline, plan, tally, stratified)
-    look = _Look(outline, plan, contrasts, open_cells, earlier, information, final or information >= 1)
+    information = float(tally.outcomes.sum()) / spec.sample_size
+    contrasts = Contrasts(spec, plan, tally, stratified)
+    look = _Look(spec, plan, contrasts, open_cells, earlier, information, final or information >= 1)
     return LookAnalysis(
         information=information, final=look.final, alpha=plan.working_alpha, comparisons=look.comparisons()
     )
@@ -51,7 +51,7 @@ def finite(value: float) -> float | None:
 
 @dataclass(frozen=True)
 class _Look:
-    outline: Outline
+    spec: TrialSpec
     plan: Monitoring
     contrasts: Contrasts
     open_cells: Flags | None
@@ -65,20 +65,20 @@ class _Look:
         return [
             self._comparison((arm, stratum, 0), described)
             for stratum, found in enumerate(figures(self.contrasts.differences))
-            for arm, described in enumerate(comparisons(self.outline, arms[stratum], found, 0), 1)
+            for arm, described in enumerate(comparisons(self.spec, arms[stratum], found, 0), 1)
         ]
 
     def _comparison(self, cell: Cell, described: Fields) -> LookComparison:
         z, bounds = self.contrasts.benefit_z[cell], self._bounds
         critical, futility = bounds.critical_values[-1], bounds.futility_bounds[-1]
-        stratum = self.outline.stratum_labels[cell[1]] if self.plan.scope == "strata" else None
+        stratum = self.spec.stratum_labels[cell[1]] if self.plan.scope == "strata" else None
         on_arm, on_control = (int(counts[cell]) for counts in self.contrasts.outcomes)
         outcomes = ComparedOutcomes(arm=on_arm, control=on_control)
         untested = None if isfinite(z) else self._why_untested(described, outcomes)
         found = LookComparison(
             **{key: described[key] for key in ("arm", "control", "difference", "se", "favours")},
             stratum=stratum,
-            z=finite(direction(self.outline) * z),
+            z=finite(direction(self.spec) * z),
             benefit_z=finite(z),
             information=self.information,
             critical_value=finite(critical),
@@ -93,7 +93,7 @@ class _Look:
             reason=self._reason(untested, described),
             summary="",
         )
-        found.summary = wording.summary(self.outline, self.plan, found, untested, self.final)
+        found.summary = wording.summary(self.spec, self.plan, found, untested, self.final)
         return found
 
     @cached_property
@@ -102,7 +102,7 @@ class _Look:
 
     @cached_property
     def _bounds(self) -> Boundaries:
-        return boundaries(self.plan, self.plan.level(self.outline), self._fractions, self.final)
+        return boundaries(self.plan, self.plan.level(self.spec), self._fractions, self.final)
 
     @cached_property
     def _intervals(self) -> tuple[Floats, Floats]:
@@ -117,7 +117,7 @@ class _Look:
     def _last_critical_value(self) -> float:
         """If the looks still to come take place as planned."""
         to_come = [look for look in self.plan.looks[len(self._fractions) : -1] if look > self.information]
-        bounds = boundaries(self.plan, self.plan.level(self.outline), [*self._fractions, *to_come, 1], True)
+        bounds = boundaries(self.plan, self.plan.level(self.spec), [*self._fractions, *to_come, 1], True)
         return float(bounds.critical_values[-1])
 
     def _conditional_power(self, z: float) -> float:

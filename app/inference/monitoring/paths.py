@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 
 _FAR = 1000.0  # stands for infinity: past any drift that is asked about
 _LONGEST_PIECE = 0.5

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.monitoring import Monitoring
 from app.inference.monitoring.boundaries import boundaries
 from app.inference.monitoring.paths import Paths
+from app.spec.monitoring import Monitoring
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.definition.outline import Stratum
 from app.inference.monitoring.boundaries import Decision
 from app.inference.results import Absence
+from app.spec.trial import Stratum
 
 
 class ComparedOutcomes(BaseModel):

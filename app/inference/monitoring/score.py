@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats
-from app.definition.tally import BinaryTally
+from app.common.arrays import Floats
 from app.inference.wald import ratio
+from app.outcomes.tally import BinaryTally
 
 
 def null_variances(tally: BinaryTally, difference: Floats | float) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats
-from app.definition.monitoring import Spending
+from app.common.arrays import Floats
+from app.spec.monitoring import Spending
 
 
 def spent(rule: Spending, total: float, fractions: Floats, final: bool) -> Floats:

@@ -5,32 +5,32 @@ from functools import cached_property
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Outline
-from app.definition.tally import AnyTally, BinaryTally
+from app.common.arrays import Flags, Floats
 from app.inference.monitoring.score import null_variances
 from app.inference.overall import overall_differences, shared_strata, stratifies
 from app.inference.wald import Estimates, cell_estimates, differences, pooled, ratio
+from app.outcomes.tally import AnyTally, BinaryTally
+from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec
 
 _HALVINGS = 40
 
 
-def benefit_z(outline: Outline, plan: Monitoring, tally: AnyTally, stratified: bool | Flags) -> Floats:
+def benefit_z(spec: TrialSpec, plan: Monitoring, tally: AnyTally, stratified: bool | Flags) -> Floats:
     """Positive favours the arm over the control, less the margin. NaN below `min_outcomes` or if undefined."""
-    return Contrasts(outline, plan, tally, stratified).benefit_z
+    return Contrasts(spec, plan, tally, stratified).benefit_z
 
 
-def direction(outline: Outline) -> int:
+def direction(spec: TrialSpec) -> int:
     """What turns arm minus control into a benefit, and back."""
-    return 1 if outline.outcome.higher_is_better else -1
+    return 1 if spec.outcome.higher_is_better else -1
 
 
 @dataclass(frozen=True)
 class Contrasts:
     """Each arm against the control, in the plan's scope."""
 
-    outline: Outline
+    spec: TrialSpec
     plan: Monitoring
     tally: AnyTally
     stratified: bool | Flags
@@ -55,11 +55,11 @@ class Contrasts:
     @cached_property
     def tested(self) -> Estimates:
         """How far the difference lies from the plan's null, with the variance that its statistic uses."""
-        return self._against(-direction(self.outline) * self.plan.margin)
+        return self._against(-direction(self.spec) * self.plan.margin)
 
     @cached_property
     def benefit_z(self) -> Floats:
-        z = direction(self.outline) * self.tested.z
+        z = direction(self.spec) * self.tested.z
         return np.where(np.minimum(*self.outcomes) >= self.plan.min_outcomes, z, np.nan)
 
     def interval(self, critical_value: float) -> tuple[Floats, Floats]:

@@ -1,8 +1,8 @@
 """A look's decisions in plain words."""
 
-from app.definition.monitoring import Monitoring
-from app.definition.outline import Outline, stratum_name
 from app.inference.monitoring.results import LookComparison
+from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec, stratum_name
 
 NO_BOUND = "this look has too little alpha to spend for any result to cross"
 NO_LATER_LOOK = "there is no conditional power at a final look"
@@ -17,11 +17,11 @@ def too_few(minimum: int, arm: str, on_arm: int, control: str, on_control: int) 
 
 
 def summary(
-    outline: Outline, plan: Monitoring, found: LookComparison, untested: str | None, final: bool
+    spec: TrialSpec, plan: Monitoring, found: LookComparison, untested: str | None, final: bool
 ) -> str:
     place = f"In the stratum {stratum_name(found.stratum)}: " if found.stratum else ""
     sentences = [
-        _untested(found, untested, final) if untested else _verdict(outline, plan, found),
+        _untested(found, untested, final) if untested else _verdict(spec, plan, found),
         f"A boundary was crossed earlier, at look {found.crossed_at}." if found.crossed_at else "",
         "At least one of the two arms is closed to new patients here." if found.closed else "",
     ]
@@ -39,11 +39,11 @@ def _untested(found: LookComparison, cause: str, final: bool) -> str:
     return f"No test compares {pair} yet: {cause}. The plan advises continuing."
 
 
-def _verdict(outline: Outline, plan: Monitoring, found: LookComparison) -> str:
+def _verdict(spec: TrialSpec, plan: Monitoring, found: LookComparison) -> str:
     arm, control = found.arm, found.control
     claim = f"better than {control}"
     if plan.margin:
-        margin = f"{100 * plan.margin:.6g} percentage points" if outline.binary else f"{plan.margin:.6g}"
+        margin = f"{100 * plan.margin:.6g} percentage points" if spec.binary else f"{plan.margin:.6g}"
         claim = f"non-inferior to {control} (not worse by {margin} or more)"
     lean = f"The observed difference favours {found.favours or 'neither arm'}."
     match found.decision:

@@ -4,10 +4,10 @@ from typing import Literal
 
 from app.reports.board.document import retyped
 from app.reports.board.editions import document_of
-from app.reports.board.lettering import kept_in_order
+from app.reports.board.fonts import kept_in_order
 from app.reports.board.pdf import pdf_of
 from app.reports.html import render
-from app.trials.report_sources import ClosedSource, OpenSource
+from app.reports.sources import ClosedSource, OpenSource
 
 __all__ = ["render_report"]
 

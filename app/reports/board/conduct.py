@@ -5,12 +5,12 @@ from datetime import datetime
 
 import numpy as np
 
-from app.reports.board.census import Census, Participant
+from app.reports.board.counts import Census, Participant
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
 from app.reports.board.words import ABSENT, counted, duration, moment, portion, time_unit
 from app.reports.charts import Panel, Scale, Series
 
-_MOST_SITES = 40
+_MAX_SITES = 40
 
 
 def accrual(census: Census, cutoff: datetime) -> Blocks:
@@ -42,9 +42,9 @@ def sites(census: Census) -> Blocks:
     for member in census.everyone.members:
         by_site[member.site].append(member)
     ranked = sorted(by_site.items(), key=lambda entry: -len(entry[1]))
-    if len(ranked) > _MOST_SITES + 1:
-        rest = [member for _, members in ranked[_MOST_SITES:] for member in members]
-        ranked[_MOST_SITES:] = [(f"The other {len(ranked) - _MOST_SITES:,} sites, together", rest)]
+    if len(ranked) > _MAX_SITES + 1:
+        rest = [member for _, members in ranked[_MAX_SITES:] for member in members]
+        ranked[_MAX_SITES:] = [(f"The other {len(ranked) - _MAX_SITES:,} sites, together", rest)]
     titles = ("Randomized", "With an outcome", "With a deviation", "Unblinded", "Latest enrollment")
     rows = [_site_row(name, members, len(census.everyone.members)) for name, members in ranked]
     yield Table([text_column("Site", 2.2), *map(Column, titles)], rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from datetime import datetime
 from typing import Any, ClassVar, Literal, TypeVar
 
-from app.reports.board.lettering import kept_in_order
+from app.reports.board.fonts import kept_in_order
 from app.reports.charts import Panel, Scale, data_uri, dot_chart, line_chart
 
 Part = TypeVar("Part")

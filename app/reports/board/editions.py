@@ -2,12 +2,12 @@
 
 from app import __version__
 from app.reports.board import conduct, evidence, participants, record, strata
-from app.reports.board.census import Census
+from app.reports.board.counts import Census
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.findings import findings
 from app.reports.board.rerandomization import rerandomization
 from app.reports.board.words import counted, moment, percent
-from app.trials.report_sources import ClosedSource, OpenSource
+from app.reports.sources import ClosedSource, OpenSource
 
 _NO_ADVERSE_EVENTS = (
     "Adverse events are not covered by this report. The board needs them from another source."

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
-from app.definition.monitoring import Monitoring
 from app.inference.monitoring.look import LookComparison
 from app.reports.board.document import Blocks, Chart, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.findings import (
@@ -18,9 +17,10 @@ from app.reports.board.findings import (
 )
 from app.reports.board.words import batches, counted, difference, fixed, interval, percent
 from app.reports.charts import Panel, Scale, Series
+from app.spec.monitoring import Monitoring
 
-_MOST_CHARTED = 36
-_MOST_REASONS = 6
+_MAX_CHARTED = 36
+_MAX_REASONS = 6
 _EVIDENCE = "Evidence for the arm (z)"
 
 
@@ -98,7 +98,7 @@ def _key(source: Looked) -> Iterator[str]:
 
 def _untested(comparisons: list[LookComparison]) -> Blocks:
     untested = [found for found in comparisons if found.benefit_z is None]
-    if len(untested) > _MOST_REASONS:
+    if len(untested) > _MAX_REASONS:
         yield note(
             f"{counted(len(untested), 'comparison')} could not be tested: an arm has fewer outcomes than the plan "
             "needs, or the outcomes do not vary. That is no evidence that the arms are alike."
@@ -119,7 +119,7 @@ def across_looks(source: Looked) -> Blocks:
     tested = [at for at in ranked if any(look.comparisons[at].benefit_z is not None for look in source.looks)]
     if not tested:
         yield note("No comparison could be tested yet, so there is nothing to draw.")
-    shown = sorted(tested[:_MOST_CHARTED], key=lambda at: (source.trial.arm_names.index(latest[at].arm), at))
+    shown = sorted(tested[:_MAX_CHARTED], key=lambda at: (source.trial.arm_names.index(latest[at].arm), at))
     for arm, same_arm in groupby(shown, lambda at: latest[at].arm if latest[at].stratum else None):
         if arm:
             yield Paragraph(f"{arm}, against the control", "heading")

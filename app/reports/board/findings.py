@@ -2,20 +2,20 @@
 
 from collections import Counter
 
-from app.definition.monitoring import Monitoring
-from app.definition.outcomes import BinaryOutcome
-from app.definition.outline import Stratum, stratum_name
 from app.inference.monitoring.look import LookComparison
 from app.inference.results import ArmStatistics
+from app.outcomes.types import BinaryOutcome
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.words import counted, difference, percent, response
-from app.trials.oversight import LookHistory
-from app.trials.report_sources import ClosedSource
+from app.reports.oversight import LookHistory
+from app.reports.sources import ClosedSource
+from app.spec.monitoring import Monitoring
+from app.spec.trial import Stratum, stratum_name
 
 Looked = ClosedSource | LookHistory
 _CROSSINGS = ("harm", "efficacy", "futility")
-_MOST_TOLD = 3
+_MAX_TOLD = 3
 
 
 def plan_of(source: Looked) -> Monitoring:
@@ -69,9 +69,9 @@ def findings(source: Looked) -> Blocks:
         "A boundary is the strength of evidence that the plan asks for before a result is acted on. A decision "
         "here is advice to the board: nothing stops by itself."
     )
-    told = comparisons if len(comparisons) <= _MOST_TOLD else list(filter(notable, comparisons))
+    told = comparisons if len(comparisons) <= _MAX_TOLD else list(filter(notable, comparisons))
     told = sorted(told, key=lambda found: not crossed(found))
-    if len(told) > _MOST_TOLD:
+    if len(told) > _MAX_TOLD:
         yield crossings_table(source, told)
     else:
         yield from (Paragraph(found.summary) for found in told)

@@ -5,7 +5,7 @@ from math import isnan
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 from app.inference.results import Homogeneity, OverallStatistics, StratumStatistics
 from app.protocol.trial import Trial
 from app.reports.board import evidence
@@ -24,8 +24,8 @@ from app.reports.board.findings import difference_title, place
 from app.reports.board.strata import balls_name, counts_and_urns
 from app.reports.board.words import difference, figure, fixed, interval, percent
 from app.reports.charts import Panel, Scale, Series
+from app.reports.oversight import LiveState
 from app.trials.closures import enrolling
-from app.trials.oversight import LiveState
 
 # Draws from a way to cut one panel's values out of an array (arms, places).
 Drawing = Callable[[Callable[[Floats], list[float | None]]], list[Series]]

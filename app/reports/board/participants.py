@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from app.definition.covariates import Covariate
-from app.reports.board.census import Census, Group, Spread
+from app.reports.board.counts import Census, Group, Spread
 from app.reports.board.document import Blocks, Column, Row, Table, note, text_column
 from app.reports.board.words import ABSENT, batches, counted, figure, portion
+from app.spec.covariates import Covariate
 
-_MOST_COLUMNS = 5
+_MAX_COLUMNS = 5
 _FLOW = {
     "outcome": "With an outcome",
     "waiting": "Without an outcome so far",
@@ -27,7 +27,7 @@ _DEVIATIONS = {
 
 
 def flow(census: Census) -> Blocks:
-    for groups in batches(census.groups, _MOST_COLUMNS):
+    for groups in batches(census.groups, _MAX_COLUMNS):
         counts = [(_marks(group), len(group.members)) for group in groups]
         rows = [
             Row(["Randomized", *(f"{total:,}" for _, total in counts)]),
@@ -68,7 +68,7 @@ def baseline(census: Census) -> Blocks:
         return
     most_levels = 12 if len(covariates) <= 10 else 4
     shown = [(covariate, _levels(census, covariate, most_levels)) for covariate in covariates]
-    for groups in batches(census.groups, _MOST_COLUMNS):
+    for groups in batches(census.groups, _MAX_COLUMNS):
         rows = [row for covariate, levels in shown for row in _covariate_rows(covariate, levels, groups)]
         yield Table(
             _columns(groups), [Row(["Participants", *(f"{len(g.members):,}" for g in groups)]), *rows]

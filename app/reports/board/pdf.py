@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from app.reports.board.document import Block, Chart, Document, Paragraph, Table, retyped
-from app.reports.board.lettering import FLOOR, installed, kept_in_order, lettering
+from app.reports.board.fonts import FLOOR, installed, kept_in_order, lettering
 from app.reports.charts.labels import lifted
 from app.reports.html import TEMPLATES
 

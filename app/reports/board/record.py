@@ -1,14 +1,14 @@
 """The plan and what has been done under it: alpha spent, earlier decisions, closures and unblinded reads."""
 
-from app.definition.monitoring import Monitoring
-from app.reports.board.census import Census
+from app.reports.board.counts import Census
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
 from app.reports.board.words import ABSENT, counted, fixed, moment, percent, written_out
+from app.reports.sources import ClosedSource
+from app.spec.monitoring import Monitoring
 from app.trials.looks import ON_SCHEDULE, Look
-from app.trials.report_sources import ClosedSource
 
-_MOST_READS = 30
+_MAX_READS = 30
 _FAMILIES = {
     "obrien_fleming": "O'Brien–Fleming type: very strict early, and lenient at the end",
     "pocock": "Pocock type: about equally strict at every look",
@@ -131,10 +131,10 @@ def reads(census: Census) -> Blocks:
                 moment(times.high) if times.count > 1 else ABSENT,
             ]
         )
-        for reader, times in ranked[:_MOST_READS]
+        for reader, times in ranked[:_MAX_READS]
     ]
     yield Table([*columns, Column("First (UTC)", 1.5), Column("Last (UTC)", 1.5)], rows)
-    if rest := sum(times.count for _, times in ranked[_MOST_READS:]):
+    if rest := sum(times.count for _, times in ranked[_MAX_READS:]):
         yield note(
             f"Not listed: {counted(rest, 'read')}, older or of single participants. The audit log has each."
         )

@@ -4,8 +4,8 @@ from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.findings import place
 from app.reports.board.words import figure
+from app.reports.sources import ClosedSource
 from app.simulation.rerandomization import RerandomizationResult
-from app.trials.report_sources import ClosedSource
 
 
 def rerandomization(source: ClosedSource) -> Blocks:

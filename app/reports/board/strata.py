@@ -4,26 +4,26 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from app.definition.arrays import Flags, Ints
+from app.common.arrays import Flags, Ints
 from app.inference.monitoring.statistic import direction
 from app.inference.results import Comparison
 from app.protocol.trial import Trial
-from app.reports.board.census import Census
+from app.reports.board.counts import Census
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
 from app.reports.board.findings import measure, notable, place, plan_of
 from app.reports.board.words import batches, fixed, portion, response
 from app.reports.charts import Panel, Scale, Series
-from app.trials.report_sources import ClosedSource
+from app.reports.sources import ClosedSource
 from app.trials.results import StratumState
 
-_MOST_CELLS = 100  # arms × strata
-_MOST_STRATA = 24
-_MOST_PANELS = 12
+_MAX_CELLS = 100  # arms × strata
+_MAX_STRATA = 24
+_MAX_PANELS = 12
 
 
 def _chosen(source: ClosedSource) -> list[int]:
     """Every stratum with a crossed boundary, and the largest of the rest while there is room."""
-    state, room = source.state, min(_MOST_STRATA, _MOST_CELLS // len(source.trial.arms))
+    state, room = source.state, min(_MAX_STRATA, _MAX_CELLS // len(source.trial.arms))
     marked = [found.stratum for found in source.looks[-1].comparisons if found.stratum and notable(found)]
     kept = {at for at, found in enumerate(state) if found.stratum in marked}
     ranked = sorted(
@@ -101,9 +101,9 @@ def allocation(source: ClosedSource, census: Census) -> Blocks:
         "that adapts to outcomes then leans towards the arm that is doing better, which is not itself a finding.",
         [("", np.ones(len(members), dtype=bool))],
     )
-    if len(source.state) > _MOST_PANELS:
+    if len(source.state) > _MAX_PANELS:
         yield note(
-            f"With over {_MOST_PANELS} strata, the shares within each are given only in the next table."
+            f"With over {_MAX_PANELS} strata, the shares within each are given only in the next table."
         )
     elif len(source.state) > 1:
         keys = [(place(found.stratum), tuple(found.stratum.values())) for found in source.state]

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from math import ceil, floor, log10
 from typing import TypeVar
 
-from app.definition.outline import Outline
+from app.spec.trial import TrialSpec
 
 ABSENT = "–"
 DAY = 86_400
@@ -49,19 +49,19 @@ def fixed(value: float | None, decimals: int = 2) -> str:
     return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
 
-def response(outline: Outline, value: float | None) -> str:
-    return percent(value, 1) if outline.binary else figure(value, 4)
+def response(spec: TrialSpec, value: float | None) -> str:
+    return percent(value, 1) if spec.binary else figure(value, 4)
 
 
-def difference(outline: Outline, value: float | None) -> str:
+def difference(spec: TrialSpec, value: float | None) -> str:
     """In percentage points, or the outcome's units."""
     if value is None:
         return ABSENT
-    return "+" * (value > 0) + (fixed(100 * value, 1) if outline.binary else figure(value))
+    return "+" * (value > 0) + (fixed(100 * value, 1) if spec.binary else figure(value))
 
 
-def interval(outline: Outline, ends: tuple[float, float] | None) -> str:
-    return " to ".join(difference(outline, end) for end in ends) if ends else ABSENT
+def interval(spec: TrialSpec, ends: tuple[float, float] | None) -> str:
+    return " to ".join(difference(spec, end) for end in ends) if ends else ABSENT
 
 
 def moment(at: datetime | float) -> str:

@@ -7,7 +7,7 @@ from math import ceil, isfinite
 import numpy as np
 from matplotlib.axes import Axes
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 from app.reports.charts.data import Panel, Scale, Series, Values
 from app.reports.charts.sheet import MARGIN, Pen, Sheet, ends, graduate, pen
 from app.reports.charts.style import GRID, INK, LINE_HEIGHT, MUTED, WIDTH, look

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from app.definition.outline import stratum_name
 from app.protocol.trial import Trial
 from app.reports.simulation.designs import Designs
 from app.reports.simulation.table import ABSENT, cell
 from app.simulation.calibration import CalibrationResult
 from app.simulation.results import MonteCarlo, Rejection, SimulationResult
+from app.spec.trial import stratum_name
 
-MOST_SHOWN = 48
+MAX_SHOWN = 48
 NOTE = (
     "Figures are shares of all simulated trials. An arm closes when its comparison with the control first crosses "
     "a boundary, and a trial ends when no comparison is left."
@@ -51,7 +51,7 @@ def _by_look(result: SimulationResult, suffix: str) -> Listing:
 def _by_comparison(result: SimulationResult, decisions: list[str], suffix: str) -> Listing:
     rows = [
         [_name(found), *_percents(found.rate, *(getattr(found, decision) for decision in decisions))]
-        for found in result.rejections[:MOST_SHOWN]
+        for found in result.rejections[:MAX_SHOWN]
     ]
     if len(rows) < len(result.rejections):
         suffix += f" (the first {len(rows)} of {len(result.rejections)}; the result in JSON has them all)"

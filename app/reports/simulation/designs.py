@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from app.definition.errors import Fault, InvalidInput
-from app.definition.model import Model
+from app.common.errors import FieldError, InvalidInput
+from app.common.model import Model
 from app.protocol.trial import Trial
 from app.simulation.results import SimulationResult
 
 Designs = list[tuple[Trial, SimulationResult]]
-MOST_DESIGNS = 10
+MAX_DESIGNS = 10
 
 
 def names_of(trials: list[Trial]) -> list[str]:
@@ -33,7 +33,7 @@ def _settings(trial: Trial) -> Iterator[str]:
         yield f"{name}: {value:g}" if isinstance(value, float) else f"{name}: {value}"
 
 
-def _outline(trial: Trial) -> dict[str, Any]:
+def _spec(trial: Trial) -> dict[str, Any]:
     return {
         "arms": trial.arm_names,
         "sites": trial.sites,
@@ -45,7 +45,7 @@ def _outline(trial: Trial) -> dict[str, Any]:
 
 
 def require_same_patients(first: Trial, other: Trial) -> None:
-    _require_same(_outline(first), _outline(other), first.id)
+    _require_same(_spec(first), _spec(other), first.id)
 
 
 def require_same_setting(first: Model, other: Model, name: str) -> None:
@@ -56,4 +56,4 @@ def require_same_setting(first: Model, other: Model, name: str) -> None:
 def _require_same(ours: dict[str, Any], theirs: dict[str, Any], name: str) -> None:
     if differing := [field for field in ours if ours[field] != theirs[field]]:
         message = f"must be the same as in {name}, so that the compared designs meet the same patients"
-        raise InvalidInput.of([Fault(field, message) for field in differing])
+        raise InvalidInput.of([FieldError(field, message) for field in differing])

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 
-from app.definition.errors import InvalidInput
-from app.definition.model import plain
+from app.accounts.permissions import Actor
+from app.common.errors import InvalidInput, NotFound
+from app.common.model import plain
+from app.jobs.queue import Job, read_job
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Section, Table, note, text_column
 from app.reports.board.words import fixed, percent
 from app.reports.simulation import words
 from app.reports.simulation.decisions import calibration_tables
 from app.reports.simulation.designs import (
-    MOST_DESIGNS,
+    MAX_DESIGNS,
     Designs,
     names_of,
     require_same_patients,
@@ -21,9 +23,6 @@ from app.reports.simulation.table import Cell, cell, figure_table
 from app.simulation.calibration import CalibrationOptions, CalibrationResult
 from app.simulation.results import SimulationResult
 from app.simulation.scenario import Scenario
-from app.trials.access import Actor
-from app.trials.errors import NotFound
-from app.trials.jobs import Job, read_job
 from app.trials.service import Service
 
 
@@ -50,9 +49,9 @@ class Study:
 
 def read_comparable(service: Service, actor: Actor, job_ids: list[str], fewest: int) -> list[Study]:
     """Oldest first."""
-    if not fewest <= len(set(job_ids)) <= MOST_DESIGNS:
+    if not fewest <= len(set(job_ids)) <= MAX_DESIGNS:
         raise InvalidInput(
-            "", f"Choose from {fewest} to {MOST_DESIGNS} finished simulations, or calibrations."
+            "", f"Choose from {fewest} to {MAX_DESIGNS} finished simulations, or calibrations."
         )
     jobs = sorted((read_job(service, actor, job) for job in set(job_ids)), key=lambda job: job.created_at)
     if len({job.kind for job in jobs}) > 1:

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from app.definition.outline import stratum_name
 from app.reports.charts import Panel, Scale, Series, dot_chart, line_chart
 from app.reports.charts.data import Values
 from app.reports.simulation.designs import Designs
 from app.reports.simulation.strata import limit_in
 from app.reports.simulation.table import of_arm
 from app.simulation.results import Histogram, SimulationResult
+from app.spec.trial import stratum_name
 
 _LIMIT = "limit in theory"
 _CENTILES = (0.025, 0.25, 0.5, 0.75, 0.975)

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.outline import stratum_name
 from app.protocol.trial import Trial
 from app.reports.simulation.designs import Designs
 from app.reports.simulation.table import Cell, cell, of_arm
 from app.simulation.results import SimulationResult
+from app.spec.trial import stratum_name
 
-MOST_SHOWN = 24
-_MOST_CELLS = 144  # strata × arms × designs
+MAX_SHOWN = 24
+_MAX_CELLS = 144  # strata × arms × designs
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class ArmInStratum:
 def shown_strata(designs: Designs) -> list[int]:
     """All, or as many as can be read, evenly spaced from the first to the last."""
     trial = designs[0][0]
-    most = max(2, min(MOST_SHOWN, _MOST_CELLS // (len(trial.arms) * len(designs))))
+    most = max(2, min(MAX_SHOWN, _MAX_CELLS // (len(trial.arms) * len(designs))))
     positions = np.linspace(0, trial.stratum_count - 1, min(most, trial.stratum_count))
     return [round(position) for position in positions.tolist()]
 

@@ -2,15 +2,15 @@
 
 from pydantic import BaseModel, Field
 
-from app.definition.model import Model, Number
+from app.common.model import Model, Number
 from app.simulation.results import MonteCarlo
 from app.simulation.scenario import Delay, Law
 
-MOST_NULL_TRIALS = 1_000_000  # the search holds the statistics of every false finding
+MAX_NULL_TRIALS = 1_000_000  # the search holds the statistics of every false finding
 
 
 class CalibrationOptions(Model):
-    replications: int = Field(10_000, ge=100, le=MOST_NULL_TRIALS, description="Trials at each null rate")
+    replications: int = Field(10_000, ge=100, le=MAX_NULL_TRIALS, description="Trials at each null rate")
     seed: int = Field(1, ge=0, lt=2**53, description="The same seed gives the same result")
     lowest: Number | None = Field(
         None,

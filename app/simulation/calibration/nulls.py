@@ -4,15 +4,15 @@ from math import ceil
 
 import numpy as np
 
-from app.definition.arrays import Floats
-from app.definition.errors import InvalidInput
-from app.definition.model import LARGEST_NUMBER, plain
-from app.definition.outline import Outline
+from app.common.arrays import Floats
+from app.common.errors import InvalidInput
+from app.common.model import LARGEST_NUMBER, plain
 from app.inference.monitoring.statistic import direction
 from app.simulation.calibration.models import CalibrationOptions
 from app.simulation.population import Population
 from app.simulation.responses import outcome_range
 from app.simulation.scenario import Scenario
+from app.spec.trial import TrialSpec
 
 _RATES = (0.05, 0.95)
 _RATE_STEP = 0.025
@@ -20,15 +20,15 @@ _MEANS = 11
 _SDS_FROM_LIMIT = 4  # so that by default hardly any outcome is clipped
 
 
-def null_populations(outline: Outline, margin: float, options: CalibrationOptions) -> list[Population]:
+def null_populations(spec: TrialSpec, margin: float, options: CalibrationOptions) -> list[Population]:
     """All have the same seed, so the error changes smoothly from one to the next."""
-    shared = options.model_dump(exclude={"lowest", "highest"}) | {"sd": _sd(outline, options)}
-    shift, limits = -direction(outline) * margin, outcome_range(outline)
+    shared = options.model_dump(exclude={"lowest", "highest"}) | {"sd": _sd(spec, options)}
+    shift, limits = -direction(spec) * margin, outcome_range(spec)
     populations = []
-    for control in _grid(outline, shift, options).round(12).tolist():
-        others = dict.fromkeys(outline.arm_names, float(np.clip(control + shift, *limits)))
-        scenario = Scenario.parse(shared | {"response": others | {outline.arm_names[0]: control}})
-        populations.append(Population.of(outline, scenario))
+    for control in _grid(spec, shift, options).round(12).tolist():
+        others = dict.fromkeys(spec.arm_names, float(np.clip(control + shift, *limits)))
+        scenario = Scenario.parse(shared | {"response": others | {spec.arm_names[0]: control}})
+        populations.append(Population.of(spec, scenario))
     return populations
 
 
@@ -36,16 +36,16 @@ def control_rate(population: Population) -> float:
     return float(np.asarray(population.responses[0])[0])
 
 
-def _sd(outline: Outline, options: CalibrationOptions) -> float | None:
-    if outline.binary or options.sd is not None:
+def _sd(spec: TrialSpec, options: CalibrationOptions) -> float | None:
+    if spec.binary or options.sd is not None:
         return options.sd
-    low, high = outcome_range(outline)
+    low, high = outcome_range(spec)
     return (high - low) / (2 * _SDS_FROM_LIMIT) if max(-low, high) < LARGEST_NUMBER else 1
 
 
-def _grid(outline: Outline, shift: float, options: CalibrationOptions) -> Floats:
+def _grid(spec: TrialSpec, shift: float, options: CalibrationOptions) -> Floats:
     """The control's rates or means, but for those that would put the other arms out of range."""
-    (lowest, highest), (low, high) = _asked(outline, options), outcome_range(outline)
+    (lowest, highest), (low, high) = _asked(spec, options), outcome_range(spec)
     for field, value in (("lowest", lowest), ("highest", highest)):
         if not low <= value <= high:
             raise InvalidInput(field, f"must be from {plain(low)} to {plain(high)}")
@@ -55,23 +55,23 @@ def _grid(outline: Outline, shift: float, options: CalibrationOptions) -> Floats
     if lowest > highest:
         field = "highest" if shift < 0 else "lowest"
         raise InvalidInput(field, "leaves no room for an arm to be worse than the control by the margin")
-    count = ceil((highest - lowest) / _RATE_STEP - 1e-9) + 1 if outline.binary else _MEANS
+    count = ceil((highest - lowest) / _RATE_STEP - 1e-9) + 1 if spec.binary else _MEANS
     return np.unique(np.linspace(lowest, highest, count))
 
 
-def _asked(outline: Outline, options: CalibrationOptions) -> tuple[float, float]:
+def _asked(spec: TrialSpec, options: CalibrationOptions) -> tuple[float, float]:
     given = [value for value in (options.lowest, options.highest) if value is not None]
-    if outline.binary:
+    if spec.binary:
         return (
             _RATES[0] if options.lowest is None else options.lowest,
             _RATES[1] if options.highest is None else options.highest,
         )
-    means = given or [_typical_mean(outline, _sd(outline, options) or 1)]
+    means = given or [_typical_mean(spec, _sd(spec, options) or 1)]
     return means[0], means[-1]
 
 
-def _typical_mean(outline: Outline, sd: float) -> float:
-    low, high = outcome_range(outline)
+def _typical_mean(spec: TrialSpec, sd: float) -> float:
+    low, high = outcome_range(spec)
     if max(-low, high) < LARGEST_NUMBER:
         return (low + high) / 2
     return min(max(0, low + _SDS_FROM_LIMIT * sd), high - _SDS_FROM_LIMIT * sd)

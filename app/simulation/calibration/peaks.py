@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats, Ints
+from app.common.arrays import Flags, Floats, Ints
 from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.methods.base import Method
@@ -50,7 +50,7 @@ class Peaks:
 def _single_critical_value(schedule: Schedule) -> float:
     from scipy.special import ndtri
 
-    return float(-ndtri(schedule.plan.level(schedule.outline) / schedule.plan.sided))
+    return float(-ndtri(schedule.plan.level(schedule.spec) / schedule.plan.sided))
 
 
 class _PeakWatcher(Watcher):
@@ -60,7 +60,7 @@ class _PeakWatcher(Watcher):
 
     def look(self, trials: Ints, looks: Ints) -> None:
         plan, tally = self.schedule.plan, self.allocator.state.tally.of_trials(trials)
-        z = benefit_z(self.schedule.outline, plan, tally, self.allocator.stratified)
+        z = benefit_z(self.schedule.spec, plan, tally, self.allocator.stratified)
         self.z[looks, trials] = extremeness(z, plan.sided).max((0, 1))
 
 

@@ -7,9 +7,8 @@ from math import ceil, isfinite, log, sqrt
 
 import numpy as np
 
-from app.definition.arrays import Ints
-from app.definition.errors import InvalidInput
-from app.definition.monitoring import SMALLEST_ALPHA
+from app.common.arrays import Ints
+from app.common.errors import InvalidInput
 from app.protocol.trial import Trial
 from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
@@ -19,6 +18,7 @@ from app.simulation.calibration.nulls import control_rate, null_populations
 from app.simulation.calibration.peaks import NullPart, NullStudy, Peaks
 from app.simulation.looks import SINGLE_TEST, Schedule
 from app.simulation.results import MonteCarlo
+from app.spec.monitoring import SMALLEST_ALPHA
 
 _CONFIDENCE = 0.95
 _SEARCH_STEPS = 14

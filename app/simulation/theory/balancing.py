@@ -4,7 +4,7 @@ from math import inf, pi
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats
+from app.common.arrays import TIE, Floats
 from app.methods.atkinson import Atkinson
 from app.methods.base import Method
 from app.methods.coins import AdjustableCoin, Efron, UrnDesign, WeiCoin
@@ -44,8 +44,8 @@ def efron(method: Efron, setting: Setting) -> Limits:
 
 
 def atkinson(method: Atkinson, setting: Setting) -> Limits:
-    outline, stratifiers = setting.outline, setting.outline.stratifiers
-    in_model = all(at in method.columns.positions and not outline.variables[at].numeric for at in stratifiers)
+    spec, stratifiers = setting.spec, setting.spec.stratifiers
+    in_model = all(at in method.columns.positions and not spec.variables[at].numeric for at in stratifiers)
     spanned = in_model and (len(stratifiers) < 2 or method.interactions)
     return _over_trial(setting, method.rho, spanned or not method.rho)
 
@@ -55,7 +55,7 @@ def minimization(method: Minimizer, setting: Setting) -> Limits:
         return _pulled(setting, 0)
     if method.measure == "range":
         return _pulled(setting, inf).no_variance("The variance is known for design.measure: variance only.")
-    stratifiers = set(setting.outline.stratifiers)
+    stratifiers = set(setting.spec.stratifiers)
     groups = [{at} for at, weight in zip(method.positions, method.term_weights(), strict=False) if weight]
     if isinstance(method, HuHu) and method.stratum_weight:
         groups.append(set(method.positions))
@@ -70,11 +70,11 @@ def _over_trial(setting: Setting, pull: float, also_in_strata: bool) -> Limits:
 
 def _pulled(setting: Setting, pull: float) -> Limits:
     """An arm's probability falls by `pull` × its excess share. Infinity keeps the imbalance bounded."""
-    limits = Limits(np.broadcast_to(setting.outline.shares, setting.means.shape))
+    limits = Limits(np.broadcast_to(setting.spec.shares, setting.means.shape))
     limits.variance = _variance(setting, pull) / setting.stratum_probabilities
     limits.lower_bound[:] = 0
     return limits
 
 
 def _variance(setting: Setting, pull: float) -> Floats:
-    return setting.outline.shares * (1 - setting.outline.shares) / (1 + 2 * pull)
+    return setting.spec.shares * (1 - setting.spec.shares) / (1 + 2 * pull)

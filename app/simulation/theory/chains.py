@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats
+from app.common.arrays import TIE, Floats
 from app.methods.guards import with_floor
 from app.methods.markov import Chain, MarkovChain, PlayTheWinner, UpAndDown
 from app.simulation.theory.limits import EXTREME_RATE, TOO_LARGE, Limits, NoLimit, Setting

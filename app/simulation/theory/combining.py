@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 from app.protocol.trial import Trial
 from app.simulation.theory.limits import Limits, NoLimit, Setting
 from app.simulation.theory.results import ByArm, StratumTheory, Theory, no_theory
@@ -38,7 +38,7 @@ def _setting(trial: Trial, truth: Truth) -> Setting:
         means=means.clip(0, 1) if trial.binary else means,
         sds=None if truth.sds is None else np.array(truth.sds, dtype=float),
     )
-    return Setting(**vars(present), occurring=occurring, outline=trial)
+    return Setting(**vars(present), occurring=occurring, spec=trial)
 
 
 def _with_conditions(limits: Limits, trial: Trial, truth: Truth) -> Limits:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.definition.arrays import Floats, Ints
+from app.common.arrays import Floats, Ints
 from app.methods import reinforcements
 from app.methods.functional_urn import FunctionalUrn
 from app.simulation.theory.limits import (
@@ -24,7 +24,7 @@ KNOWN_RESPONSES = (
     "The variance assumes known response distributions, and so understates the limit for a real trial, "
     "which has to estimate them."
 )
-_MOST_CELLS = 120  # arms × strata: every pair of urns is correlated
+_MAX_CELLS = 120  # arms × strata: every pair of urns is correlated
 _NORMAL_NODES = np.linspace(-6, 6, 241)
 
 
@@ -43,12 +43,12 @@ def functional_urn(method: FunctionalUrn, setting: Setting) -> Limits:
     )
     if np.isnan(limits.allocation).all():
         return limits
-    if setting.outline.binary:
+    if setting.spec.binary:
         limits.lower_bound = tracked(urn_aim(setting), Steering(), 0, setting).lower_bound
         limits.no_bound(f"{SHARED_FIT}, and its bound is not worked out.", not saturated)
     else:
         limits.no_bound(NORMAL_BOUND)
-    if setting.means.size > _MOST_CELLS:
+    if setting.means.size > _MAX_CELLS:
         return limits.no_variance(TOO_LARGE)
     _add_variance(limits, _covariance(method, urn, setting), setting.stratum_probabilities)
     limits.no_variance(SLOW_MIXING, urn.slow)
@@ -62,7 +62,7 @@ def _add_variance(limits: Limits, covariance: Floats, probabilities: Floats) -> 
 
 def _mean_merit(method: FunctionalUrn, setting: Setting) -> Floats:
     """(arms, strata): the part of its ball that an arm keeps, on average."""
-    if setting.outline.binary:
+    if setting.spec.binary:
         return setting.means
     assert method.reference_sd is not None
     return _score(method, setting, 0, np.hypot(setting.normal_sds, method.reference_sd)[..., None])[..., 0]
@@ -73,7 +73,7 @@ def _score(method: FunctionalUrn, setting: Setting, residuals: Floats | float, s
     from scipy.special import ndtr
 
     lead = (setting.means[..., None] + residuals - method.references[setting.occurring]) / sd
-    return np.asarray(ndtr(lead if setting.outline.outcome.higher_is_better else -lead))
+    return np.asarray(ndtr(lead if setting.spec.outcome.higher_is_better else -lead))
 
 
 def _covariance(method: FunctionalUrn, urn: Equilibrium, setting: Setting) -> Floats:
@@ -107,7 +107,7 @@ def _noise(method: FunctionalUrn, urn: Equilibrium, setting: Setting, stratum: i
 def _outcomes(method: FunctionalUrn, setting: Setting, stratum: int) -> tuple[Ints, Floats, Floats]:
     """For every arm and outcome: the arm, the outcome's chance on it, and its merit (arms, strata, outcomes)."""
     arms = len(setting.means)
-    if setting.outline.binary:
+    if setting.spec.binary:
         arm, success = np.tile(np.arange(arms), 2), np.repeat([0.0, 1.0], arms)
         rates, rate = setting.means[..., None].repeat(len(arm), -1), setting.means[arm, stratum]
         merit = reinforcements.success_chances(rates, arm, np.full(len(arm), stratum), success)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from app.definition.arrays import TIE, Flags, Floats, Ints
-from app.definition.outline import Outline
+from app.common.arrays import TIE, Flags, Floats, Ints
 from app.simulation.theory.truth import Truth
+from app.spec.trial import TrialSpec
 
 EXTREME_RATE = "A success rate is 0 or 1, where the theorem does not hold."
 FLOOR_BINDS = "The floor design.min_probability binds at the limit, which the theorem does not cover."
@@ -27,7 +27,7 @@ class Setting(Truth):
     """The truth in the strata that occur."""
 
     occurring: Ints = field(kw_only=True)  # their positions among all strata
-    outline: Outline = field(kw_only=True)
+    spec: TrialSpec = field(kw_only=True)
 
     @property
     def seen(self) -> float:
@@ -36,7 +36,7 @@ class Setting(Truth):
     @property
     def extreme(self) -> Flags:
         """(strata,): whether some success rate is 0 or 1."""
-        return np.asarray(self.outline.binary & (np.minimum(self.means, 1 - self.means) < TIE).any(0))
+        return np.asarray(self.spec.binary & (np.minimum(self.means, 1 - self.means) < TIE).any(0))
 
     @property
     def normal_sds(self) -> Floats:

@@ -41,18 +41,16 @@ def fits_each_stratum_alone(method: ModelledMethod, setting: Setting) -> bool:
         raise NoLimit("The regression follows covariates within a stratum, and that limit is not worked out.")
     if setting.extreme.any():
         raise NoLimit(EXTREME_RATE)
-    outline = setting.outline
+    spec = setting.spec
     # Only these columns are constant within a stratum, as the truth is.
-    usable = [
-        at for at in method.regressors if at in outline.stratifiers and not outline.variables[at].numeric
-    ]
-    levels = np.zeros((len(outline.variables), len(setting.occurring)), dtype=np.intp)
-    levels[outline.stratifiers] = outline.stratum_levels[:, setting.occurring]
-    columns = Columns(outline, usable).of(levels, np.zeros(levels.shape)).T
-    linear = np.log(setting.means / (1 - setting.means)).T if outline.binary else setting.means.T
+    usable = [at for at in method.regressors if at in spec.stratifiers and not spec.variables[at].numeric]
+    levels = np.zeros((len(spec.variables), len(setting.occurring)), dtype=np.intp)
+    levels[spec.stratifiers] = spec.stratum_levels[:, setting.occurring]
+    columns = Columns(spec, usable).of(levels, np.zeros(levels.shape)).T
+    linear = np.log(setting.means / (1 - setting.means)).T if spec.binary else setting.means.T
     linear = linear - linear[0]
     coefficients, _, rank, _ = np.linalg.lstsq(columns, linear)
-    unit = 1 if outline.binary else setting.positive_sds[:, 0]
+    unit = 1 if spec.binary else setting.positive_sds[:, 0]
     if (np.abs(columns @ coefficients - linear) > _FIT * (unit + np.abs(linear).max(0))).any():
         raise NoLimit("The regression cannot fit the scenario's responses, so its estimates miss the truth.")
     return bool(rank == len(columns)) and len(usable) == len(method.regressors)

@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, Field
 
-from app.definition.outline import Stratum
+from app.spec.trial import Stratum
 
 ByArm = dict[str, float] | None
 

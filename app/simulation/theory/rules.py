@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import Flags, Floats
+from app.common.arrays import Flags, Floats
 from app.simulation.theory.limits import Setting
 from app.simulation.theory.tracking import slopes
 
-_MOST_ENTRIES = 60_000  # strata × arms²
+_MAX_ENTRIES = 60_000  # strata × arms²
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def usable_rates(rule: Rule, setting: Setting) -> tuple[Floats, Flags]:
 
 
 def too_large(setting: Setting) -> bool:
-    return setting.means.size * len(setting.means) > _MOST_ENTRIES
+    return setting.means.size * len(setting.means) > _MAX_ENTRIES
 
 
 def weighted_products(left: Floats, weights: Floats, right: Floats) -> Floats:

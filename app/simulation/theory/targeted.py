@@ -5,7 +5,7 @@ from math import inf
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats
+from app.common.arrays import TIE, Floats
 from app.methods.base import AdaptiveMethod
 from app.methods.drop_the_loser import DropTheLoser
 from app.methods.estimates import Responses
@@ -32,10 +32,10 @@ def toward_target(
             raise NoLimit(
                 "Without design.min_probability the target best can settle on a worse arm for good."
             )
-        if not setting.outline.binary:
+        if not setting.spec.binary:
             _ = setting.positive_sds
         return _best_arm(method, setting)
-    if method.target != "probit" and not setting.outline.binary and setting.varies_within_strata:
+    if method.target != "probit" and not setting.spec.binary and setting.varies_within_strata:
         raise NoLimit(NOT_NORMAL)
     by_root = method.target == "zhang_rosenberger"
     if by_root and not setting.means.all():
@@ -113,7 +113,7 @@ def interacting_urns(method: InteractingUrns, setting: Setting) -> Limits:
 
 
 def urn_aim(setting: Setting) -> Aim:
-    return Aim(lambda responses: target_shares("urn", responses, setting.outline))
+    return Aim(lambda responses: target_shares("urn", responses, setting.spec))
 
 
 def _unguarded(method: Dbcd) -> Dbcd:
@@ -121,7 +121,7 @@ def _unguarded(method: Dbcd) -> Dbcd:
 
 
 def _fixed(method: AdaptiveMethod, setting: Setting, steering: Steering) -> Limits:
-    shares = np.broadcast_to(setting.outline.shares, setting.means.shape)
+    shares = np.broadcast_to(setting.spec.shares, setting.means.shape)
     limits = Limits(with_floor(shares, method.min_probability, None))
     limits.variance = steering.chance_factor * shares * (1 - shares) / setting.stratum_probabilities
     limits.lower_bound[:] = 0
@@ -130,7 +130,7 @@ def _fixed(method: AdaptiveMethod, setting: Setting, steering: Steering) -> Limi
 
 def _best_arm(method: AdaptiveMethod, setting: Setting) -> Limits:
     responses = Responses(setting.means, np.ones((1, 1)), np.array(inf))
-    shares = target_shares("best", responses, setting.outline)
+    shares = target_shares("best", responses, setting.spec)
     limits = Limits(with_floor(shares, method.min_probability, None))
     limits.no_limit(
         "Arms tie for the best response, so the allocation need not settle.", shares.max(0) < 1 - TIE

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.definition.arrays import TIE, Floats
+from app.common.arrays import TIE, Floats
 from app.methods.estimates import Responses
 from app.methods.guards import with_floor
 from app.simulation.theory.limits import (
@@ -49,7 +49,7 @@ class Steering:
 
 
 def tracked(aim: Aim, steering: Steering, floor: float, setting: Setting) -> Limits:
-    sds = None if setting.outline.binary else setting.positive_sds
+    sds = None if setting.spec.binary else setting.positive_sds
     shares = aim.shares(Responses(setting.means, sds, _FREEDOM))
     limits = Limits(with_floor(shares, floor, None))
     own, shared = _errors(aim, setting, limits.allocation, sds)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from app.definition.arrays import Floats
+from app.common.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from math import pi, sqrt
 
 import numpy as np
 
-from app.definition.arrays import TIE, Flags, Floats
-from app.definition.outcomes import ContinuousOutcome
+from app.common.arrays import TIE, Flags, Floats
 from app.methods.base import AdaptiveMethod
 from app.methods.failures import connected
 from app.methods.urns import PolyaUrn, RandomizedPlayTheWinner
+from app.outcomes.types import ContinuousOutcome
 from app.simulation.theory.limits import (
     EXTREME_RATE,
     FLOOR_BINDS,
@@ -86,7 +86,7 @@ def polya_urn(method: PolyaUrn, setting: Setting) -> Limits:
 
 
 def randomized_play_the_winner(method: RandomizedPlayTheWinner, setting: Setting) -> Limits:
-    rule, outcome = splitting(len(setting.means), method.alpha), setting.outline.outcome
+    rule, outcome = splitting(len(setting.means), method.alpha), setting.spec.outcome
     if not isinstance(outcome, ContinuousOutcome):
         return _binary(method, rule, setting)
     return _urn(method, rule, *_score_moments(outcome, setting), setting).no_bound(NORMAL_BOUND)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 
 WORKING_FOLDER = Path("/proc/self/cwd")
 

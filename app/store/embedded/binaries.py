@@ -4,7 +4,7 @@ import shutil
 from importlib import metadata
 from pathlib import Path
 
-from app.definition.errors import UrnwiseError, listed, quoted
+from app.common.errors import UrnwiseError, listed, quoted
 from app.store.embedded import locks
 from app.store.embedded.account import Account
 

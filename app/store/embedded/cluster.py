@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.store.embedded import binaries, folders, locks
 from app.store.embedded.account import Account
 

@@ -7,7 +7,7 @@ import stat
 import sys
 from pathlib import Path
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.store.embedded.account import WORKING_FOLDER, Account
 
 # A socket's whole path may have 103 bytes, and PostgreSQL gives commas and quotes in it a meaning.

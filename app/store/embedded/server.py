@@ -10,7 +10,7 @@ from typing import BinaryIO, Self
 
 from psycopg import pq
 
-from app.definition.errors import UrnwiseError
+from app.common.errors import UrnwiseError
 from app.store.embedded import binaries, folders, locks
 from app.store.embedded.cluster import NAME, SETTINGS, Cluster
 

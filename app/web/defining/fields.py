@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from app.definition.monitoring import Futility, Monitoring
 from app.methods.catalogue import MethodDescription, catalogue
 from app.reports.board.words import written_out
+from app.spec.monitoring import Futility, Monitoring
 from app.web.defining.values import Kind, write
 
 Schema = dict[str, Any]

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
 
-from app.definition.outline import MOST_ARMS, MOST_COVARIATES
 from app.protocol.trial import Trial
+from app.spec.trial import MAX_ARMS, MAX_COVARIATES
 from app.web.defining import fields
 from app.web.defining.fields import ROWS, Field, parameters_of
 from app.web.defining.values import read, write
 
-MOST_ROWS = {"arms": MOST_ARMS, "covariates": MOST_COVARIATES}
+MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
 
@@ -60,7 +60,7 @@ class DefinitionForm:
 
     def rows(self, group: str) -> list[list[Field]]:
         present = takewhile(
-            lambda row: row < MOST_ROWS[group] and f"{group}.{row}.name" in self.typed, count()
+            lambda row: row < MAX_ROWS[group] and f"{group}.{row}.name" in self.typed, count()
         )
         return [ROWS[group](row) for row in present]
 
@@ -91,7 +91,7 @@ class DefinitionForm:
 
     def add_row(self, group: str) -> str:
         """The name of its first field."""
-        name = f"{group}.{min(len(self.rows(group)), MOST_ROWS[group] - 1)}.name"
+        name = f"{group}.{min(len(self.rows(group)), MAX_ROWS[group] - 1)}.name"
         self.typed.setdefault(name, "")
         return name
 

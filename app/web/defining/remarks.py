@@ -2,7 +2,7 @@
 
 import re
 
-from app.definition.errors import Fault, InvalidInput
+from app.common.errors import FieldError, InvalidInput
 from app.web.defining.fields import ROWS, label_of
 from app.web.defining.form import DefinitionForm
 
@@ -38,11 +38,11 @@ def placed_faults(form: DefinitionForm, error: InvalidInput) -> InvalidInput:
     return InvalidInput.of(list(dict.fromkeys(_placed(fault, places) for fault in error.faults)))
 
 
-def _placed(fault: Fault, places: set[str]) -> Fault:
+def _placed(fault: FieldError, places: set[str]) -> FieldError:
     message, steps = _PLAINER.get(fault.message, fault.message), fault.field.split(".")
     for whole in (f"{fault.field}.{part}" for part in ("name", "method", "type")):
         if whole in places:
-            return Fault(whole, message)
+            return FieldError(whole, message)
     if fault.field == "monitoring.futility":
         return fault
     for length in range(len(steps), 0, -1):
@@ -50,5 +50,5 @@ def _placed(fault: Fault, places: set[str]) -> Fault:
             within = [
                 f"entry {int(step) + 1}" if re.fullmatch("[0-9]+", step) else step for step in steps[length:]
             ]
-            return Fault(name, f"{', '.join(within)} {message}".strip())
-    return Fault(fault.field, message)
+            return FieldError(name, f"{', '.join(within)} {message}".strip())
+    return FieldError(fault.field, message)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
 
-from app.definition.documents import read_json, read_yaml
-from app.definition.errors import InvalidInput
+from app.common.documents import read_json, read_yaml
+from app.common.errors import InvalidInput
 from app.web.rendering import shown
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]

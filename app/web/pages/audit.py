@@ -5,22 +5,22 @@ from typing import Any, TypeVar
 
 from fastapi import Response
 
-from app.definition.errors import InvalidInput, quoted
-from app.definition.times import now
+from app.accounts.permissions import Action
+from app.audit.bundle import write_bundle
+from app.audit.events import EventType
+from app.audit.verification.findings import Verification
+from app.audit.verification.stored import verify_trial
+from app.common.errors import InvalidInput, quoted
+from app.common.paging import Page
+from app.common.times import now
 from app.http.downloads import download, file_name
-from app.reports.bundle import write_bundle
 from app.reports.exports import audit_csv
 from app.store.chain import Event
-from app.trials.access import Action
 from app.trials.audit import AuditQuery, LogQuery, all_events, read_audit, read_service_log
-from app.trials.events import EventType
-from app.trials.paging import Page
-from app.trials.verification.findings import Verification
-from app.trials.verification.stored import verify_trial
 from app.web.checks import CHECKS
+from app.web.context import RequestContext
 from app.web.entries import SERVICE_KINDS, TRIAL_KINDS, Kind, entry_of
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import Visit
 
 routes = router("")
 Query = TypeVar("Query", bound=LogQuery)
@@ -30,51 +30,49 @@ _BUNDLE = "audit.zip"
 
 
 @routes.get("/trials/{trial}/audit", **needs(Action.READ_LOG))
-def trial_log(visit: TheVisit) -> Response:
+def trial_log(ctx: TheVisit) -> Response:
     page = None
-    with visit.attempt():
-        page = read_audit(visit.service, visit.actor, visit.trial.id, _query(visit, AuditQuery))
-    return _log_page(visit, "audit/trial_log.html", page, TRIAL_KINDS)
+    with ctx.attempt():
+        page = read_audit(ctx.service, ctx.actor, ctx.trial.id, _query(ctx, AuditQuery))
+    return _log_page(ctx, "audit/trial_log.html", page, TRIAL_KINDS)
 
 
 @routes.get("/trials/{trial}/audit.csv", **needs(Action.READ_LOG))
-def trial_log_as_csv(visit: TheVisit) -> Response:
-    view, events = all_events(visit.service, visit.actor, visit.trial.id, _query(visit, AuditQuery))
+def trial_log_as_csv(ctx: TheVisit) -> Response:
+    view, events = all_events(ctx.service, ctx.actor, ctx.trial.id, _query(ctx, AuditQuery))
     return download(view.trial, "audit.csv", audit_csv(view, events))
 
 
 @routes.get("/log", **needs(Action.READ_SERVICE_LOG))
-def service_log(visit: TheVisit) -> Response:
+def service_log(ctx: TheVisit) -> Response:
     page = None
-    with visit.attempt():
-        page = read_service_log(visit.service, visit.actor, _query(visit, LogQuery))
-    return _log_page(visit, "audit/service_log.html", page, SERVICE_KINDS)
+    with ctx.attempt():
+        page = read_service_log(ctx.service, ctx.actor, _query(ctx, LogQuery))
+    return _log_page(ctx, "audit/service_log.html", page, SERVICE_KINDS)
 
 
 @routes.get("/trials/{trial}/history", **needs(Action.READ_LOG))
-def history(visit: TheVisit) -> Response:
+def history(ctx: TheVisit) -> Response:
     page = None
-    if participant := visit.text("id"):
-        with visit.attempt():
-            query = visit.parameters(AuditQuery, participant=participant)
-            page = read_audit(visit.service, visit.actor, visit.trial.id, query)
+    if participant := ctx.text("id"):
+        with ctx.attempt():
+            query = ctx.parameters(AuditQuery, participant=participant)
+            page = read_audit(ctx.service, ctx.actor, ctx.trial.id, query)
             if not page.items:
                 raise InvalidInput("id", f"nobody with the id {quoted(participant)} is in this trial's log")
-    return _log_page(visit, "audit/history.html", page, TRIAL_KINDS)
+    return _log_page(ctx, "audit/history.html", page, TRIAL_KINDS)
 
 
-def _query(visit: Visit, model: type[Query]) -> Query:
-    since, until = _moment(visit, "since", time.min), _moment(visit, "until", time.max)
+def _query(ctx: RequestContext, model: type[Query]) -> Query:
+    since, until = _moment(ctx, "since", time.min), _moment(ctx, "until", time.max)
     if since and until and until < since:
         raise InvalidInput("until", "is before the first day")
-    defaults: dict[str, Any] = {"order": "newest", "limit": _PAGE_LENGTH} | visit.filled("order", "limit")
-    return visit.parameters(
-        model, **defaults, type=[*visit.filled("type").values()], since=since, until=until
-    )
+    defaults: dict[str, Any] = {"order": "newest", "limit": _PAGE_LENGTH} | ctx.filled("order", "limit")
+    return ctx.parameters(model, **defaults, type=[*ctx.filled("type").values()], since=since, until=until)
 
 
-def _moment(visit: Visit, name: str, time_of_day: time) -> datetime | None:
-    if (text := visit.text(name)) is None:
+def _moment(ctx: RequestContext, name: str, time_of_day: time) -> datetime | None:
+    if (text := ctx.text(name)) is None:
         return None
     try:
         return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
@@ -83,34 +81,34 @@ def _moment(visit: Visit, name: str, time_of_day: time) -> datetime | None:
 
 
 def _log_page(
-    visit: Visit, template: str, page: Page[Event] | None, kinds: dict[EventType, Kind]
+    ctx: RequestContext, template: str, page: Page[Event] | None, kinds: dict[EventType, Kind]
 ) -> Response:
-    return visit.page(
+    return ctx.page(
         template,
         page=page,
         entries=[entry_of(event) for event in page.items] if page else [],
         kinds=[(name, kind.label) for name, kind in kinds.items()],
-        chosen=visit.filled(*_FILTERS),
+        chosen=ctx.filled(*_FILTERS),
     )
 
 
 @routes.get("/trials/{trial}/verify", **needs(Action.READ_LOG))
-def verify_form(visit: TheVisit) -> Response:
-    return _verify_page(visit, None)
+def verify_form(ctx: TheVisit) -> Response:
+    return _verify_page(ctx, None)
 
 
 @routes.post("/trials/{trial}/verify", **needs(Action.READ_LOG))
-def verify(visit: TheVisit) -> Response:
+def verify(ctx: TheVisit) -> Response:
     """It changes nothing, but it is too much work for a link that a browser may fetch ahead."""
-    return _verify_page(visit, verify_trial(visit.service, visit.actor, visit.request.path_params["trial"]))
+    return _verify_page(ctx, verify_trial(ctx.service, ctx.actor, ctx.request.path_params["trial"]))
 
 
-def _verify_page(visit: Visit, result: Verification | None) -> Response:
-    name = file_name(visit.trial, _BUNDLE)
-    return visit.page("audit/verify.html", result=result, at=now(), checks=CHECKS, bundle_name=name)
+def _verify_page(ctx: RequestContext, result: Verification | None) -> Response:
+    name = file_name(ctx.trial, _BUNDLE)
+    return ctx.page("audit/verify.html", result=result, at=now(), checks=CHECKS, bundle_name=name)
 
 
 @routes.get("/trials/{trial}/bundle", **needs(Action.READ_LOG))
-def bundle(visit: TheVisit) -> Response:
-    view, content = write_bundle(visit.service, visit.actor, visit.trial.id)
+def bundle(ctx: TheVisit) -> Response:
+    view, content = write_bundle(ctx.service, ctx.actor, ctx.trial.id)
     return download(view.trial, _BUNDLE, content)

@@ -5,52 +5,49 @@ from contextlib import suppress
 from fastapi import Response
 from starlette.datastructures import FormData
 
-from app.definition.documents import read_json, read_yaml
-from app.definition.errors import Fault, InvalidInput
+from app.accounts.permissions import Action
+from app.common.documents import read_json, read_yaml
+from app.common.errors import Conflict, FieldError, InvalidInput, NotFound
 from app.protocol.examples import examples
 from app.protocol.trial import Trial
-from app.trials.access import Action
-from app.trials.errors import Conflict, NotFound
 from app.trials.lifecycle import create_trial, update_trial
+from app.web.context import RequestContext
 from app.web.defining import fields
-from app.web.defining.form import MOST_ROWS, DefinitionForm
+from app.web.defining.form import MAX_ROWS, DefinitionForm
 from app.web.defining.remarks import placed_faults, placed_warnings
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import Visit
 
 routes = router("")
 ADMIN = needs(Action.MANAGE_TRIALS)
 
 
-def _editing(visit: Visit) -> bool:
-    return "trial" in visit.request.path_params
+def _editing(ctx: RequestContext) -> bool:
+    return "trial" in ctx.request.path_params
 
 
-def _page(visit: Visit, template: str, **values: object) -> Response:
-    editing = _editing(visit)
-    if editing and visit.view.row.status != "draft":
-        return visit.redirect(
-            visit.at("definition"), warning="The trial has opened, so its definition cannot change."
+def _page(ctx: RequestContext, template: str, **values: object) -> Response:
+    editing = _editing(ctx)
+    if editing and ctx.view.row.status != "draft":
+        return ctx.redirect(
+            ctx.at("definition"), warning="The trial has opened, so its definition cannot change."
         )
-    form_at, start_at = (
-        (visit.at("edit"), visit.at("replace")) if editing else ("/new-trial/form", "/new-trial")
-    )
-    return visit.page(f"admin/{template}.html", editing=editing, form_at=form_at, start_at=start_at, **values)
+    form_at, start_at = (ctx.at("edit"), ctx.at("replace")) if editing else ("/new-trial/form", "/new-trial")
+    return ctx.page(f"admin/{template}.html", editing=editing, form_at=form_at, start_at=start_at, **values)
 
 
 @routes.get("/new-trial", **ADMIN)
 @routes.get("/trials/{trial}/replace", **ADMIN)
-def start(visit: TheVisit) -> Response:
-    return _page(visit, "start", examples=examples())
+def start(ctx: TheVisit) -> Response:
+    return _page(ctx, "start", examples=examples())
 
 
 @routes.post("/new-trial", **ADMIN)
 @routes.post("/trials/{trial}/replace", **ADMIN)
-def paste(visit: TheVisit) -> Response:
-    with visit.attempt():
-        return _form_of(visit, _pasted(str(visit.form.get("text", "")).encode()))
-    visit.error = InvalidInput.of([Fault("text", str(fault)) for fault in visit.faults[:50]])
-    return start(visit)
+def paste(ctx: TheVisit) -> Response:
+    with ctx.attempt():
+        return _form_of(ctx, _pasted(str(ctx.form.get("text", "")).encode()))
+    ctx.error = InvalidInput.of([FieldError("text", str(fault)) for fault in ctx.faults[:50]])
+    return start(ctx)
 
 
 def _pasted(content: bytes) -> Trial:
@@ -64,30 +61,30 @@ def _pasted(content: bytes) -> Trial:
 
 @routes.get("/new-trial/form", **ADMIN)
 @routes.get("/trials/{trial}/edit", **ADMIN)
-def open_form(visit: TheVisit) -> Response:
-    if example := visit.text("example"):
+def open_form(ctx: TheVisit) -> Response:
+    if example := ctx.text("example"):
         if example not in examples():
             raise NotFound("There is no such example.")
-        return _form_of(visit, examples()[example])
-    return _form_of(visit, visit.trial) if _editing(visit) else _show(visit, DefinitionForm.blank())
+        return _form_of(ctx, examples()[example])
+    return _form_of(ctx, ctx.trial) if _editing(ctx) else _show(ctx, DefinitionForm.blank())
 
 
-def _form_of(visit: Visit, trial: Trial) -> Response:
-    return _show(visit, DefinitionForm.of(trial), trial)
+def _form_of(ctx: RequestContext, trial: Trial) -> Response:
+    return _show(ctx, DefinitionForm.of(trial), trial)
 
 
-def _show(visit: Visit, form: DefinitionForm, valid: Trial | None = None, focus: str = "") -> Response:
-    if _editing(visit):
-        form.typed["id"] = visit.trial.id
-    visit.form = FormData(list(form.typed.items()))
-    if isinstance(visit.error, InvalidInput):
-        visit.error = placed_faults(form, visit.error)
+def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None, focus: str = "") -> Response:
+    if _editing(ctx):
+        form.typed["id"] = ctx.trial.id
+    ctx.form = FormData(list(form.typed.items()))
+    if isinstance(ctx.error, InvalidInput):
+        ctx.error = placed_faults(form, ctx.error)
     return _page(
-        visit,
+        ctx,
         "form",
         form=form,
         fields=fields,
-        most_rows=MOST_ROWS,
+        most_rows=MAX_ROWS,
         valid=valid,
         warnings=placed_warnings(form, valid.warnings() if valid else []),
         focus=focus,
@@ -96,32 +93,32 @@ def _show(visit: Visit, form: DefinitionForm, valid: Trial | None = None, focus:
 
 @routes.post("/new-trial/form", **ADMIN)
 @routes.post("/trials/{trial}/edit", **ADMIN)
-def submit(visit: TheVisit) -> Response:
+def submit(ctx: TheVisit) -> Response:
     """Only the button that says so saves, and never a method whose parameters were not on the page."""
-    form = DefinitionForm({name: text for name, text in visit.form.items() if isinstance(text, str)})
+    form = DefinitionForm({name: text for name, text in ctx.form.items() if isinstance(text, str)})
     changed_method = form.follow_method()
-    if (group := form.typed.pop("add", "")) in MOST_ROWS:
-        return _show(visit, form, focus=form.add_row(group))
+    if (group := form.typed.pop("add", "")) in MAX_ROWS:
+        return _show(ctx, form, focus=form.add_row(group))
     if row := form.typed.pop("remove", ""):
         form.remove_row(row)
-        return _show(visit, form)
-    if changed_method or visit.text("do") == "method":
-        return _show(visit, form, focus="design.method")
+        return _show(ctx, form)
+    if changed_method or ctx.text("do") == "method":
+        return _show(ctx, form, focus="design.method")
     form.drop_blank_rows()
     trial = None
-    with visit.attempt():
+    with ctx.attempt():
         trial = Trial.parse(form.document())
-        if visit.text("do") == "save":
-            _save(visit, trial)
-            return visit.redirect(f"/trials/{trial.id}/overview", "The draft is saved.")
-    return _show(visit, form, trial)
+        if ctx.text("do") == "save":
+            _save(ctx, trial)
+            return ctx.redirect(f"/trials/{trial.id}/overview", "The draft is saved.")
+    return _show(ctx, form, trial)
 
 
-def _save(visit: Visit, trial: Trial) -> None:
-    if _editing(visit):
-        update_trial(visit.service, visit.actor, visit.trial.id, trial)
+def _save(ctx: RequestContext, trial: Trial) -> None:
+    if _editing(ctx):
+        update_trial(ctx.service, ctx.actor, ctx.trial.id, trial)
         return
     try:
-        create_trial(visit.service, visit.actor, trial)
+        create_trial(ctx.service, ctx.actor, trial)
     except Conflict as error:
         raise InvalidInput("id", str(error)) from None

@@ -4,8 +4,8 @@ from typing import Any
 
 from fastapi import Response
 
+from app.accounts.permissions import Action
 from app.reports.simulation.page import as_yaml
-from app.trials.access import Action
 from app.trials.lifecycle import read_trial
 from app.web.defining import fields
 from app.web.defining.form import value_at
@@ -23,11 +23,11 @@ def _facts(definition: dict[str, Any], listed: list[fields.Field]) -> list[tuple
 
 
 @routes.get("/definition", **needs(Action.READ_TRIALS))
-def show_definition(visit: TheVisit, trial: str) -> Response:
-    reply = read_trial(visit.service, visit.actor, trial)
+def show_definition(ctx: TheVisit, trial: str) -> Response:
+    reply = read_trial(ctx.service, ctx.actor, trial)
     definition = reply.definition
     method = fields.methods()[definition["design"]["method"]]
-    return visit.page(
+    return ctx.page(
         "admin/definition.html",
         definition=definition,
         method=method,

@@ -4,21 +4,21 @@ from contextlib import suppress
 
 from fastapi import Response
 
-from app.definition.errors import UrnwiseError
-from app.trials.sessions import resume
+from app.accounts.sessions import resume
+from app.common.errors import UrnwiseError
 from app.web import reference
+from app.web.context import SESSION_COOKIE
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import SESSION_COOKIE
 
 routes = router("")
 
 
 @routes.get("/docs", **needs(None))
-def docs(visit: TheVisit) -> Response:
-    if SESSION_COOKIE in visit.request.cookies:
+def docs(ctx: TheVisit) -> Response:
+    if SESSION_COOKIE in ctx.request.cookies:
         with suppress(UrnwiseError):
-            visit.signed_in = resume(visit.service, visit.secret)
-    document = visit.request.app.openapi()
-    return visit.page(
+            ctx.signed_in = resume(ctx.service, ctx.secret)
+    document = ctx.request.app.openapi()
+    return ctx.page(
         "reference/page.html", document=document, tags=reference.routes_by_tag(document), reference=reference
     )

@@ -8,63 +8,61 @@ from typing import Any
 
 from fastapi import Response
 
-from app.definition.documents import MOST_BYTES, read_json
-from app.definition.errors import join_fields
-from app.definition.times import now
-from app.store.database import Unavailable
-from app.trials.access import Action
+from app.accounts.permissions import Action
+from app.common.documents import MAX_BYTES, read_json
+from app.common.errors import Conflict, Unavailable, join_fields
+from app.common.times import now
 from app.trials.enrollment import Enrollment, check_enrollment, enroll
-from app.trials.errors import Conflict
-from app.web.carrying import pack, unpack
 from app.web.clinical import clinical_page, named_participant, typed_covariates
+from app.web.context import RequestContext
+from app.web.form_state import pack, unpack
 from app.web.guard import TheVisit, needs, router
 from app.web.rendering import link, shown
-from app.web.visit import Visit
 
 routes = router()
 _WITHOUT_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?")
 
 
 @routes.get("/randomize", **needs(Action.RANDOMIZE))
-def randomization_form(visit: TheVisit) -> Response:
-    return _form(visit, manual=False)
+def randomization_form(ctx: TheVisit) -> Response:
+    return _form(ctx, manual=False)
 
 
 @routes.post("/randomize", **needs(Action.RANDOMIZE))
-def check_randomization(visit: TheVisit) -> Response:
-    return _to_review(visit, manual=None)
+def check_randomization(ctx: TheVisit) -> Response:
+    return _to_review(ctx, manual=None)
 
 
 @routes.get("/manual", **needs(Action.ENTER_MANUAL))
-def manual_form(visit: TheVisit) -> Response:
-    return _form(visit, manual=True)
+def manual_form(ctx: TheVisit) -> Response:
+    return _form(ctx, manual=True)
 
 
 @routes.post("/manual", **needs(Action.ENTER_MANUAL))
-def check_manual(visit: TheVisit) -> Response:
-    typed = visit.filled("manual.arm", "manual.reason", "manual.assigned_at")
+def check_manual(ctx: TheVisit) -> Response:
+    typed = ctx.filled("manual.arm", "manual.reason", "manual.assigned_at")
     manual = {name.removeprefix("manual."): text for name, text in typed.items()}
     if _WITHOUT_OFFSET.fullmatch(manual.get("assigned_at", "")):
         manual["assigned_at"] += "Z"  # the field asks for UTC, and a browser sends no offset
-    return _to_review(visit, manual)
+    return _to_review(ctx, manual)
 
 
-def _form(visit: Visit, manual: bool) -> Response:
-    kept = _as_typed(_entry(visit)) if "entry" in visit.request.query_params else {}
-    return clinical_page(visit, "enroll", manual=manual, kept=kept, now=now())
+def _form(ctx: RequestContext, manual: bool) -> Response:
+    kept = _as_typed(_entry(ctx)) if "entry" in ctx.request.query_params else {}
+    return clinical_page(ctx, "enroll", manual=manual, kept=kept, now=now())
 
 
-def _to_review(visit: Visit, manual: dict[str, str] | None) -> Response:
-    with visit.attempt():
-        typed = {**visit.filled("id", "site"), "covariates": typed_covariates(visit), "manual": manual}
-        prospect = check_enrollment(visit.service, visit.actor, visit.trial.id, Enrollment.parse(typed))
-        entry = pack(visit, prospect.request.model_dump_json().encode())
-        return visit.redirect(link(visit.at("review"), entry=entry))
-    return _form(visit, manual is not None)
+def _to_review(ctx: RequestContext, manual: dict[str, str] | None) -> Response:
+    with ctx.attempt():
+        typed = {**ctx.filled("id", "site"), "covariates": typed_covariates(ctx), "manual": manual}
+        prospect = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, Enrollment.parse(typed))
+        entry = pack(ctx, prospect.request.model_dump_json().encode())
+        return ctx.redirect(link(ctx.at("review"), entry=entry))
+    return _form(ctx, manual is not None)
 
 
-def _entry(visit: Visit) -> Enrollment:
-    return Enrollment.parse(read_json(unpack(visit, visit.request.query_params.get("entry"), MOST_BYTES)))
+def _entry(ctx: RequestContext) -> Enrollment:
+    return Enrollment.parse(read_json(unpack(ctx, ctx.request.query_params.get("entry"), MAX_BYTES)))
 
 
 def _as_typed(entry: Enrollment) -> dict[str, Any]:
@@ -76,26 +74,26 @@ def _as_typed(entry: Enrollment) -> dict[str, Any]:
 
 
 @routes.get("/review", **needs(Action.ENROLL))
-def review(visit: TheVisit) -> Response:
-    prospect = check_enrollment(visit.service, visit.actor, visit.trial.id, _entry(visit))
-    return clinical_page(visit, "review", prospect=prospect, entry=prospect.request)
+def review(ctx: TheVisit) -> Response:
+    prospect = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, _entry(ctx))
+    return clinical_page(ctx, "review", prospect=prospect, entry=prospect.request)
 
 
 @routes.post("/review", **needs(Action.ENROLL))
-def confirm(visit: TheVisit) -> Response:
-    entry = _entry(visit)
-    with visit.attempt():
-        assignment, created = enroll(visit.service, visit.actor, visit.trial.id, entry)
+def confirm(ctx: TheVisit) -> Response:
+    entry = _entry(ctx)
+    with ctx.attempt():
+        assignment, created = enroll(ctx.service, ctx.actor, ctx.trial.id, entry)
         repeat = "This id was confirmed more than once. It has one assignment, the first, shown here."
-        address = link(visit.at("assignment"), id=assignment.id)
-        return visit.redirect(address, warning=None if created else repeat)
-    if isinstance(visit.error, Unavailable):
-        return clinical_page(visit, "retry", entry=entry)
-    if isinstance(visit.error, Conflict):
-        return review(visit)
-    return clinical_page(visit, "enroll", manual=bool(entry.manual), kept=_as_typed(entry), now=now())
+        address = link(ctx.at("assignment"), id=assignment.id)
+        return ctx.redirect(address, warning=None if created else repeat)
+    if isinstance(ctx.error, Unavailable):
+        return clinical_page(ctx, "retry", entry=entry)
+    if isinstance(ctx.error, Conflict):
+        return review(ctx)
+    return clinical_page(ctx, "enroll", manual=bool(entry.manual), kept=_as_typed(entry), now=now())
 
 
 @routes.get("/assignment", **needs(Action.READ_PARTICIPANTS))
-def assignment(visit: TheVisit) -> Response:
-    return clinical_page(visit, "assignment", participant=named_participant(visit))
+def assignment(ctx: TheVisit) -> Response:
+    return clinical_page(ctx, "assignment", participant=named_participant(ctx))

@@ -2,57 +2,56 @@
 
 from fastapi import Response
 
-from app.definition.errors import InvalidInput
+from app.accounts.permissions import Action
+from app.common.errors import Conflict, InvalidInput
 from app.http.downloads import report_reply
+from app.jobs.rerandomizations import RerandomizationRequest, submit_rerandomization
 from app.reports.board import evidence, findings, record
 from app.reports.board.document import Section
 from app.reports.board.rerandomization import p_values
 from app.reports.editions import Edition, look_report
+from app.reports.oversight import read_decisions, read_look_in_full
 from app.trials import looks
-from app.trials.access import Action
-from app.trials.errors import Conflict
-from app.trials.oversight import read_decisions, read_look_in_full
-from app.trials.rerandomizations import RerandomizationRequest, submit_rerandomization
 from app.web.guard import TheVisit, needs, router
 
 routes = router()
 
 
 @routes.get("/looks", **needs(Action.READ_RESULTS))
-def look_list(visit: TheVisit, trial: str) -> Response:
-    history, closures = read_decisions(visit.service, visit.actor, trial)
+def look_list(ctx: TheVisit, trial: str) -> Response:
+    history, closures = read_decisions(ctx.service, ctx.actor, trial)
     told = [(look, findings.gist(history.upto(look.number))) for look in reversed(history.looks)]
     plan = [Section("The monitoring plan", list(record.plan(history)))] if history.trial.monitoring else []
-    return visit.page("monitoring/looks.html", looks=told, closures=closures, sections=plan)
+    return ctx.page("monitoring/looks.html", looks=told, closures=closures, sections=plan)
 
 
 @routes.get("/looks/next", **needs(Action.MONITOR))
-def look_form(visit: TheVisit, trial: str) -> Response:
+def look_form(ctx: TheVisit, trial: str) -> Response:
     try:
-        coming, obstacle = looks.next_look(visit.service, visit.actor, trial), ""
+        coming, obstacle = looks.next_look(ctx.service, ctx.actor, trial), ""
     except Conflict as error:
         coming, obstacle = None, str(error)
-    return visit.page("monitoring/next_look.html", coming=coming, obstacle=obstacle)
+    return ctx.page("monitoring/next_look.html", coming=coming, obstacle=obstacle)
 
 
 @routes.post("/looks/next", **needs(Action.MONITOR))
-def take_look(visit: TheVisit, trial: str) -> Response:
-    with visit.attempt():
-        asked = {"number": visit.number("number"), "final": bool(visit.text("final"))}
-        request = looks.LookRequest.parse(asked | visit.filled("reason"))
-        if not visit.text("confirm"):
+def take_look(ctx: TheVisit, trial: str) -> Response:
+    with ctx.attempt():
+        asked = {"number": ctx.number("number"), "final": bool(ctx.text("final"))}
+        request = looks.LookRequest.parse(asked | ctx.filled("reason"))
+        if not ctx.text("confirm"):
             raise InvalidInput("confirm", "tick this box to take the look")
-        look, taken = looks.take_look(visit.service, visit.actor, trial, request)
-        address = visit.at(f"looks/{look.number}")
+        look, taken = looks.take_look(ctx.service, ctx.actor, trial, request)
+        address = ctx.at(f"looks/{look.number}")
         if taken:
-            return visit.redirect(address, f"Look {look.number} is taken.")
-        return visit.redirect(address, warning=f"Look {look.number} was taken already. Here it is.")
-    return look_form(visit, trial)
+            return ctx.redirect(address, f"Look {look.number} is taken.")
+        return ctx.redirect(address, warning=f"Look {look.number} was taken already. Here it is.")
+    return look_form(ctx, trial)
 
 
 @routes.get("/looks/{number}", **needs(Action.READ_RESULTS))
-def one_look(visit: TheVisit, trial: str, number: int) -> Response:
-    history, test = read_look_in_full(visit.service, visit.actor, trial, number)
+def one_look(ctx: TheVisit, trial: str, number: int) -> Response:
+    history, test = read_look_in_full(ctx.service, ctx.actor, trial, number)
     sections = [
         Section("Summary", list(findings.findings(history))),
         Section("The comparisons", list(evidence.comparisons(history))),
@@ -60,27 +59,27 @@ def one_look(visit: TheVisit, trial: str, number: int) -> Response:
         Section("Looks and alpha spent", list(record.spending(history))),
         *([Section("Re-randomization test", list(p_values(history.trial, test)))] if test else []),
     ]
-    return visit.page("monitoring/look.html", look=history.looks[-1], sections=sections, tested=bool(test))
+    return ctx.page("monitoring/look.html", look=history.looks[-1], sections=sections, tested=bool(test))
 
 
 @routes.post("/looks/{number}/rerandomizations", **needs(Action.MONITOR))
-def rerandomize(visit: TheVisit, trial: str, number: int) -> Response:
-    with visit.attempt():
-        asked = {name: visit.number(name) for name in visit.filled("repeats")}
+def rerandomize(ctx: TheVisit, trial: str, number: int) -> Response:
+    with ctx.attempt():
+        asked = {name: ctx.number(name) for name in ctx.filled("repeats")}
         job = submit_rerandomization(
-            visit.service, visit.actor, trial, number, RerandomizationRequest.parse(asked)
+            ctx.service, ctx.actor, trial, number, RerandomizationRequest.parse(asked)
         )
-        return visit.redirect(f"/jobs/{job.id}")
-    return one_look(visit, trial, number)
+        return ctx.redirect(f"/jobs/{job.id}")
+    return one_look(ctx, trial, number)
 
 
 @routes.get("/looks/{number}/report", **needs(Action.READ_OPEN_REPORT))
-def report(visit: TheVisit, trial: str, number: int) -> Response:
-    wanted = visit.parameters(Edition)
-    definition, content = look_report(visit.service, visit.actor, trial, number, wanted)
+def report(ctx: TheVisit, trial: str, number: int) -> Response:
+    wanted = ctx.parameters(Edition)
+    definition, content = look_report(ctx.service, ctx.actor, trial, number, wanted)
     return report_reply(definition, f"look-{number}-{wanted.edition}.{wanted.format}", content)
 
 
 @routes.get("/reports", **needs(Action.READ_OPEN_REPORT))
-def open_reports(visit: TheVisit, trial: str) -> Response:
-    return visit.page("monitoring/reports.html", looks=looks.list_notices(visit.service, visit.actor, trial))
+def open_reports(ctx: TheVisit, trial: str) -> Response:
+    return ctx.page("monitoring/reports.html", looks=looks.list_notices(ctx.service, ctx.actor, trial))

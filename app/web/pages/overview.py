@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from fastapi import Response
 
+from app.accounts.permissions import Action
+from app.common.paging import Page, Paging
+from app.reports.accrual import Total, read_accrual
 from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
-from app.trials.access import Action
-from app.trials.accrual import Total, read_accrual
 from app.trials.lifecycle import NEXT_STATUSES, StatusChange, change_status, read_trial
-from app.trials.paging import Page, Paging
 from app.trials.sites import NewSite, add_site
+from app.web.context import RequestContext
 from app.web.defining.remarks import in_words
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import Visit
 
 routes = router()
 ADMIN = needs(Action.MANAGE_TRIALS)
@@ -61,13 +61,13 @@ _STEPS = {
 }
 
 
-def _steps(visit: Visit) -> dict[str, Step]:
-    status = visit.view.row.status
+def _steps(ctx: RequestContext) -> dict[str, Step]:
+    status = ctx.view.row.status
     return {to: _RESUME if (status, to) == ("paused", "open") else _STEPS[to] for to in NEXT_STATUSES[status]}
 
 
-def _warnings(visit: Visit) -> list[str]:
-    return [in_words(warning) for warning in read_trial(visit.service, visit.actor, visit.trial.id).warnings]
+def _warnings(ctx: RequestContext) -> list[str]:
+    return [in_words(warning) for warning in read_trial(ctx.service, ctx.actor, ctx.trial.id).warnings]
 
 
 def _chart(totals: list[Total]) -> str:
@@ -86,48 +86,48 @@ def _chart(totals: list[Total]) -> str:
 
 
 @routes.get("/overview", **ADMIN)
-def overview(visit: TheVisit, trial: str) -> Response:
-    (after,) = visit.parameters(Paging).numbers()
-    accrual, end = read_accrual(visit.service, visit.actor, trial), after + SITES_SHOWN
-    return visit.page(
+def overview(ctx: TheVisit, trial: str) -> Response:
+    (after,) = ctx.parameters(Paging).numbers()
+    accrual, end = read_accrual(ctx.service, ctx.actor, trial), after + SITES_SHOWN
+    return ctx.page(
         "admin/overview.html",
         accrual=accrual,
         chart=_chart(accrual.totals) if accrual.totals else None,
         sites=Page(items=accrual.sites[after:end], next=str(end) if end < len(accrual.sites) else None),
-        steps=_steps(visit),
-        warnings=_warnings(visit),
+        steps=_steps(ctx),
+        warnings=_warnings(ctx),
     )
 
 
 @routes.get("/status", **ADMIN)
-def review_status(visit: TheVisit, trial: str) -> Response:
-    if (step := _steps(visit).get(visit.text("status") or "")) is None:
-        return visit.redirect(
-            visit.at("overview"), warning=f"Nothing was changed: the trial is {visit.view.row.status}."
+def review_status(ctx: TheVisit, trial: str) -> Response:
+    if (step := _steps(ctx).get(ctx.text("status") or "")) is None:
+        return ctx.redirect(
+            ctx.at("overview"), warning=f"Nothing was changed: the trial is {ctx.view.row.status}."
         )
-    accrual = read_accrual(visit.service, visit.actor, trial)
-    return visit.page("admin/status.html", step=step, accrual=accrual, warnings=_warnings(visit))
+    accrual = read_accrual(ctx.service, ctx.actor, trial)
+    return ctx.page("admin/status.html", step=step, accrual=accrual, warnings=_warnings(ctx))
 
 
 @routes.post("/status", **ADMIN)
-def confirm_status(visit: TheVisit, trial: str) -> Response:
-    with visit.attempt():
-        request = StatusChange.parse(visit.filled("status", "reason"))
-        reply = change_status(visit.service, visit.actor, trial, request, visit.text("reviewed"))
-        return visit.redirect(visit.at("overview"), f"The trial is {reply.status}.")
-    return review_status(visit, trial)
+def confirm_status(ctx: TheVisit, trial: str) -> Response:
+    with ctx.attempt():
+        request = StatusChange.parse(ctx.filled("status", "reason"))
+        reply = change_status(ctx.service, ctx.actor, trial, request, ctx.text("reviewed"))
+        return ctx.redirect(ctx.at("overview"), f"The trial is {reply.status}.")
+    return review_status(ctx, trial)
 
 
 @routes.get("/new-site", **ADMIN)
-def site_form(visit: TheVisit) -> Response:
-    return visit.page("admin/site.html")
+def site_form(ctx: TheVisit) -> Response:
+    return ctx.page("admin/site.html")
 
 
 @routes.post("/new-site", **ADMIN)
-def new_site(visit: TheVisit, trial: str) -> Response:
-    with visit.attempt():
-        add_site(visit.service, visit.actor, trial, NewSite.parse(visit.filled("name")))
-        return visit.redirect(
-            visit.at("overview"), "The site is added. It needs a token before it can randomize."
+def new_site(ctx: TheVisit, trial: str) -> Response:
+    with ctx.attempt():
+        add_site(ctx.service, ctx.actor, trial, NewSite.parse(ctx.filled("name")))
+        return ctx.redirect(
+            ctx.at("overview"), "The site is added. It needs a token before it can randomize."
         )
-    return site_form(visit)
+    return site_form(ctx)

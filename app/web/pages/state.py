@@ -2,22 +2,22 @@
 
 from fastapi import Response
 
+from app.accounts.permissions import Action
+from app.common.paging import Page, Paging
 from app.reports.board.live import live_sections, strata_per_page
-from app.trials.access import Action
-from app.trials.oversight import read_live_state
-from app.trials.paging import Page, Paging
+from app.reports.oversight import read_live_state
 from app.web.guard import TheVisit, needs, router
 
 routes = router()
 
 
 @routes.get("/state", **needs(Action.READ_STATE))
-def live_state(visit: TheVisit) -> Response:
-    (after,) = visit.parameters(Paging).numbers()
-    live = read_live_state(visit.service, visit.actor, visit.trial.id)
+def live_state(ctx: TheVisit) -> Response:
+    (after,) = ctx.parameters(Paging).numbers()
+    live = read_live_state(ctx.service, ctx.actor, ctx.trial.id)
     count = len(live.strata)
-    shown = range(count)[min(after, count - 1) :][: strata_per_page(visit.trial)]
-    return visit.page(
+    shown = range(count)[min(after, count - 1) :][: strata_per_page(ctx.trial)]
+    return ctx.page(
         "monitoring/state.html",
         live=live,
         shown=Page(items=list(shown), next=str(shown.stop) if shown.stop < count else None),

@@ -5,15 +5,15 @@ import secrets
 
 from fastapi import Response
 
-from app.definition.errors import InvalidInput
-from app.definition.times import now
-from app.trials import tokens
-from app.trials.access import ISSUES, Action
+from app.accounts import tokens
+from app.accounts.permissions import ISSUES, Action
+from app.accounts.tokens import IssuedToken, TokenRequest
+from app.common.errors import InvalidInput
+from app.common.paging import Paging
+from app.common.times import now
 from app.trials.lifecycle import trial_titles
-from app.trials.paging import Paging
-from app.trials.tokens import IssuedToken, TokenRequest
+from app.web.context import RequestContext
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import Visit
 
 routes = router("/tokens")
 ISSUER = needs(Action.MANAGE_TOKENS)
@@ -28,26 +28,26 @@ _PURPOSES = {
 
 
 @routes.get("", **ISSUER)
-def token_list(visit: TheVisit) -> Response:
-    found = tokens.list_tokens(visit.service, visit.actor, visit.parameters(Paging))
-    return visit.page("admin/tokens.html", tokens=found, now=now())
+def token_list(ctx: TheVisit) -> Response:
+    found = tokens.list_tokens(ctx.service, ctx.actor, ctx.parameters(Paging))
+    return ctx.page("admin/tokens.html", tokens=found, now=now())
 
 
 @routes.get("/new", **ISSUER)
-def token_form(visit: TheVisit) -> Response:
-    trials = trial_titles(visit.service, visit.actor)
-    return visit.page(
+def token_form(ctx: TheVisit) -> Response:
+    trials = trial_titles(ctx.service, ctx.actor)
+    return ctx.page(
         "admin/new_token.html",
-        roles=[(role, text) for role, text in _PURPOSES.items() if role in ISSUES[visit.actor.role]],
+        roles=[(role, text) for role, text in _PURPOSES.items() if role in ISSUES[ctx.actor.role]],
         # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
-        trials=dict.fromkeys([*trials, *visit.filled("trial").values()]),
-        key=visit.form.get("key") or secrets.token_hex(16),
+        trials=dict.fromkeys([*trials, *ctx.filled("trial").values()]),
+        key=ctx.form.get("key") or secrets.token_hex(16),
     )
 
 
-def _request(visit: Visit) -> TokenRequest:
-    given = visit.filled("name", "role", "trial", "site")
-    if day := visit.text("expires_at"):
+def _request(ctx: RequestContext) -> TokenRequest:
+    given = ctx.filled("name", "role", "trial", "site")
+    if day := ctx.text("expires_at"):
         if not re.fullmatch(r"\d{4}-\d\d-\d\d", day):
             raise InvalidInput("expires_at", "must be a date, such as 2030-12-31")
         given["expires_at"] = f"{day}T23:59:59Z"
@@ -55,23 +55,23 @@ def _request(visit: Visit) -> TokenRequest:
 
 
 @routes.post("/new", **ISSUER)
-def issue(visit: TheVisit) -> Response:
+def issue(ctx: TheVisit) -> Response:
     """No redirect, since the secret is stored nowhere. The form's key makes a repeat harmless."""
-    with visit.attempt():
-        if not (key := visit.text("key")):
+    with ctx.attempt():
+        if not (key := ctx.text("key")):
             raise InvalidInput("", "The form was incomplete. Please send it again.")
-        token = tokens.issue_token_once(visit.service, visit.actor, _request(visit), key)
+        token = tokens.issue_token_once(ctx.service, ctx.actor, _request(ctx), key)
         secret = token.token if isinstance(token, IssuedToken) else None
-        return visit.page("admin/issued.html", token=token, secret=secret)
-    return token_form(visit)
+        return ctx.page("admin/issued.html", token=token, secret=secret)
+    return token_form(ctx)
 
 
 @routes.get("/{token}/revoke", **ISSUER)
-def review_revoking(visit: TheVisit, token: str) -> Response:
-    return visit.page("admin/revoke.html", token=tokens.read_token(visit.service, visit.actor, token))
+def review_revoking(ctx: TheVisit, token: str) -> Response:
+    return ctx.page("admin/revoke.html", token=tokens.read_token(ctx.service, ctx.actor, token))
 
 
 @routes.post("/{token}/revoke", **ISSUER)
-def revoke(visit: TheVisit, token: str) -> Response:
-    revoked = tokens.revoke_token(visit.service, visit.actor, token)
-    return visit.redirect("/tokens", f"The token “{revoked.name}” is revoked.")
+def revoke(ctx: TheVisit, token: str) -> Response:
+    revoked = tokens.revoke_token(ctx.service, ctx.actor, token)
+    return ctx.redirect("/tokens", f"The token “{revoked.name}” is revoked.")

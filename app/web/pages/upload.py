@@ -3,79 +3,79 @@
 from fastapi import Response
 from starlette.datastructures import UploadFile
 
-from app.definition.errors import InvalidInput
-from app.reports.imports.options import MOST_BYTES, ImportOptions
-from app.reports.imports.outcomes import ImportResult, import_outcomes
-from app.reports.imports.table import MOST_BAD_ROWS
-from app.trials.access import Action
-from app.web.carrying import pack, unpack
+from app.accounts.permissions import Action
+from app.common.errors import InvalidInput
+from app.trials.imports.options import MAX_BYTES, ImportOptions
+from app.trials.imports.outcomes import ImportResult, import_outcomes
+from app.trials.imports.table import MAX_BAD_ROWS
 from app.web.clinical import clinical_page
+from app.web.context import RequestContext
+from app.web.form_state import pack, unpack
 from app.web.guard import TheVisit, needs, router
-from app.web.visit import Visit
 
 routes = router()
 _OPTIONS = [name for name in ImportOptions.model_fields if name != "dry_run"]
 _OTHER_FIELDS = 100_000
 # As text, a file that does not compress is a third larger.
-_MOST_CARRIED = MOST_BYTES * 4 // 3 + _OTHER_FIELDS
+_MAX_CARRIED = MAX_BYTES * 4 // 3 + _OTHER_FIELDS
 
 
 @routes.get("/upload", **needs(Action.RECORD))
-def upload_form(visit: TheVisit) -> Response:
-    return clinical_page(visit, "upload", options=visit.filled(*_OPTIONS))
+def upload_form(ctx: TheVisit) -> Response:
+    return clinical_page(ctx, "upload", options=ctx.filled(*_OPTIONS))
 
 
-@routes.post("/upload", **needs(Action.RECORD, MOST_BYTES + _OTHER_FIELDS))
-def preview(visit: TheVisit) -> Response:
-    file = visit.form.get("file")
+@routes.post("/upload", **needs(Action.RECORD, MAX_BYTES + _OTHER_FIELDS))
+def preview(ctx: TheVisit) -> Response:
+    file = ctx.form.get("file")
     if not (isinstance(file, UploadFile) and file.filename):
-        visit.error = InvalidInput("file", "is required; choose a CSV or xlsx file")
-    elif len(content := file.file.read()) > MOST_BYTES:
-        visit.error = InvalidInput("file", f"is over the limit of {MOST_BYTES // 1_000_000} MB")
+        ctx.error = InvalidInput("file", "is required; choose a CSV or xlsx file")
+    elif len(content := file.file.read()) > MAX_BYTES:
+        ctx.error = InvalidInput("file", f"is over the limit of {MAX_BYTES // 1_000_000} MB")
     else:
-        return _preview(visit, content, file.filename)
-    return upload_form(visit)
+        return _preview(ctx, content, file.filename)
+    return upload_form(ctx)
 
 
-@routes.post("/upload/again", **needs(Action.RECORD, _MOST_CARRIED))
-def preview_again(visit: TheVisit) -> Response:
-    return _preview(visit, _carried(visit), visit.text("name") or "")
+@routes.post("/upload/again", **needs(Action.RECORD, _MAX_CARRIED))
+def preview_again(ctx: TheVisit) -> Response:
+    return _preview(ctx, _carried(ctx), ctx.text("name") or "")
 
 
-@routes.post("/upload/record", **needs(Action.RECORD, _MOST_CARRIED))
-def record(visit: TheVisit) -> Response:
-    content = _carried(visit)
-    with visit.attempt():
-        result = _import(visit, content, dry_run=False)
+@routes.post("/upload/record", **needs(Action.RECORD, _MAX_CARRIED))
+def record(ctx: TheVisit) -> Response:
+    content = _carried(ctx)
+    with ctx.attempt():
+        result = _import(ctx, content, dry_run=False)
         notice = f"The file is recorded. New outcomes: {result.recorded:,}. Already on record: {result.unchanged:,}."
-        return visit.redirect(visit.at("upload"), notice)
-    return _findings(visit, content, visit.text("name") or "", None)
+        return ctx.redirect(ctx.at("upload"), notice)
+    return _findings(ctx, content, ctx.text("name") or "", None)
 
 
-def _carried(visit: Visit) -> bytes:
-    return unpack(visit, visit.text("carried"), MOST_BYTES)
+def _carried(ctx: RequestContext) -> bytes:
+    return unpack(ctx, ctx.text("carried"), MAX_BYTES)
 
 
-def _import(visit: Visit, content: bytes, dry_run: bool) -> ImportResult:
-    missing = list(visit.filled("missing").values())
-    options = visit.parameters(ImportOptions, dry_run=dry_run, missing=missing)
-    return import_outcomes(visit.service, visit.actor, visit.trial.id, content, options)
+def _import(ctx: RequestContext, content: bytes, dry_run: bool) -> ImportResult:
+    missing = list(ctx.filled("missing").values())
+    options = ctx.parameters(ImportOptions, dry_run=dry_run, missing=missing)
+    return import_outcomes(ctx.service, ctx.actor, ctx.trial.id, content, options)
 
 
-def _preview(visit: Visit, content: bytes, name: str) -> Response:
+def _preview(ctx: RequestContext, content: bytes, name: str) -> Response:
     result = None
-    with visit.attempt():
-        result = _import(visit, content, dry_run=True)
-    return _findings(visit, content, name, result)
+    with ctx.attempt():
+        result = _import(ctx, content, dry_run=True)
+    return _findings(ctx, content, name, result)
 
 
-def _findings(visit: Visit, content: bytes, name: str, result: ImportResult | None) -> Response:
+def _findings(ctx: RequestContext, content: bytes, name: str, result: ImportResult | None) -> Response:
     return clinical_page(
-        visit,
+        ctx,
         "preview",
         result=result,
         name=name[:200],
-        carried=pack(visit, content),
-        options=visit.filled(*_OPTIONS),
-        most_bad_rows=MOST_BAD_ROWS,
+        carried=pack(ctx, content),
+        options=ctx.filled(*_OPTIONS),
+        most_bad_rows=MAX_BAD_ROWS,
     )

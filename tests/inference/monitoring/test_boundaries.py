@@ -7,10 +7,10 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import norm
 
-from app.definition.monitoring import Monitoring
 from app.inference.monitoring.boundaries import DECISIONS, boundaries, decide
 from app.inference.monitoring.power import PowerCurve
 from app.simulation.planning import PowerRequest, planned_boundaries, power_of
+from app.spec.monitoring import Monitoring
 
 KEYS = ("alpha", "sided", "spending", "parameter")
 

@@ -6,12 +6,12 @@ from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from scipy.stats import chi2_contingency, hypergeom, norm
 
-from app.definition.errors import InvalidInput
-from app.definition.monitoring import Monitoring
-from app.definition.tally import BinaryTally, ContinuousTally
+from app.common.errors import InvalidInput
 from app.inference.monitoring.look import LookAnalysis, analyse_look
 from app.inference.monitoring.statistic import benefit_z
-from tests.inference.trials import outline_for
+from app.outcomes.tally import BinaryTally, ContinuousTally
+from app.spec.monitoring import Monitoring
+from tests.inference.trials import spec_for
 
 BINARY = {"type": "binary"}
 LOWER = {"type": "continuous", "better": "lower"}
@@ -27,7 +27,7 @@ def tally_of(cells):
 
 def look(cells, outcome=BINARY, stratified=False, open_cells=None, earlier=(), final=False, **keys):
     options = {"stratified": stratified, "open_cells": open_cells, "earlier": list(earlier), "final": final}
-    found = analyse_look(outline_for(cells, outcome), Monitoring.parse(keys), tally_of(cells), **options)
+    found = analyse_look(spec_for(cells, outcome), Monitoring.parse(keys), tally_of(cells), **options)
     assert LookAnalysis.model_validate_json(json.dumps(found.model_dump(), allow_nan=False)) == found
     return found
 
@@ -80,7 +80,7 @@ def test_the_stratified_score_test_is_standard_normal_under_unequal_allocation(m
     rates = np.array([0.3, 0.8, 0.5, 0.6])[:, None] - np.array([0, margin])[:, None, None]
     tally = BinaryTally(counts, counts, np.random.default_rng(1).binomial(counts.astype(int), rates) * 1.0)
     plan = Monitoring(statistic="score", sided=1, margin=margin)
-    z = benefit_z(outline_for(counts, BINARY), plan, tally, True)
+    z = benefit_z(spec_for(counts, BINARY), plan, tally, True)
     assert np.isnan(z[0]).all()
     assert (z[1].mean(), z[1].std()) == pytest.approx((0, 1), abs=0.02)
 
@@ -157,4 +157,4 @@ def test_closures_and_earlier_crossings_stay_with_their_stratum():
 )
 def test_a_plan_must_fit_its_trial(keys, outcome, field):
     with pytest.raises(InvalidInput, match=f"^{field}: "):
-        Monitoring.parse(keys).check(outline_for(np.zeros((2, 401)), outcome))
+        Monitoring.parse(keys).check(spec_for(np.zeros((2, 401)), outcome))

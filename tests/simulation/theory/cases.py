@@ -12,12 +12,12 @@ def design_of(method, **parameters):
     return {"method": method, **parameters}
 
 
-def case(design, means, probabilities=None, sds=None, outline=None, **truth):
+def case(design, means, probabilities=None, sds=None, spec=None, **truth):
     """`means` is by arm, or by arm and stratum. With `sds` the outcome is continuous."""
     means = np.array(means, dtype=float).reshape(len(means), -1)
     arms, strata = means.shape
     given = {"arms": list("ABCDEFGHIJKLMNOPQRST"[:arms])} | (strata_of(strata) if strata > 1 else {})
-    trial = trial_of(design, **given | ({"outcome": CONTINUOUS} if sds else {}) | (outline or {}))
+    trial = trial_of(design, **given | ({"outcome": CONTINUOUS} if sds else {}) | (spec or {}))
     probabilities = np.array(probabilities or [1 / strata] * strata)
     return trial, Truth(probabilities, means, np.array(sds) if sds else None, **truth)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from app.definition.errors import InvalidInput
+from app.common.errors import InvalidInput
 from app.methods.registry import METHODS
 from app.simulation.theory import theory_of
 from app.simulation.theory.table import THEORIES
@@ -32,7 +32,7 @@ def cases_of(design, rng):
                 (rng.choice([0, 1, 0.5, 1e-8], (arms, 4)), {"probabilities": [0, 1e-300, 0.5, 0.5]}),
             ]:
                 try:
-                    yield case(design, means, sds=sds, outline=AGE, **options)
+                    yield case(design, means, sds=sds, spec=AGE, **options)
                 except InvalidInput:
                     break
 
@@ -74,8 +74,8 @@ def test_every_example_gives_numbers_or_a_reason(name):
             "cap",
         ),
         (design_of("dbcd", target="neyman"), (3, 4), {"sds": (1, 2), "varies_within_strata": True}, "varies"),
-        (REGRESSION, [(0.2, 0.5, 0.5, 0.2), (0.5,) * 4], {"outline": factors(2, 2)}, "cannot fit"),
-        (REGRESSION, [(0.2, 0.2, 0.5, 0.5), (0.5,) * 4], {"outline": AGE}, "cannot fit"),
+        (REGRESSION, [(0.2, 0.5, 0.5, 0.2), (0.5,) * 4], {"spec": factors(2, 2)}, "cannot fit"),
+        (REGRESSION, [(0.2, 0.2, 0.5, 0.5), (0.5,) * 4], {"spec": AGE}, "cannot fit"),
     ],
 )
 def test_no_limit(design, means, options, words):
@@ -93,11 +93,11 @@ def test_no_limit(design, means, options, words):
         (
             REGRESSION,
             [(0.2, 0.5, 0.5, 0.8), (0.5,) * 4],
-            {"outline": factors(2, 2)},
+            {"spec": factors(2, 2)},
             (5 / 13 + 1 + 5 / 7) / 4,
             "regression",
         ),
-        (URN, np.full((20, 2000), 0.3), {"outline": factors(40, 50)}, 0.05, "too many"),
+        (URN, np.full((20, 2000), 0.3), {"spec": factors(40, 50)}, 0.05, "too many"),
     ],
 )
 def test_a_limit_without_a_variance(design, means, options, share, words):

@@ -78,10 +78,10 @@ def test_the_bound_is_the_delta_method_on_the_limit(method, missing):
 
 def test_sepsicool():
     size = {"sample_size": 450}
-    assert theory(FUNCTIONAL, [(0.657, 0.657), (0.842, 0.406)], outline=size).failures == pytest.approx(
+    assert theory(FUNCTIONAL, [(0.657, 0.657), (0.842, 0.406)], spec=size).failures == pytest.approx(
         146.5, abs=0.05
     )
-    ignoring = theory(FUNCTIONAL, (0.657, (0.842 + 0.406) / 2), outline=size, varies_within_strata=True)
+    ignoring = theory(FUNCTIONAL, (0.657, (0.842 + 0.406) / 2), spec=size, varies_within_strata=True)
     assert ignoring.failures == pytest.approx(161.4, abs=0.05)
 
 
@@ -125,6 +125,6 @@ def test_a_missing_outcome_drops_a_ball():
     ],
 )
 def test_balancing_methods(design, overall, in_stratum):
-    found = theory(design, np.full((2, 4), 0.5), outline=factors(2, 2))
+    found = theory(design, np.full((2, 4), 0.5), spec=factors(2, 2))
     assert found.variance["A"] == pytest.approx(overall)
     assert (found.strata[0].variance or {}).get("A") == pytest.approx(in_stratum)

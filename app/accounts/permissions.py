@@ -1,0 +1,135 @@
+"""Who may do and see what. Every surface goes through this module, and nothing else looks at a role."""
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any
+
+from app.common.errors import WrongRole, WrongScope, quoted
+from app.protocol.trial import Trial
+from app.spec.trial import EVERY_SITE
+from app.store.tokens import Role
+from app.store.trials import Status
+
+ROLES: list[Role] = ["admin", "site", "pharmacy", "statistician", "board", "auditor"]
+SITE_ROLES: list[Role] = ["site", "pharmacy"]
+# An admin is blinded, so it cannot issue a token that sees arms.
+ISSUES: dict[Role, list[Role]] = {
+    "admin": ["admin", "site", "auditor"],
+    "statistician": ["statistician", "pharmacy", "board"],
+}
+
+
+class Action(Enum):
+    """What is asked, in words that complete "may not ...", and the roles that may."""
+
+    READ_TRIALS = ("read trials and methods", *ROLES)
+    MANAGE_TRIALS = ("define trials or change their status", "admin")
+    MANAGE_TOKENS = ("manage tokens", "admin", "statistician")
+    ENROLL = ("enroll participants", "site", "statistician")
+    RANDOMIZE = ("randomize participants", "site")
+    ENTER_MANUAL = ("enter manual assignments", "statistician")
+    UNBLIND = ("unblind a participant in an emergency", "site")
+    RECORD = ("record outcomes or deviations", "site")
+    READ_PARTICIPANTS = ("read participants", "site", "pharmacy", "statistician")
+    DISPENSE = ("look up a code to dispense", "pharmacy")
+    READ_STATE = ("read the method's state", "statistician")
+    READ_RESULTS = ("read interim results", "statistician", "board")
+    SIMULATE = ("run or read simulations and other jobs", "statistician")
+    MONITOR = ("take looks or close arms", "statistician")
+    PLAN = ("plan boundaries or power", "admin", "statistician", "board")
+    READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
+    READ_METRICS = ("read the metrics", "admin")
+    READ_LOG = ("read the audit log", "auditor", "statistician")
+    READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")
+
+    def __init__(self, words: str, *roles: Role) -> None:
+        self.words = words
+        self.roles = roles
+
+
+@dataclass(frozen=True)
+class Actor:
+    token_id: str | None
+    name: str
+    role: Role
+    trial: str | None = None
+    site: str | None = None
+    on_behalf_of: str | None = None
+
+    def logged(self) -> dict[str, Any]:
+        return {
+            "token_id": self.token_id,
+            "name": self.name,
+            "role": self.role,
+            "on_behalf_of": self.on_behalf_of,
+        }
+
+    def acting_for(self, person: str | None) -> "Actor":
+        return replace(self, on_behalf_of=person)
+
+    def may(self, action: Action) -> bool:
+        return self.role in action.roles
+
+    def require(self, action: Action, trial: str | None = None) -> None:
+        if not self.may(action):
+            roles = " or ".join(filter(None, [", ".join(action.roles[:-1]), action.roles[-1]]))
+            raise WrongRole(
+                f"The {self.role} role may not {action.words}. Use a token with the role {roles}."
+            )
+        if trial is not None and self.trial not in (None, trial):
+            raise WrongScope(f"This token is limited to the trial {quoted(self.trial)}.")
+
+    @property
+    def always_blinded(self) -> bool:
+        """Whether it never sees more than those who run the trial, so that none of its reads is logged."""
+        return self.role in ("admin", "site")
+
+    def manages(self) -> list[Role]:
+        """The roles whose tokens it may list and revoke."""
+        return ROLES if self.role == "admin" else ISSUES.get(self.role, [])
+
+    def own_site(self, trial: Trial) -> str | None:
+        """The one site that it is limited to in this trial, or None if it covers them all."""
+        if self.role not in SITE_ROLES or self.site == EVERY_SITE or (self.site is None and not trial.sites):
+            return None
+        if self.site is None:
+            raise WrongScope(
+                f"This trial has sites, so a {self.role} token must name one, or {EVERY_SITE} for a central system."
+            )
+        position = trial.site_choices.find(self.site)
+        if position is None:
+            raise WrongScope(
+                f"This token is limited to the site {quoted(self.site)}, which is not in this trial."
+            )
+        return trial.sites[position]
+
+
+@dataclass(frozen=True)
+class Visibility:
+    """What one reader may see of one trial."""
+
+    site: str | None  # only this site's participants
+    design: bool  # the method's parameters, from which a site could predict the next arm
+    arms: bool  # individual participants' arms
+    outcomes: bool  # individual participants' outcomes
+    sealed: bool  # the sealed parts of events
+    key: bool
+    unblinded: bool  # it sees more than those who run the trial, so its reads are logged
+
+    @classmethod
+    def of(cls, actor: Actor, trial: Trial, status: Status) -> "Visibility":
+        role, locked = actor.role, status == "locked"
+        sealed = role == "statistician" or (role == "auditor" and locked)
+        return cls(
+            site=actor.own_site(trial),
+            design=role not in SITE_ROLES,
+            arms=sealed or role == "pharmacy" or (role == "site" and trial.blinding == "open"),
+            outcomes=sealed or role == "site",
+            sealed=sealed,
+            key=sealed and locked,
+            unblinded=sealed or role in ("pharmacy", "board"),
+        )
+
+    def require_site(self, site: str | None) -> None:
+        if self.site not in (None, site):
+            raise WrongScope(f"This token is limited to the site {quoted(self.site)}.")

@@ -1,0 +1,1 @@
+"""The log: its events, their replay and verification, and the bundle."""

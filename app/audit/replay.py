@@ -1,0 +1,132 @@
+"""The method's state, worked out again from the log. Corrections, new sites and verification all use this.
+
+A correction makes a new version of the past: the outcomes as if they had been right from the start. Each
+version is a column of the batch, so one pass over the log serves many of them.
+"""
+
+from bisect import bisect_left
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from app.audit.draws import spare_of
+from app.audit.events import EventType
+from app.common.arrays import Floats
+from app.methods.allocator import Allocator
+from app.protocol.trial import Trial
+from app.spec.patients import Patients
+from app.spec.trial import Covariates
+from app.store.chain import Event
+
+ALLOCATION_EVENTS: list[EventType] = ["participant_randomized", "outcome_recorded", "arm_closed"]
+LATEST = 2**62  # the version with every correction
+
+
+class Correction(NamedTuple):
+    number: int  # of its event
+    value: str | float | None
+
+
+@dataclass
+class Corrections:
+    by_participant: dict[str, list[Correction]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, events: Iterable[Event]) -> "Corrections":
+        corrections = cls()
+        for event in events:
+            corrections.add(event)
+        return corrections
+
+    def add(self, event: Event) -> None:
+        correction = Correction(event.number, event.secret["value"])
+        self.by_participant.setdefault(event.participant or "", []).append(correction)
+
+    def values(self) -> dict[str, list[str | float | None]]:
+        return {participant: [one.value for one in own] for participant, own in self.by_participant.items()}
+
+    def to(self, outcome: Event) -> list[Correction]:
+        """Those of this recorded outcome. A retraction is its last: a later value is a new outcome."""
+        own = self.by_participant.get(outcome.participant or "", [])
+        own = own[bisect_left(own, outcome.number, key=lambda correction: correction.number) :]
+        retractions = [position for position, correction in enumerate(own) if correction.value is None]
+        return own[: retractions[0] + 1] if retractions else own
+
+
+class Waiting(NamedTuple):
+    """A participant whose outcome is still to come."""
+
+    sequence: int
+    site: str | None
+    covariates: tuple[str | float, ...]  # a tuple is a third of the size of a dict
+    arm: int
+    memo: Floats | None
+
+
+class Replay:
+    def __init__(self, trial: Trial, corrections: Corrections, versions: Iterable[int] = (LATEST,)) -> None:
+        """A version is an event's number: it has the corrections up to that event."""
+        self.trial, self._corrections = trial, corrections
+        self._versions = np.array(list(versions))
+        self._names = [covariate.name for covariate in trial.covariates]
+        self.allocator = Allocator.start(trial.method, len(self._versions))
+        self.waiting: dict[str, Waiting] = {}
+
+    def has_past(self, trial: Trial, corrections: Corrections) -> bool:
+        """Whether it was begun on this definition and these corrections."""
+        return (
+            self.trial.document() == trial.document() and self._corrections.values() == corrections.values()
+        )
+
+    def run(self, events: Iterable[Event]) -> "Replay":
+        for event in events:
+            self.apply(event)
+        return self
+
+    def apply(self, event: Event) -> None:
+        if event.type == "participant_randomized":
+            self._assign(event)
+        elif event.type == "outcome_recorded":
+            self._observe(event)
+        elif event.type == "arm_closed":
+            self.allocator.close(self.trial.cells(event.secret["arm"], event.secret["stratum"]))
+
+    def probabilities(self, randomized: Event, column: int) -> Floats:
+        """(arms,): this participant's chances in one version. Ask before applying the event."""
+        patients = self._patients(randomized.data["covariates"], randomized.data["site"])
+        return self.allocator.probabilities(patients.only(np.array([column])))[:, 0]
+
+    def _patients(self, covariates: Covariates, site: str | None) -> Patients:
+        return Patients.one(self.trial, covariates, site, len(self._versions))
+
+    def _assign(self, event: Event) -> None:
+        data, arm = event.data, self.trial.arm_names.index(event.secret["arm"])
+        patients = self._patients(data["covariates"], data["site"])
+        spare = spare_of(event.secret["draws"], len(patients))
+        memo = self.allocator.assign(patients, np.full(len(patients), arm), spare)
+        covariates = tuple(data["covariates"][name] for name in self._names)
+        self.waiting[event.participant or ""] = Waiting(data["sequence"], data["site"], covariates, arm, memo)
+
+    def _observe(self, event: Event) -> None:
+        corrections, number = self._corrections.to(event), self.trial.outcome.number
+        retracted = bool(corrections) and corrections[-1].value is None
+        waiting = (
+            self.waiting[event.participant or ""] if retracted else self.waiting.pop(event.participant or "")
+        )
+        patients = self._patients(dict(zip(self._names, waiting.covariates, strict=True)), waiting.site)
+        values, memo = np.full(len(patients), number(event.secret["value"])), waiting.memo
+        for correction in corrections:
+            values[self._versions >= correction.number] = (
+                np.nan if correction.value is None else number(correction.value)
+            )
+        if retracted:
+            kept = ~np.isnan(values)
+            patients, values, memo = (
+                patients.only(kept),
+                values[kept],
+                None if memo is None else memo[..., kept],
+            )
+        if len(patients):
+            self.allocator.observe(patients, np.full(len(patients), waiting.arm), values, memo)

@@ -1,0 +1,126 @@
+"""Recomputes every probability, and every look's statistics, from the data as it stood at the time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from app.audit.replay import Corrections, Replay
+from app.audit.verification.findings import Findings
+from app.inference.monitoring.statistic import benefit_z
+from app.methods.allocator import Allocator
+from app.methods.codec import named_arrays
+from app.protocol.trial import Trial
+from app.store.chain import Event
+
+Log = Callable[[], Iterable[Event]]  # can be read more than once
+
+# Another machine or NumPy rounds differently, and fits stop near their optimum rather than at it.
+TOLERANCE = 1e-6
+_BATCH_BYTES = 32_000_000
+_WIDEST = 2000
+
+
+@dataclass
+class _Stretch:
+    """Draws and looks that were all made on one version of the past."""
+
+    version: int
+    sites: int  # how many there were, where that matters to the method
+    last: int  # the event of its last draw
+
+
+class Recomputation:
+    """Learns from a first reading which versions of the past were drawn on, then replays them side by side."""
+
+    def __init__(self) -> None:
+        self.corrections = Corrections()
+        self._stretches: list[_Stretch] = []
+        self._version = self._enrolled = self._waiting = self._most_waiting = 0
+
+    def note(self, trial: Trial, event: Event) -> None:
+        if event.type == "outcome_corrected":
+            self.corrections.add(event)
+            self._waiting += 1
+            if trial.method.uses_outcomes or trial.monitoring:
+                self._version = event.number
+        elif event.type == "outcome_recorded":
+            self._waiting -= 1
+        elif event.type == "participant_randomized":
+            self._enrolled += 1
+            self._waiting += 1
+            self._most_waiting = max(self._most_waiting, self._waiting)
+        if event.type in ("participant_randomized", "look_taken"):
+            self._extend(len(trial.sites) if trial.method.counts_unseen_levels else 0, event.number)
+
+    def _extend(self, sites: int, event: int) -> None:
+        latest = self._stretches[-1] if self._stretches else None
+        if latest and (latest.version, latest.sites) == (self._version, sites):
+            latest.last = event
+        else:
+            self._stretches.append(_Stretch(self._version, sites, event))
+
+    def check(self, trial: Trial, log: Log, findings: Findings) -> None:
+        findings.ran("probabilities")
+        after = 0
+        for stretches in self._passes(trial):
+            sites = trial.sites[: stretches[0].sites or None]
+            spec = trial if sites == trial.sites else Trial.parse(trial.document() | {"sites": sites})
+            replay = Replay(spec, self.corrections, [stretch.version for stretch in stretches])
+            if not _replayed(replay, stretches, after, log(), findings):
+                return
+            after = stretches[-1].last
+
+    def _passes(self, trial: Trial) -> Iterator[list[_Stretch]]:
+        width = max(1, min(_WIDEST, _BATCH_BYTES // self._bytes_per_version(trial)))
+        for _, group in groupby(self._stretches, lambda stretch: stretch.sites):
+            stretches = list(group)
+            yield from (stretches[start : start + width] for start in range(0, len(stretches), width))
+
+    def _bytes_per_version(self, trial: Trial) -> int:
+        state = Allocator.start(trial.method).state
+        size = sum(array.nbytes for array in named_arrays(state).values())
+        if trial.method.keeps_memo:
+            size += state.tally.assigned.nbytes * self._most_waiting
+        if trial.method.refits:
+            size += 16 * (len(trial.variables) + 4) * self._enrolled
+        return int(size)
+
+
+def _replayed(
+    replay: Replay, stretches: list[_Stretch], after: int, events: Iterable[Event], findings: Findings
+) -> bool:
+    """Checks the draws after event `after`. False if the log could not be followed to the last of them."""
+    column = 0
+    for event in events:
+        followed = False
+        with findings.reading("probabilities", event.number):
+            if event.type == "participant_randomized" and event.number > after:
+                logged = [event.secret["probabilities"][arm] for arm in replay.trial.arm_names]
+                findings.require(
+                    np.abs(replay.probabilities(event, column) - logged).max() <= TOLERANCE,
+                    "probabilities",
+                    event.number,
+                    "Its probabilities are not those that the design gives for the data at that time.",
+                )
+            elif event.type == "look_taken" and event.number > after:
+                message = "Its statistics are not those of the data at its cut-off."
+                findings.require(_look_holds(replay, event, column), "looks", event.number, message)
+            replay.apply(event)
+            followed = True
+        column += event.number == stretches[column].last
+        if not followed or column == len(stretches):
+            return followed
+    return False
+
+
+def _look_holds(replay: Replay, look: Event, column: int) -> bool:
+    trial, tally = replay.trial, replay.allocator.state.tally.of_trials(slice(column, column + 1))
+    assert trial.monitoring is not None
+    found = benefit_z(trial, trial.monitoring, tally, replay.allocator.stratified)[1:, :, 0].T.ravel()
+    logged = np.array(
+        [comparison["benefit_z"] for comparison in look.secret["analysis"]["comparisons"]], dtype=float
+    )
+    same_information = look.data["information"] == tally.outcomes.sum() / trial.sample_size
+    return bool(same_information and np.allclose(found, logged, TOLERANCE, TOLERANCE, equal_nan=True))

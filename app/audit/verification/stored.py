@@ -1,0 +1,162 @@
+"""Verification inside the service, which also compares what is stored with the log."""
+
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+
+import numpy as np
+from cryptography.fernet import InvalidToken
+from sqlalchemy import Connection
+
+from app.accounts.permissions import Action, Actor
+from app.audit import draws
+from app.audit.replay import ALLOCATION_EVENTS, LATEST, Replay
+from app.audit.verification.findings import Verification
+from app.audit.verification.log import LogCheck
+from app.audit.verification.probabilities import TOLERANCE
+from app.common.arrays import Array
+from app.inference.frozen import unpack
+from app.methods.codec import load_memo, load_state, named_arrays
+from app.store import events, looks, participants, trials
+from app.store.chain import Event, digest
+from app.store.events import EventFilter
+from app.store.participants import ParticipantFilter, ParticipantRow
+from app.store.trials import TrialRow
+from app.trials.looks import statistics_digest
+from app.trials.service import Service, find_trial
+
+_DEVIATION_FIELDS = ("kind", "reason", "covariates", "arm", "code", "duplicate_of")
+
+
+def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
+    """Every check runs whoever asks, since the findings tell nothing of arms. It writes nothing."""
+    actor.require(Action.READ_LOG, trial_id)
+    with service.database.snapshot() as connection:
+        row = find_trial(connection, trial_id)
+        key = _key(service, row)
+        check = LogCheck(sealed=True, key=key).run(
+            partial(events.stream, connection, trial_id, EventFilter(), LATEST)
+        )
+        if check.story.commitment is not None:
+            check.findings.require(
+                key, "key_commitment", None, "The stored key is missing or cannot be decrypted."
+            )
+        _check_trial(connection, row, check)
+        replay = _check_state(connection, row, check)
+        _check_participants(connection, row, check, replay)
+        _check_looks(connection, row, check)
+    return check.report()
+
+
+def _key(service: Service, row: TrialRow) -> bytes | None:
+    try:
+        return row.encrypted_key and service.master_key.decrypt(row.encrypted_key)
+    except InvalidToken:
+        return None
+
+
+def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None:
+    require, story, end = check.findings.require, check.story, check.end
+    parting = min(row.events, end.events) + 1 if row.events != end.events else None
+    message = "The log does not end where the trial's record says: events were added, removed or rewritten."
+    require((row.events, row.head) == (end.events, end.head), "stored_state", parting, message)
+    if check.key is not None:
+        message = "The log's head was not signed by the service: it was rewritten in the database."
+        require(row.head_signature == draws.signature(check.key, row.head), "signature", None, message)
+    with check.findings.reading("stored_state", None, "The stored definition"):
+        assert story.trial is not None
+        stored_digest, document = trials.definition(connection, row.id)
+        same = (
+            stored_digest == digest(document)
+            and story.trial.parse(document).document() == story.trial.document()
+        )
+        require(
+            same and story.trial.id == row.id,
+            "stored_state",
+            None,
+            "The stored definition differs from the log.",
+        )
+    same = (row.status, row.enrolled) == (story.status, len(story.enrolled))
+    require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
+
+
+def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None:
+    for event in events.stream(connection, row.id, EventFilter(["look_taken"]), LATEST):
+        with check.findings.reading("looks", event.number):
+            stored = looks.statistics(connection, row.id, event.data["number"]) or ""
+            same = statistics_digest(unpack(stored)) == event.secret["statistics_digest"]
+            check.findings.require(
+                same, "looks", event.number, "The look's stored statistics differ from the log."
+            )
+
+
+def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Replay | None:
+    if check.story.trial is None or check.story.commitment is None:
+        return None
+    with check.findings.reading("stored_state", None, "The log or the stored state"):
+        replay = Replay(check.story.trial, check.recomputation.corrections)
+        replay.run(events.stream(connection, row.id, EventFilter(ALLOCATION_EVENTS), LATEST))
+        stored, expected = named_arrays(load_state(row.state or b"")), named_arrays(replay.allocator.state)
+        same = stored.keys() == expected.keys() and all(
+            _close(stored[name], expected[name]) for name in stored
+        )
+        check.findings.require(same, "stored_state", None, "The method's stored state differs from the log.")
+        return replay
+    return None
+
+
+def _close(stored: Array | None, expected: Array | None) -> bool:
+    if stored is None or expected is None:
+        return stored is expected
+    # Tight in relative terms, so that one patient in a million still shows.
+    return stored.shape == expected.shape and bool(
+        np.allclose(stored, expected, TOLERANCE / 10, TOLERANCE, True)
+    )
+
+
+def _check_participants(
+    connection: Connection, trial: TrialRow, check: LogCheck, replay: Replay | None
+) -> None:
+    findings, after, count = check.findings, 0, 0
+    while rows := participants.page(connection, trial.id, ParticipantFilter(), after, participants.PAGE):
+        histories = events.about(connection, trial.id, [row.id for row in rows])
+        misfiled = {row.sequence for row in participants.misfiled(connection, trial.id, rows)}
+        for row in rows:
+            what = f"The stored participant number {row.sequence}"
+            with findings.reading("stored_participants", None, what):
+                logged = _as_logged(histories.get(row.id, []))
+                same = row.sequence not in misfiled and replace(row, memo=None) == logged
+                if replay is not None:
+                    waiting = replay.waiting.get(row.id)
+                    same = same and _close(load_memo(row.memo), waiting.memo if waiting else None)
+                findings.require(same, "stored_participants", None, f"{what} differs from the log.")
+        after, count = rows[-1].sequence, count + len(rows)
+    message = "The number of stored participants differs from the log."
+    findings.require(count == len(check.story.enrolled), "stored_participants", None, message)
+
+
+def _as_logged(history: list[Event]) -> ParticipantRow | None:
+    row = None
+    for event in history:
+        fields, at = event.data | event.secret, datetime.fromisoformat(event.at)
+        if event.type == "participant_randomized":
+            names = ("sequence", "site", "covariates", "stratum", "arm", "code", "manual")
+            at = datetime.fromisoformat(fields.get("assigned_at") or event.at)
+            row = ParticipantRow(
+                id=event.participant or "", randomized_at=at, **{name: fields[name] for name in names}
+            )
+        elif row is None:
+            return None
+        elif event.type == "outcome_recorded":
+            row.outcome, row.outcome_recorded_at = fields["value"], at
+            row.first_outcome = row.outcome if row.first_outcome is None else row.first_outcome
+        elif event.type == "outcome_corrected":
+            row.outcome = fields["value"]
+            row.outcome_recorded_at = None if row.outcome is None else row.outcome_recorded_at
+        elif event.type == "deviation_recorded":
+            row.deviations.append(
+                {name: fields[name] for name in _DEVIATION_FIELDS if name in fields} | {"at": event.at}
+            )
+        elif event.type == "participant_unblinded":
+            row.unblinded_at = row.unblinded_at or at
+    return row

@@ -1,0 +1,1 @@
+"""Model fitting, for many trials at once."""

@@ -1,0 +1,24 @@
+"""Synthetic rehearsal trials, made through the same use cases as real ones."""
+
+from app.accounts.permissions import Actor
+from app.operations.demo.basket import Basket
+from app.operations.demo.stroke import Stroke
+from app.operations.demo.unit import SignIn, Unit
+from app.store.tokens import Role
+from app.trials.service import Service
+
+_OFFICES: dict[Role, tuple[str, str]] = {
+    "admin": ("Trial manager", "define trials, follow accrual, manage sites and tokens"),
+    "statistician": ("Trial statistician", "watch the urns, take a look, close an arm, simulate"),
+    "board": ("Monitoring board", "read the basket trial's two looks and their reports"),
+    "auditor": ("Quality auditor", "read the log, follow a participant's history, verify"),
+}
+
+
+def stage(service: Service, operator: Actor) -> list[SignIn]:
+    """Fills an empty service, and gives the tokens to hand out."""
+    unit = Unit(service, operator)
+    staff = {role: unit.hire(name, role, invitation=work) for role, (name, work) in _OFFICES.items()}
+    for story in (Stroke, Basket):
+        story(unit, staff).play()
+    return unit.sign_ins

@@ -1,0 +1,87 @@
+"""The double-blind stroke trial, with the mishaps that any multi-centre trial has."""
+
+from collections import Counter
+from datetime import timedelta
+from typing import Any
+
+from app.accounts.permissions import Actor
+from app.operations.demo.unit import Story, Unit, rehearsal_of
+from app.store.tokens import Role
+from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
+
+_SITES = {"Aberdeen": 0.4, "Bergen": 0.3, "Coimbra": 0.2, "Dresden": 0.1}
+_SEVERITIES = {"minor": 0.4, "moderate": 0.4, "major": 0.2}
+_INDEPENDENT = {"minor": 0.75, "moderate": 0.55, "major": 0.25}  # whatever the arm
+_GOOD, _POOR = "independent", "dependent or dead"
+_PATIENTS, _DAYS, _DAYS_TO_VISIT = 90, 270, 90
+# The mishaps are at the site whose sign-in is handed out.
+_HOME = "Aberdeen"
+_MANUAL, _CORRECTED, _UNBLINDED, _WITHDRAWN, _MISTYPED = "ABE-012", "ABE-003", "ABE-007", "ABE-009", "ABE-015"
+
+
+class Stroke(Story):
+    def __init__(self, unit: Unit, staff: dict[Role, Actor]) -> None:
+        super().__init__(unit, staff, rehearsal_of("minimization"), _DAYS)
+        self.nurses = {site: self._hire(site) for site in _SITES}
+        invitation = f"look up the codes that the {_HOME} site is given"
+        unit.hire(f"{_HOME} pharmacist", "pharmacy", invitation, trial=self.trial.id, site=_HOME)
+        enrolled: Counter[str] = Counter()
+        days = {}
+        for day in self.arrivals(_PATIENTS):
+            enrolled[site := self.pick(_SITES)] += 1
+            days[participant := f"{site[:3].upper()}-{enrolled[site]:03}"] = day
+            self._plan_patient(day, participant, site)
+        self._plan_mishaps(days)
+
+    def _hire(self, site: str) -> Actor:
+        invitation = f"randomize and record outcomes at {site}, in the double-blind stroke trial"
+        handed_out = invitation if site == _HOME else None
+        return self.unit.hire(f"{site} research nurse", "site", handed_out, trial=self.trial.id, site=site)
+
+    def _plan_patient(self, day: float, participant: str, site: str) -> None:
+        severity = self.pick(_SEVERITIES)
+        covariates = {
+            "age": round(self.random.triangular(40, 96, 76)),
+            "severity": severity,
+            "diabetes": "no" if participant == _MISTYPED else self.pick({"no": 0.75, "yes": 0.25}),
+        }
+        self.on(day, self._assign, participant, site, covariates)
+        good = participant == _CORRECTED or self.random.random() < _INDEPENDENT[severity]
+        if participant != _WITHDRAWN:
+            visit = day + _DAYS_TO_VISIT + self.random.uniform(0, 10)
+            self.on(visit, self.record, self.nurses[site], participant, _GOOD if good else _POOR)
+
+    def _plan_mishaps(self, days: dict[str, float]) -> None:
+        self.on(days[_CORRECTED] + _DAYS_TO_VISIT + 20, self._correct)
+        self.on(days[_UNBLINDED] + 4.3, self._unblind)
+        withdrawal = {"kind": "withdrawn", "reason": "Moved abroad and withdrew consent"}
+        self.on(days[_WITHDRAWN] + 30, self._deviate, _WITHDRAWN, withdrawal)
+        correction = {
+            "kind": "covariates_corrected",
+            "reason": "The discharge letter lists diabetes",
+            "covariates": {"diabetes": "yes"},
+        }
+        self.on(days[_MISTYPED] + 6, self._deviate, _MISTYPED, correction)
+
+    def _assign(self, participant: str, site: str, covariates: dict[str, Any]) -> None:
+        actor, manual = self.nurses[site], None
+        if participant == _MANUAL:
+            actor = self.staff["statistician"]
+            manual = {
+                "arm": self.trial.arm_names[1],
+                "reason": "The hospital's network was down, so the backup envelope was opened",
+                "assigned_at": self.at - timedelta(hours=3),
+            }
+        self.enroll(actor, id=participant, site=site, covariates=covariates, manual=manual)
+
+    def _correct(self) -> None:
+        reason = "Monitoring found that the score was read from the wrong visit"
+        self.record(self.nurses[_HOME], _CORRECTED, _POOR, previous=_GOOD, reason=reason)
+
+    def _unblind(self) -> None:
+        request = UnblindingRequest(participant=_UNBLINDED, reason="Major bleed; surgery is needed tonight")
+        unblind(self.service, self.nurses[_HOME], self.trial.id, request)
+
+    def _deviate(self, participant: str, details: dict[str, Any]) -> None:
+        report = DeviationReport.parse({"participant": participant, **details})
+        record_deviation(self.service, self.nurses[_HOME], self.trial.id, report)

@@ -1,0 +1,141 @@
+"""One pass over the log. It keeps a small record for each participant, and running sums of the covariates."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from math import inf, sqrt
+from sys import intern
+
+from app.reports.sources import ClosedSource, OpenSource
+from app.store.chain import Event
+
+Reader = tuple[str, str, str]  # who, their role, and what they read
+
+
+@dataclass(slots=True)
+class Participant:
+    arm: str | None  # None in the open edition
+    site: str
+    stratum: tuple[str, ...]
+    enrolled_at: float
+    reported_at: float | None = None  # when an outcome first came
+    has_outcome: bool = False
+    marks: tuple[str, ...] = ()  # kinds of deviation, and "manual", "corrected" and "unblinded"
+
+    def mark(self, kind: str) -> None:
+        if kind not in self.marks:
+            self.marks += (intern(kind),)
+
+
+@dataclass(slots=True)
+class Spread:
+    count: int = 0
+    mean: float = 0
+    squares: float = 0
+    low: float = inf
+    high: float = -inf
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        step = value - self.mean
+        self.mean += step / self.count
+        self.squares += step * (value - self.mean)
+        self.low, self.high = min(self.low, value), max(self.high, value)
+
+    @property
+    def sd(self) -> float | None:
+        return sqrt(self.squares / (self.count - 1)) if self.count > 1 else None
+
+
+@dataclass
+class Group:
+    """An arm, or everyone."""
+
+    name: str
+    members: list[Participant] = field(default_factory=list)
+    levels: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    spreads: defaultdict[str, Spread] = field(default_factory=lambda: defaultdict(Spread))
+
+    def add(self, participant: Participant, levels: dict[str, str], numbers: dict[str, float]) -> None:
+        self.members.append(participant)
+        for name, level in levels.items():
+            self.levels[name][level] += 1
+        for name, number in numbers.items():
+            self.spreads[name].add(number)
+
+
+class Census:
+    def __init__(self, source: OpenSource) -> None:
+        self.trial = source.trial
+        self.everyone = Group("All participants")
+        names = self.trial.arm_names if isinstance(source, ClosedSource) else []
+        self.arms = {name: Group(name) for name in names}
+        self.reads: defaultdict[Reader, Spread] = defaultdict(Spread)  # of their times
+        self._participants: dict[str | None, Participant] = {}
+        self._strata: dict[tuple[str, ...], tuple[str, ...]] = {}
+        self._read(source.events())
+
+    @property
+    def groups(self) -> list[Group]:
+        return [*self.arms.values(), self.everyone]
+
+    def _read(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if event.type == "participant_randomized":
+                self._enroll(event)
+            elif event.type == "unblinded_read":
+                self._count_read(event)
+            elif event.participant is not None:
+                _follow(self._participants[event.participant], event)
+
+    def _enroll(self, event: Event) -> None:
+        data, group = event.data, self.arms[event.secret["arm"]] if self.arms else None
+        stratum = tuple(data["stratum"][name] for name in self.trial.stratum_labels[0])
+        participant = self._participants[event.participant] = Participant(
+            arm=group.name if group else None,
+            site=intern(data["site"] or ""),
+            stratum=self._strata.setdefault(stratum, stratum),
+            enrolled_at=_seconds(data.get("assigned_at") or event.at),
+            marks=("manual",) if data["manual"] else (),
+        )
+        levels, numbers = self._baseline(data["covariates"])
+        self.everyone.add(participant, levels, numbers)
+        if group:
+            group.add(participant, levels, numbers)
+
+    def _baseline(self, values: dict[str, str | float]) -> tuple[dict[str, str], dict[str, float]]:
+        levels, numbers = {}, {}
+        for covariate in self.trial.covariates:
+            name = covariate.name
+            if isinstance(value := values[name], str):
+                levels[name] = value
+                continue
+            numbers[name] = value
+            if covariate.cuts:
+                levels[name] = covariate.labels[covariate.level_of(value)]
+        return levels, numbers
+
+    def _count_read(self, event: Event) -> None:
+        name, person = event.actor["name"], event.actor["on_behalf_of"]
+        who = f"{name}, for {person}" if person else name
+        self.reads[who, event.actor["role"], event.data["what"]].add(_seconds(event.at))
+
+
+def _follow(participant: Participant, event: Event) -> None:
+    match event.type:
+        case "outcome_recorded":
+            participant.has_outcome = True
+            participant.reported_at = participant.reported_at or _seconds(event.at)
+        case "outcome_corrected":
+            participant.has_outcome = not event.data["retracted"]
+            participant.mark("corrected")
+        case "deviation_recorded":
+            participant.mark(event.data["kind"])
+            participant.mark("deviation")
+        case "participant_unblinded":
+            participant.mark("unblinded")
+
+
+def _seconds(timestamp: str) -> float:
+    return datetime.fromisoformat(timestamp).timestamp()

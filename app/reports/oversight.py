@@ -1,0 +1,75 @@
+"""Unblinded results gathered for one page, so that showing them is one logged read."""
+
+from dataclasses import dataclass
+
+from app.accounts.permissions import Action, Actor
+from app.inference.results import Statistics
+from app.jobs.rerandomizations import recorded_for
+from app.methods.allocator import Allocator
+from app.protocol.trial import Trial
+from app.simulation.rerandomization import RerandomizationResult
+from app.trials.closures import Closure, closure_of
+from app.trials.looks import Look, look_event, look_of
+from app.trials.results import StratumState, describe_state, statistics_of
+from app.trials.service import Service, TrialView
+
+
+@dataclass(frozen=True)
+class LookHistory:
+    trial: Trial
+    looks: list[Look]  # from the first
+
+    @property
+    def final(self) -> bool:
+        return self.looks[-1].final
+
+    @property
+    def information(self) -> float:
+        return self.looks[-1].information
+
+    def upto(self, number: int) -> "LookHistory":
+        return LookHistory(self.trial, self.looks[:number])
+
+
+@dataclass(frozen=True)
+class LiveState:
+    history: LookHistory
+    allocator: Allocator
+    strata: list[StratumState]
+    statistics: Statistics
+
+
+def read_live_state(service: Service, actor: Actor, trial_id: str) -> LiveState:
+    with service.reading(actor, Action.READ_STATE, trial_id) as view:
+        history, allocator = _history(view), view.allocator
+    _log(service, actor, trial_id, "live state")
+    return LiveState(history, allocator, describe_state(allocator), statistics_of(allocator))
+
+
+def read_decisions(service: Service, actor: Actor, trial_id: str) -> tuple[LookHistory, list[Closure]]:
+    with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
+        history, closures = _history(view), [closure_of(view, event) for event in view.events("arm_closed")]
+    if history.looks or closures:
+        _log(service, actor, trial_id, "looks" if history.looks else "closures")
+    return history, closures
+
+
+def read_look_in_full(
+    service: Service, actor: Actor, trial_id: str, number: int
+) -> tuple[LookHistory, RerandomizationResult | None]:
+    """A look after those before it, and its re-randomization test."""
+    with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
+        look_event(view, number)
+        found = _history(view, number), recorded_for(view, number)
+    _log(service, actor, trial_id, "look")
+    return found
+
+
+def _history(view: TrialView, upto: int | None = None) -> LookHistory:
+    return LookHistory(view.trial, [look_of(view, event) for event in view.events("look_taken")[:upto]])
+
+
+def _log(service: Service, actor: Actor, trial_id: str, what: str) -> None:
+    # Apart from the read, so that enrollment does not wait for it.
+    with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
+        change.log_read(what)

@@ -1,0 +1,76 @@
+"""What a look's reports are made from. The open edition is handed nothing sealed, so it can leak nothing."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+from app.accounts.permissions import Action, Actor
+from app.jobs.rerandomizations import recorded_for
+from app.protocol.trial import Trial
+from app.simulation.rerandomization import RerandomizationResult
+from app.store.chain import Event
+from app.store.events import EventFilter
+from app.trials.audit import stream_events
+from app.trials.closures import Closure, closure_of
+from app.trials.looks import Look, look_event, look_of, notice_of
+from app.trials.rebuild import replay_stored, trial_at
+from app.trials.results import StratumState, describe_state
+from app.trials.service import Service, TrialView
+
+
+@dataclass(frozen=True)
+class OpenSource:
+    trial: Trial  # with the sites that it had at the cut-off
+    number: int
+    final: bool
+    at: datetime
+    cutoff: int
+    head: str
+    information: float
+    events: Callable[[], Iterator[Event]]
+
+
+@dataclass(frozen=True)
+class ClosedSource(OpenSource):
+    looks: list[Look]  # from the first to this one
+    state: list[StratumState]
+    closures: list[Closure]
+    rerandomization: RerandomizationResult | None
+
+
+def open_source(service: Service, actor: Actor, trial_id: str, number: int) -> OpenSource:
+    with service.reading(actor, Action.READ_OPEN_REPORT, trial_id) as view:
+        return _source(view, number, sealed=False)
+
+
+def closed_source(service: Service, actor: Actor, trial_id: str, number: int) -> ClosedSource:
+    """Whoever shows the report logs the read."""
+    with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
+        source = _source(view, number, sealed=True)
+        return ClosedSource(
+            **vars(source),
+            looks=[look_of(view, event) for event in view.events("look_taken")[:number]],
+            state=describe_state(replay_stored(view.connection, source.trial, source.cutoff).allocator),
+            closures=[
+                closure_of(view, event)
+                for event in view.events("arm_closed")
+                if event.number <= source.cutoff
+            ],
+            rerandomization=recorded_for(view, number),
+        )
+
+
+def _source(view: TrialView, number: int, sealed: bool) -> OpenSource:
+    look = notice_of(view, look_event(view, number))
+    events = partial(stream_events, view.service, view.row.id, EventFilter(), 0, look.cutoff, sealed)
+    return OpenSource(
+        trial_at(view, look.cutoff),
+        number,
+        look.final,
+        look.at,
+        look.cutoff,
+        look.head,
+        look.information,
+        events,
+    )

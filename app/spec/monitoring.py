@@ -1,0 +1,111 @@
+"""The monitoring plan: when the board looks, what it tests, and how the error rate is spent."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.common.errors import InvalidInput
+from app.common.model import LARGEST_NUMBER, Model
+from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
+
+MAX_LOOKS = 20
+MAX_COMPARISONS = 400
+SMALLEST_ALPHA = 1e-9
+
+Family = Literal["obrien_fleming", "pocock", "power", "hwang_shih_decani"]
+_PARAMETER_RANGES = {"power": (0.01, 20), "hwang_shih_decani": (-40, 20)}
+
+
+class Spending(Model):
+    spending: Family = Field("obrien_fleming", description="How the error rate is spread over the looks")
+    parameter: float | None = Field(
+        None, description="The exponent of `power`, or the gamma of `hwang_shih_decani`"
+    )
+
+    @model_validator(mode="after")
+    def _check_parameter(self) -> Self:
+        if self.spending in _PARAMETER_RANGES:
+            low, high = _PARAMETER_RANGES[self.spending]
+            if self.parameter is None or not low <= self.parameter <= high:
+                raise InvalidInput("parameter", f"{self.spending} needs a number from {low} to {high}")
+        elif self.parameter is not None:
+            raise InvalidInput("parameter", f"{self.spending} takes none; remove it")
+        return self
+
+
+class Futility(Spending):
+    """Non-binding: the efficacy bounds stay right if a trial goes on past a futility bound."""
+
+    beta: float = Field(ge=1e-4, lt=0.5, description="The chance of missing the effect that is planned for")
+
+
+class Monitoring(Spending):
+    alpha: float = Field(
+        0.05, ge=SMALLEST_ALPHA, lt=0.5, description="The chance of any false finding, over all comparisons"
+    )
+    sided: int = Field(2, ge=1, le=2, description="With 2, each side spends half of alpha")
+    looks: list[Annotated[float, Field(ge=1 / MAX_PARTICIPANTS, le=1)]] = Field(
+        [0.33, 0.67, 1.0],
+        min_length=1,
+        max_length=MAX_LOOKS,
+        description="The planned information fractions, outcomes / sample_size, rising to 1",
+    )
+    scope: Literal["overall", "strata"] = Field(
+        "overall", description="Whether arms are compared over all strata, or in each"
+    )
+    statistic: Literal["wald", "score"] = Field("wald", description="`score` needs a binary outcome")
+    min_outcomes: int = Field(
+        5, ge=0, le=MAX_PARTICIPANTS, description="A comparison is tested once both its arms have so many"
+    )
+    margin: float = Field(
+        0.0,
+        ge=0,
+        le=LARGEST_NUMBER,
+        description="For non-inferiority: how much worse than the control an arm may be, in rate or mean",
+    )
+    futility: Futility | None = None
+    nominal_alpha: float | None = Field(
+        None, ge=SMALLEST_ALPHA, description="From calibration; replaces alpha in the boundaries"
+    )
+
+    @model_validator(mode="after")
+    def _check_plan(self) -> Self:
+        if any(later - earlier < 0.999 / MAX_PARTICIPANTS for earlier, later in pairwise(self.looks)):
+            raise InvalidInput("looks", "must rise, each at least 0.000001 above the one before")
+        if self.looks[-1] != 1:
+            raise InvalidInput("looks", "must end with 1, the final look")
+        if self.nominal_alpha is not None and self.nominal_alpha > self.alpha:
+            raise InvalidInput("nominal_alpha", "must be at most alpha")
+        if self.sided == 2 and (self.margin or self.futility):
+            raise InvalidInput(
+                "margin" if self.margin else "futility", "needs a one-sided test; set sided to 1"
+            )
+        return self
+
+    def check(self, spec: TrialSpec) -> None:
+        """Raises InvalidInput, with a field relative to the trial, unless the plan fits it."""
+        if self.statistic == "score" and not spec.binary:
+            raise InvalidInput("monitoring.statistic", "score needs a binary outcome; use wald")
+        if spec.binary and self.margin >= 1:
+            raise InvalidInput(
+                "monitoring.margin", "must be below 1: it is a difference in rates, so 10 points is 0.1"
+            )
+        if self.comparisons(spec) > MAX_COMPARISONS:
+            raise InvalidInput(
+                "monitoring.scope",
+                f"gives {self.comparisons(spec):,} comparisons, over the limit of {MAX_COMPARISONS}; "
+                "use overall, or fewer strata",
+            )
+
+    def comparisons(self, spec: TrialSpec) -> int:
+        return (len(spec.arms) - 1) * (spec.stratum_count if self.scope == "strata" else 1)
+
+    @property
+    def working_alpha(self) -> float:
+        """What the boundaries spend over all comparisons."""
+        return self.nominal_alpha or self.alpha
+
+    def level(self, spec: TrialSpec) -> float:
+        """What one comparison spends, over both sides if there are two."""
+        return self.working_alpha / self.comparisons(spec)
