@@ -1,1 +1,1 @@
-"""Measurements behind docs/performance.md. Each prints ratios from one run."""
+"""Measurements behind docs/reference/performance.md. Each prints ratios from one run."""

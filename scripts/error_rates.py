@@ -1,4 +1,4 @@
-"""Measures the tables of docs/error-rates.md: `python -m scripts.error_rates`."""
+"""Measures the tables of docs/explanation/error-rates.md: `python -m scripts.error_rates`."""
 
 import time
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from app.simulation.source import PatientSource
 from app.simulation.streams import Part
 from scripts.paper_studies.page import filled, table
 
-PAGE = Path(__file__).parents[1] / "docs" / "error-rates.md"
+PAGE = Path(__file__).parents[1] / "docs/explanation/error-rates.md"
 COMMON_RATES = (0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9)
 OFF_GRID = (0.137, 0.238, 0.362, 0.587, 0.913)
 ONE_LOOK = {"looks": [1], "min_outcomes": 0}

@@ -1,4 +1,4 @@
-"""Writes docs/methods.md from the registry: python -m scripts.method_reference"""
+"""Writes docs/reference/methods.md from the registry: python -m scripts.method_reference"""
 
 import json
 from pathlib import Path
@@ -7,12 +7,13 @@ from typing import Any
 from app.methods.base import AdaptiveMethod
 from app.methods.catalogue import MethodDescription, catalogue
 
-PAGE = Path(__file__).parents[1] / "docs" / "methods.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/methods.md"
 INTRODUCTION = """# Method reference
 
 <!-- Made from the registry by `make docs`. -->
 
-`GET /v1/methods` gives the same list, with each parameter's range. [Choosing a method](choosing.md) compares them, and
+`GET /v1/methods` gives the same list, with each parameter's range.
+[Choosing a method](../explanation/choosing-a-method.md) compares them, and
 defines the targets, the estimates and the two guards, `burn_in` and `min_probability`, that every method using
 outcomes takes. A source credits those who proposed the method; what Urnwise computes is the formula given here.
 """

@@ -13,7 +13,7 @@ from scripts import method_reference
 from tests.methods.support import trial_of
 from tests.support.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_method_reference_is_current():
@@ -39,7 +39,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_method_in_the_architecture_page_runs():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    (code,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/explanation/architecture.md").read_text(), re.DOTALL
+    )
     names = dict(vars(complete))
     exec(dedent(code), names)
     trial = trial_of({"method": "complete"})

@@ -1,4 +1,4 @@
-"""The audit bundle: a ZIP of JSON files that can be verified without the service. docs/audit.md gives its format."""
+"""The audit bundle: a ZIP of JSON files, verifiable without the service. See docs/reference/audit.md."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Secret, checkable random numbers. docs/audit.md gives the formula; a change needs a new version."""
+"""Secret, checkable random numbers. docs/reference/audit.md gives the formula; a change needs a new version."""
 
 import hmac
 import secrets

@@ -1,4 +1,4 @@
-"""The backup file: a ZIP of a manifest and each table in COPY's text format. docs/operations.md describes it."""
+"""The backup file: a ZIP of a manifest and each table in COPY's text format. docs/guides/operator.md describes it."""
 
 import json
 import zlib

@@ -1,4 +1,4 @@
-"""An event and its hashes. docs/audit.md describes the format for auditors; a change needs a new version."""
+"""An event and its hashes. docs/reference/audit.md describes the format for auditors; a change needs a new version."""
 
 import secrets
 from dataclasses import dataclass

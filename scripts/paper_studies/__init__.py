@@ -1,1 +1,1 @@
-"""Regenerates the tables and charts of docs/studies.md: `python -m scripts.paper_studies`."""
+"""Regenerates the tables and charts of docs/explanation/studies.md: `python -m scripts.paper_studies`."""

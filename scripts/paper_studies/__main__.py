@@ -2,7 +2,7 @@ from pathlib import Path
 
 from scripts.paper_studies import cooling, page, rare, urns
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs/explanation"
 
 
 def regenerate(folder: Path = DOCS, replications: int = 10_000) -> None:

@@ -18,7 +18,7 @@ from tests.support.processes import MASTER_KEY, ROOT, environment, serving, unit
 
 
 def blocks(language):
-    page = (ROOT / "docs" / "sites.md").read_text()
+    page = (ROOT / "docs/guides/integrator.md").read_text()
     return "".join(re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL))
 
 

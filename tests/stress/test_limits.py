@@ -1,4 +1,4 @@
-"""The limits of docs/limits.md, from both sides, against a real server with capped memory and processor time."""
+"""The limits of docs/reference/limits.md, from both sides, on a real server with capped memory and processor time."""
 
 import json
 import re
