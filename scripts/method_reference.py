@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from app.methods.base import AdaptiveMethod
-from app.methods.catalogue import MethodDescription, catalogue
+from app.methods.registry import MethodDescription, catalogue
 
 PAGE = Path(__file__).parents[1] / "docs/reference/methods.md"
 INTRODUCTION = """# Method reference

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from app.common.documents import read_yaml
-from app.methods import complete
 from app.methods.allocator import Allocator
+from app.methods.restricted import complete
 from app.protocol.trial import Trial
 from app.spec.patients import Patients
 from scripts import method_reference

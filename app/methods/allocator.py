@@ -6,9 +6,7 @@ from typing import Self
 import numpy as np
 
 from app.common.arrays import Flags, Floats, Ints
-from app.methods.base import Method
-from app.methods.guards import normalized
-from app.methods.state import State
+from app.methods.base import Method, State, normalized
 from app.outcomes.tally import Tally
 from app.spec.patients import Patients
 

@@ -1,8 +1,12 @@
-"""What an allocation method is. Its pydantic fields are its parameters."""
+"""What an allocation method is: its state, the guards on its probabilities, and the class to extend.
+
+A method's pydantic fields are its parameters.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -10,13 +14,79 @@ from pydantic import Field
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
 from app.common.model import Model
-from app.methods.guards import normalized, with_burn_in, with_floor
-from app.methods.state import State
+from app.methods.estimates import Coefficients
+from app.outcomes.tally import AnyTally, BinaryTally
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
-if TYPE_CHECKING:
-    from app.methods.regressions import Coefficients
+
+@dataclass
+class State:
+    """Arrays only, contiguous and with the batch axis last, so that one codec stores any method's state."""
+
+    tally: AnyTally
+    own: dict[str, Array]  # the method's arrays, such as an urn's balls
+    open: Flags | None = None  # (arms, strata, batch), or None while no arm has been closed
+    # Never stored: a method may keep what it can derive here, and must work when it is empty.
+    cache: dict[str, Any] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.own[name]
+
+    @property
+    def batch(self) -> int:
+        return int(self.tally.assigned.shape[-1])
+
+    @property
+    def binary(self) -> BinaryTally:
+        assert isinstance(self.tally, BinaryTally)
+        return self.tally
+
+    def open_for(self, patients: Patients) -> Flags | None:
+        """The arms open to each patient, (arms, n), or None while no arm has been closed."""
+        return None if self.open is None else patients.here(self.open)
+
+
+def normalized(weights: Floats, shares: Floats, open_arms: Flags | None = None) -> Floats:
+    """Weights (arms, ...) scaled to sum to 1 over the open arms; their ratios where all of them have 0."""
+    if open_arms is not None:
+        weights = weights * open_arms
+    total = weights.sum(0)
+    if total.all():
+        return np.asarray(weights / total)
+    fallback = shares.reshape(-1, *[1] * (weights.ndim - 1))
+    if open_arms is not None:
+        # A stratum with no open arm enrolls nobody, but a batch still computes its column.
+        fallback = fallback * (open_arms | ~open_arms.any(0))
+    weights = np.where(total > 0, weights, fallback)
+    return np.asarray(weights / weights.sum(0))
+
+
+def with_floor(probabilities: Floats, floor: float, open_arms: Flags | None) -> Floats:
+    """Raises arms to the floor and scales the others down in proportion, until none is below."""
+    raised = np.zeros(probabilities.shape, dtype=bool)
+    while True:
+        below = (probabilities < floor) & ~raised
+        if open_arms is not None:
+            below &= open_arms
+        if not below.any():
+            return probabilities
+        raised |= below
+        free = probabilities * ~raised
+        room = np.maximum(1 - floor * raised.sum(0), 0)
+        probabilities = np.where(raised, floor, free * (room / np.maximum(free.sum(0), 1e-300)))
+
+
+def with_burn_in(probabilities: Floats, places: Floats, open_arms: Flags | None) -> Floats:
+    """Proportional to the places left in the burn-in, wherever an open arm still has one."""
+    places = np.maximum(places, 0)
+    if open_arms is not None:
+        places *= open_arms
+    total = places.sum(0)
+    if not total.any():
+        return probabilities
+    return np.where(total > 0, places / np.maximum(total, 1), probabilities)
+
 
 Family = Literal[
     "past assignments", "covariates", "Markov chains", "urns", "targeted coins", "outcomes and covariates"
@@ -149,7 +219,7 @@ class Method(Model):
         """Estimates that borrow across strata, and the outcomes behind each one's variance. None without."""
         return None
 
-    def coefficients(self, state: State) -> "Coefficients | None":
+    def coefficients(self, state: State) -> Coefficients | None:
         """Each arm's regression, for Wald intervals. None without one."""
         return None
 

@@ -11,7 +11,7 @@ from math import prod
 import numpy as np
 
 from app.common.arrays import Array, Floats
-from app.methods.state import State
+from app.methods.base import State
 from app.outcomes.tally import BinaryTally, ContinuousTally
 
 FORMAT = 1

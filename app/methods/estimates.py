@@ -1,4 +1,4 @@
-"""What the adaptive methods believe of each arm, from the tally."""
+"""What the adaptive methods believe of each arm."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,19 @@ class Responses:
         assert self.freedom is not None
         known = (self.freedom >= 2) & (self.sds > 0)
         return np.asarray((known if open_arms is None else known | ~open_arms).all(0))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Each arm's maximum likelihood fit, without the ridge that steadies the allocation.
+
+    They are in log odds of success, or in the outcome's units. The intercept stands at every first level
+    and at the middle of every numeric range; a numeric covariate's slope is per half of its range.
+    """
+
+    names: list[str]
+    values: Floats  # (arms, columns, batch), NaN where the data do not identify them
+    variances: Floats  # likewise, and NaN while a linear model has no residual spread
 
 
 def rates(successes: Floats, outcomes: Floats, prior: Floats) -> Responses:

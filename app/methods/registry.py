@@ -1,26 +1,40 @@
-"""Every allocation method. Validation, the API description and the contract tests follow from this list."""
+"""Every allocation method, and its description for users.
+
+Validation, the API description and the contract tests follow from this list.
+"""
 
 from functools import reduce
+from inspect import cleandoc
 from operator import or_
-from typing import TYPE_CHECKING, Annotated, get_args
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
-from pydantic import Field
+from pydantic import BaseModel, Field
 
-from app.methods.atkinson import Atkinson
-from app.methods.base import Method
-from app.methods.block_urn import BlockUrn
-from app.methods.blocks import PermutedBlocks
-from app.methods.cara import Cara
-from app.methods.coins import AdjustableCoin, BigStick, CovariateAdjustableCoin, Efron, UrnDesign, WeiCoin
-from app.methods.complete import Complete
-from app.methods.drop_the_loser import DropTheLoser
-from app.methods.functional_urn import FunctionalUrn
-from app.methods.interacting_urns import InteractingUrns
-from app.methods.markov import MarkovChain, PlayTheWinner, UpAndDown
-from app.methods.minimization import HuHu, Minimization
-from app.methods.targeted_coins import Dawd, Dbcd, Erade, PowerCoin, ReinforcedDbcd
-from app.methods.thompson import Thompson
-from app.methods.urns import EstimationAdjustedUrn, PolyaUrn, RandomizedPlayTheWinner
+from app.methods.base import Family, Method
+from app.methods.covariate_adaptive.atkinson import Atkinson
+from app.methods.covariate_adaptive.minimization import HuHu, Minimization
+from app.methods.covariate_adjusted.cara import Cara
+from app.methods.covariate_adjusted.functional_urn import FunctionalUrn
+from app.methods.covariate_adjusted.interacting_urns import InteractingUrns
+from app.methods.response_adaptive.markov import MarkovChain, PlayTheWinner, UpAndDown
+from app.methods.response_adaptive.targeted_coins import Dawd, Dbcd, Erade, PowerCoin, ReinforcedDbcd
+from app.methods.response_adaptive.thompson import Thompson
+from app.methods.response_adaptive.urns import (
+    DropTheLoser,
+    EstimationAdjustedUrn,
+    PolyaUrn,
+    RandomizedPlayTheWinner,
+)
+from app.methods.restricted.blocks import BlockUrn, PermutedBlocks
+from app.methods.restricted.coins import (
+    AdjustableCoin,
+    BigStick,
+    CovariateAdjustableCoin,
+    Efron,
+    UrnDesign,
+    WeiCoin,
+)
+from app.methods.restricted.complete import Complete
 
 _REGISTERED: list[type[Method]] = [
     Complete,
@@ -59,3 +73,27 @@ if TYPE_CHECKING:
     Design = Method
 else:
     Design = Annotated[reduce(or_, _REGISTERED), Field(discriminator="method")]
+
+
+class MethodDescription(BaseModel):
+    name: str
+    family: Family
+    description: str
+    source: str
+    uses_outcomes: bool
+    parameters: dict[str, Any] = Field(description="The JSON Schema of `design` for this method")
+
+
+def describe(name: str, method: type[Method]) -> MethodDescription:
+    return MethodDescription(
+        name=name,
+        family=method.family,
+        description=cleandoc(method.__doc__ or ""),
+        source=method.source,
+        uses_outcomes=method.uses_outcomes,
+        parameters=method.model_json_schema(),
+    )
+
+
+def catalogue() -> list[MethodDescription]:
+    return [describe(name, method) for name, method in METHODS.items()]

@@ -1,4 +1,4 @@
-"""Target allocations: the share of patients that each arm should get, given its responses."""
+"""Target allocations, which give each arm a share for its responses, and the rule that steers to them."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -9,11 +9,9 @@ from pydantic import Field
 
 from app.common.arrays import TIE, Flags, Floats
 from app.common.errors import InvalidInput
-from app.methods.base import AdaptiveMethod
+from app.methods.base import AdaptiveMethod, State, normalized
 from app.methods.estimates import Responses, in_own_stratum, rates
-from app.methods.guards import normalized
 from app.methods.parameters import per_arm
-from app.methods.state import State
 from app.outcomes.tally import BinaryTally
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
@@ -149,3 +147,20 @@ class TargetedMethod(EstimatingMethod):
             return self.shares_for(responses, state.open_for(patients))
 
         return np.stack([target_in(stratum) for stratum in range(self.spec.stratum_count)], axis=1)
+
+
+def open_counts(assigned: Floats, open_arms: Flags | None) -> Floats:
+    """Patients on a closed arm no longer count, or the open arms would all look short of their target."""
+    return assigned if open_arms is None else assigned * open_arms
+
+
+def pulled(
+    weights: Floats, target: Floats, counts: Floats, gamma: float | Floats, cap: float | None = None
+) -> Floats:
+    """Proportional to min(cap, weights × (target/share)^gamma), all (arms, n). An empty arm counts as one patient."""
+    shortfall = target / np.maximum(counts, 1)
+    if cap is None:
+        # Only ratios matter, so dividing by the largest keeps any power finite.
+        return np.asarray(weights * (shortfall / np.maximum(shortfall.max(0), 1e-300)) ** gamma)
+    with np.errstate(over="ignore"):
+        return np.asarray(np.minimum(cap, weights * (shortfall * counts.sum(0)) ** gamma))

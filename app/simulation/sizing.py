@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from math import prod
 
 from app.common.errors import InvalidInput
-from app.methods.atkinson import Atkinson
 from app.methods.base import Method
-from app.methods.cara import Cara
-from app.methods.functional_urn import FunctionalUrn
-from app.methods.interacting_urns import InteractingUrns
-from app.methods.minimization import Minimizer
-from app.methods.modelled import ModelledMethod
-from app.methods.regressions import Regression
-from app.methods.thompson import Thompson
+from app.methods.covariate_adaptive.atkinson import Atkinson
+from app.methods.covariate_adaptive.minimization import Minimizer
+from app.methods.covariate_adjusted.cara import Cara
+from app.methods.covariate_adjusted.functional_urn import FunctionalUrn
+from app.methods.covariate_adjusted.interacting_urns import InteractingUrns
+from app.methods.covariate_adjusted.modelled import ModelledMethod
+from app.methods.covariate_adjusted.response_models import RegressionModel
+from app.methods.response_adaptive.thompson import Thompson
 from app.simulation.population import Population
 from app.simulation.recorders import TIME_POINTS, factor_groups
 from app.simulation.streams import Part
@@ -145,7 +145,7 @@ def _design_numbers(method: Method, patients: int, pending: float) -> float:
 
 def _columns(method: Method) -> int:
     """Of its regression, or 0."""
-    if isinstance(method, ModelledMethod) and isinstance(method.response_model, Regression):
+    if isinstance(method, ModelledMethod) and isinstance(method.response_model, RegressionModel):
         return method.response_model.columns.count
     return method.columns.count if isinstance(method, Atkinson) else 0
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
-from app.methods.reinforcements import overlaps
+from app.methods.covariate_adjusted.functional_urn import overlaps
 from app.spec.patients import Patients
 from tests.methods.running import run_trials, shares
 from tests.methods.support import arms_of, strata_of, trial_of

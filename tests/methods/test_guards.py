@@ -3,7 +3,7 @@ import pytest
 
 from app.common.errors import InvalidInput
 from app.methods.allocator import choose
-from app.methods.guards import normalized, with_burn_in, with_floor
+from app.methods.base import normalized, with_burn_in, with_floor
 from tests.methods.support import arms_of, trial_of
 
 LAST_CLOSED = np.array([[True], [True], [False]])

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from app.common.errors import InvalidInput
 from app.inference.summary import summarize
-from app.methods import borrowing
 from app.methods.allocator import Allocator
+from app.methods.covariate_adjusted import interacting_urns
 from app.spec.patients import Patients
 from tests.methods.support import arms_of, random_patients, strata_of, trial_of
 
@@ -85,9 +85,11 @@ def test_only_arms_with_a_new_outcome_are_fitted_again(monkeypatch):
     patients, widths, fit = (
         random_patients(trial, 4, np.random.default_rng(3)),
         [],
-        borrowing.fit_beta_binomial,
+        interacting_urns.fit_beta_binomial,
     )
-    monkeypatch.setattr(borrowing, "fit_beta_binomial", lambda s, m: widths.append(s.shape[1]) or fit(s, m))
+    monkeypatch.setattr(
+        interacting_urns, "fit_beta_binomial", lambda s, m: widths.append(s.shape[1]) or fit(s, m)
+    )
     allocator.probabilities(patients)
     allocator.observe(patients.only([2]), np.array([1]), np.ones(1))
     allocator.probabilities(patients)

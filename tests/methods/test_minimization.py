@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.common.errors import InvalidInput
-from app.methods.imbalance import ranges_after
+from app.methods.covariate_adaptive.minimization import ranges_after
 from tests.methods.by_hand import FACTORS, Queue, assert_mean
 
 WOMAN = {"sex": "f", "stage": "1"}

@@ -5,7 +5,7 @@ from fastapi import Query
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.common.paging import Page, Paging, split
-from app.methods.catalogue import MethodDescription, catalogue
+from app.methods.registry import MethodDescription, catalogue
 from app.protocol.trial import Trial
 from app.trials import lifecycle, sites
 from app.trials.lifecycle import StatusChange, TrialReply

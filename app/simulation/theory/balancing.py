@@ -5,10 +5,10 @@ from math import inf, pi
 import numpy as np
 
 from app.common.arrays import TIE, Floats
-from app.methods.atkinson import Atkinson
 from app.methods.base import Method
-from app.methods.coins import AdjustableCoin, Efron, UrnDesign, WeiCoin
-from app.methods.minimization import HuHu, Minimizer
+from app.methods.covariate_adaptive.atkinson import Atkinson
+from app.methods.covariate_adaptive.minimization import HuHu, Minimizer
+from app.methods.restricted.coins import AdjustableCoin, Efron, UrnDesign, WeiCoin
 from app.simulation.theory.limits import Limits, Setting
 
 _NOT_BALANCED = "The method does not balance each stratum as such, and no theorem gives the variance there."

@@ -3,8 +3,8 @@
 import numpy as np
 
 from app.common.arrays import TIE, Floats
-from app.methods.guards import with_floor
-from app.methods.markov import Chain, MarkovChain, PlayTheWinner, UpAndDown
+from app.methods.base import with_floor
+from app.methods.response_adaptive.markov import ChainMethod, MarkovChain, PlayTheWinner, UpAndDown
 from app.simulation.theory.limits import EXTREME_RATE, TOO_LARGE, Limits, NoLimit, Setting
 from app.simulation.theory.rules import (
     Rule,
@@ -36,7 +36,7 @@ def up_and_down(method: UpAndDown, setting: Setting) -> Limits:
     return _chain(method, tabled(rise * up + (1 - rise) * stay, down), stay, setting)
 
 
-def _chain(method: Chain, given: Rule, on_missing: Floats, setting: Setting) -> Limits:
+def _chain(method: ChainMethod, given: Rule, on_missing: Floats, setting: Setting) -> Limits:
     if setting.delayed:
         raise NoLimit("The theorem for a Markov chain needs each outcome before the next patient.")
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from app.common.arrays import Floats, Ints
-from app.methods import reinforcements
-from app.methods.functional_urn import FunctionalUrn
+from app.methods.covariate_adjusted.functional_urn import FunctionalUrn, overlaps, rewards, success_chances
 from app.simulation.theory.limits import (
     EXTREME_RATE,
     FLOOR_BINDS,
@@ -94,8 +93,8 @@ def _noise(method: FunctionalUrn, urn: Equilibrium, setting: Setting, stratum: i
     """What the patients of one stratum add to the covariance of a step, over every arm and outcome."""
     arm, chances, merit = _outcomes(method, setting, stratum)
     shares, probability = urn.shares.T[..., None], setting.stratum_probabilities[stratum]
-    drawn = reinforcements.overlaps(shares.repeat(len(arm), -1), arm, np.full(len(arm), stratum))
-    balls = (reinforcements.rewards(drawn, merit, None) - shares).T.reshape(len(arm), -1)
+    drawn = overlaps(shares.repeat(len(arm), -1), arm, np.full(len(arm), stratum))
+    balls = (rewards(drawn, merit, None) - shares).T.reshape(len(arm), -1)
     assigned = np.zeros((len(arm), *urn.shares.shape))
     assigned[:, stratum] = (np.eye(len(shares))[arm] - urn.shares[stratum]) / probability
     steps = np.hstack([balls, assigned.reshape(len(arm), -1)])
@@ -110,7 +109,7 @@ def _outcomes(method: FunctionalUrn, setting: Setting, stratum: int) -> tuple[In
     if setting.spec.binary:
         arm, success = np.tile(np.arange(arms), 2), np.repeat([0.0, 1.0], arms)
         rates, rate = setting.means[..., None].repeat(len(arm), -1), setting.means[arm, stratum]
-        merit = reinforcements.success_chances(rates, arm, np.full(len(arm), stratum), success)
+        merit = success_chances(rates, arm, np.full(len(arm), stratum), success)
         return arm, np.where(success, rate, 1 - rate), merit
     assert method.reference_sd is not None
     density = np.exp(-(_NORMAL_NODES**2) / 2)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.methods.cara import Cara
 from app.methods.columns import Columns
-from app.methods.modelled import ModelledMethod
+from app.methods.covariate_adjusted.cara import Cara
+from app.methods.covariate_adjusted.modelled import ModelledMethod
 from app.simulation.theory.limits import EXTREME_RATE, FLOOR_BINDS, Limits, NoLimit, Setting, at_floor
 from app.simulation.theory.targeted import toward_target
 from app.simulation.theory.tracking import Steering

@@ -6,15 +6,13 @@ from math import inf
 import numpy as np
 
 from app.common.arrays import TIE, Floats
-from app.methods.base import AdaptiveMethod
-from app.methods.drop_the_loser import DropTheLoser
+from app.methods.base import AdaptiveMethod, with_floor
+from app.methods.covariate_adjusted.interacting_urns import InteractingUrns
 from app.methods.estimates import Responses
-from app.methods.guards import with_floor
-from app.methods.interacting_urns import InteractingUrns
-from app.methods.targeted_coins import Dawd, Dbcd, Erade, PowerCoin, ReinforcedDbcd
+from app.methods.response_adaptive.targeted_coins import Dawd, Dbcd, Erade, PowerCoin, ReinforcedDbcd
+from app.methods.response_adaptive.thompson import Thompson
+from app.methods.response_adaptive.urns import DropTheLoser, EstimationAdjustedUrn
 from app.methods.targets import TargetedMethod, target_shares
-from app.methods.thompson import Thompson
-from app.methods.urns import EstimationAdjustedUrn
 from app.simulation.theory.limits import FLOOR_BINDS, NOT_NORMAL, Limits, NoLimit, Setting, at_floor
 from app.simulation.theory.tracking import Aim, Steering, tracked
 

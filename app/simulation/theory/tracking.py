@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.common.arrays import TIE, Floats
+from app.methods.base import with_floor
 from app.methods.estimates import Responses
-from app.methods.guards import with_floor
 from app.simulation.theory.limits import (
     EXTREME_RATE,
     FLOOR_BINDS,

@@ -7,8 +7,8 @@ import numpy as np
 
 from app.common.arrays import TIE, Flags, Floats
 from app.methods.base import AdaptiveMethod
-from app.methods.failures import connected
-from app.methods.urns import PolyaUrn, RandomizedPlayTheWinner
+from app.methods.response_adaptive.failures import connected
+from app.methods.response_adaptive.urns import PolyaUrn, RandomizedPlayTheWinner
 from app.outcomes.types import ContinuousOutcome
 from app.simulation.theory.limits import (
     EXTREME_RATE,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from app.methods.catalogue import MethodDescription, catalogue
+from app.methods.registry import MethodDescription, catalogue
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Monitoring
 from app.web.defining.values import Kind, write

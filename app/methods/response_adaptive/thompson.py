@@ -10,8 +10,7 @@ from pydantic import Field
 
 from app.common.arrays import Array, Floats, Ints
 from app.inference.best_arm import chance_of_best
-from app.methods.base import AdaptiveMethod
-from app.methods.state import State
+from app.methods.base import AdaptiveMethod, State
 from app.spec.patients import Patients
 
 

@@ -10,9 +10,8 @@ from pydantic import Field
 from app.common.arrays import TIE, Array, Floats, Ints
 from app.common.errors import InvalidInput
 from app.common.text import fold
-from app.methods.base import Method
+from app.methods.base import Method, State
 from app.methods.parameters import per_stratum
-from app.methods.state import State
 from app.spec.patients import Patients
 from app.spec.trial import SITE
 

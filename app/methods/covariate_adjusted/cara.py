@@ -9,12 +9,11 @@ from pydantic import Field
 
 from app.common.arrays import Floats, Ints
 from app.common.text import Name
-from app.methods.modelled import ModelledMethod
+from app.methods.base import State
+from app.methods.covariate_adjusted.modelled import ModelledMethod
+from app.methods.covariate_adjusted.response_models import Records, RegressionModel
 from app.methods.parameters import factor_positions
-from app.methods.records import Records
-from app.methods.regressions import Regression
-from app.methods.state import State
-from app.methods.steering import open_counts, pulled
+from app.methods.targets import open_counts, pulled
 from app.spec.patients import Patients
 from app.spec.trial import MAX_COVARIATES
 
@@ -54,7 +53,7 @@ class Cara(ModelledMethod):
     @cached_property
     def enrolled(self) -> Records | None:
         """Each patient's columns and then their stratum, where the tally cannot give the average target."""
-        if not (self.gamma and isinstance(self.response_model, Regression)):
+        if not (self.gamma and isinstance(self.response_model, RegressionModel)):
             return None
         return Records("enrolled", len(self.spec.arms), self.response_model.columns.count + 1)
 
@@ -89,7 +88,7 @@ class Cara(ModelledMethod):
         return super().targets(state)
 
     def assigned(self, state: State, patients: Patients, arm: Ints, spare: Floats | None) -> None:
-        if self.enrolled and isinstance(self.response_model, Regression):
+        if self.enrolled and isinstance(self.response_model, RegressionModel):
             columns = self.response_model.columns.of(patients.levels, patients.values)
             self.enrolled.add(state, patients, arm, np.vstack([columns, patients.stratum]))
 
@@ -108,7 +107,7 @@ class Cara(ModelledMethod):
 
     def _due_from(self, state: State, trials: slice | Ints, arm: int) -> Floats:
         assert self.enrolled
-        assert isinstance(self.response_model, Regression)
+        assert isinstance(self.response_model, RegressionModel)
         records = self.enrolled.of_arm(state, arm, trials)
         counted, open_arms = records[0], None  # the intercept is 1 for a patient and 0 in the padding
         if state.open is not None:

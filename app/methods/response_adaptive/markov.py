@@ -9,16 +9,15 @@ from pydantic import Field
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
-from app.methods.base import AdaptiveMethod
-from app.methods.failures import Matrix, SplittingMethod, connected, square
-from app.methods.state import State
+from app.methods.base import AdaptiveMethod, State
+from app.methods.response_adaptive.failures import Matrix, SplittingMethod, connected, square
 from app.spec.patients import Patients
 
 ASSIGNMENT, FAILURE, SUCCESS = range(3)
 _ROW_ROUNDING = 1e-6
 
 
-class Chain(AdaptiveMethod):
+class ChainMethod(AdaptiveMethod):
     """Remembers each stratum's latest event, as its kind × the number of arms + its arm."""
 
     family = "Markov chains"
@@ -54,7 +53,7 @@ class Chain(AdaptiveMethod):
         return np.arange(len(self.spec.arms))[:, None]
 
 
-class PlayTheWinner(Chain, SplittingMethod):
+class PlayTheWinner(ChainMethod, SplittingMethod):
     """Stays on an arm after a success, and leaves it after a failure.
 
     After a failure the other arms' probabilities are proportional to ((successes + 1)/(outcomes + 1))^alpha,
@@ -98,7 +97,7 @@ class PlayTheWinner(Chain, SplittingMethod):
         return np.asarray((arm + 1 + skipped) % arms)
 
 
-class MarkovChain(Chain):
+class MarkovChain(ChainMethod):
     """Takes the next assignment's probabilities from your own tables.
 
     After an outcome on the k-th arm they are row k of `on_success` or of `on_failure`. With no new outcome
@@ -145,7 +144,7 @@ class MarkovChain(Chain):
         return np.asarray(self.moves.take(patients.here(state["latest"]), axis=1))
 
 
-class UpAndDown(Chain):
+class UpAndDown(ChainMethod):
     """Walks over rising doses, and centres on the dose whose rate of toxicity is `quantile`.
 
     The arms are the doses, lowest first, and a failure is a toxicity. After a failure it goes one dose down.

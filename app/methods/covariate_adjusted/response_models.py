@@ -1,20 +1,26 @@
-"""One regression per arm, fitted when it is read and only where an outcome has come in."""
+"""How a method estimates each arm's response at given covariates: by stratum, kernel or regression.
 
-from dataclasses import dataclass
+A regression is fitted when it is read, and only where an outcome has come in.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from app.common.arrays import Array, Floats, Ints
+from app.common.errors import InvalidInput
 from app.inference.fitting.least_squares import least_squares
 from app.inference.fitting.logistic import expit, fit_logistic, logistic_variances
+from app.methods.base import State
 from app.methods.columns import Columns
-from app.methods.estimates import Responses, spread
-from app.methods.records import Records
-from app.methods.response_models import ResponseModel
-from app.methods.state import State
+from app.methods.estimates import Coefficients, Responses, in_every_stratum, in_own_stratum, rates, spread
+from app.outcomes.tally import BinaryTally
 from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
+MAX_NUMBERS = 1_100_000  # 10 MB of state, with the room to grow
+_LEAST_WEIGHT = 1e-200  # below it, smoothed sums lose their digits to underflow
 RIDGE = 0.1
 # Reported log odds take only the ridge that keeps them finite. Where it, and not the data, holds one in
 # place, the variance is near its inverse.
@@ -23,20 +29,136 @@ _LEAST_RATE = 1e-12
 
 
 @dataclass(frozen=True)
-class Coefficients:
-    """Each arm's maximum likelihood fit, without the ridge that steadies the allocation.
+class Records:
+    """One array per arm, (width, room, batch), with zeros after each trial's last patient."""
 
-    They are in log odds of success, or in the outcome's units. The intercept stands at every first level
-    and at the middle of every numeric range; a numeric covariate's slope is per half of its range.
-    """
+    name: str
+    arms: int
+    width: int
 
-    names: list[str]
-    values: Floats  # (arms, columns, batch), NaN where the data do not identify them
-    variances: Floats  # likewise, and NaN while a linear model has no residual spread
+    def start(self, batch: int) -> dict[str, Array]:
+        rows = {f"{self.name}.{arm}": np.zeros((self.width, 0, batch)) for arm in range(self.arms)}
+        return rows | {f"{self.name}.counts": np.zeros((self.arms, batch), dtype=np.int64)}
+
+    def counts(self, state: State) -> Ints:
+        """(arms, batch)"""
+        return state[f"{self.name}.counts"]
+
+    def add(self, state: State, patients: Patients, arm: Ints, numbers: Floats) -> None:
+        counts = self.counts(state)
+        for each in np.flatnonzero(np.bincount(arm)).tolist():
+            chosen = np.flatnonzero(arm == each)
+            trials = patients.trial[chosen]
+            places = counts[each, trials]
+            self._with_room(state, each, places.max())[:, places, trials] = numbers[:, chosen]
+            counts[each, trials] = places + 1
+
+    def of_arm(self, state: State, arm: int, trials: slice | Ints) -> Floats:
+        """(width, patients, trials), as long as the longest of these trials needs."""
+        return state[f"{self.name}.{arm}"][:, : self.counts(state)[arm, trials].max(), trials]
+
+    def _with_room(self, state: State, arm: int, place: int) -> Floats:
+        name = f"{self.name}.{arm}"
+        if place >= state[name].shape[1]:
+            more = np.zeros((self.width, 16 + place // 8, state.batch))
+            state.own[name] = np.concatenate([state[name], more], axis=1)
+        return state[name]
+
+
+def check_room(spec: TrialSpec, kept: list[Records]) -> None:
+    width = sum(records.width for records in kept)
+    if width * spec.sample_size > MAX_NUMBERS:
+        raise InvalidInput(
+            "sample_size",
+            f"must be at most {MAX_NUMBERS // width:,}, since this design keeps {width} numbers of every "
+            "patient to fit its model again; lower it or choose a smaller model",
+        )
 
 
 @dataclass(frozen=True)
-class Regression(ResponseModel):
+class ResponseModel:
+    spec: TrialSpec
+
+    @property
+    def kept(self) -> list[Records]:
+        """What it stores of every patient."""
+        return []
+
+    def start(self, batch: int) -> dict[str, Array]:
+        return {}
+
+    def observe(self, state: State, patients: Patients, arm: Ints, value: Floats) -> None:
+        """Keeps what the tally does not."""
+
+    def everywhere(self, state: State, trials: slice | Ints) -> Responses:
+        """(arms, strata, trials)"""
+        raise NotImplementedError
+
+    def at(self, state: State, patients: Patients) -> Responses:
+        """(arms, n), at the patients' own covariates."""
+        found = self.everywhere(state, patients.columns)
+        means = found.means[:, patients.stratum, np.arange(len(patients))]
+        if found.sds is None or found.freedom is None:
+            return Responses(means)
+        return Responses(means, found.sds[:, 0], found.freedom[:, 0])
+
+
+@dataclass(frozen=True)
+class StrataModel(ResponseModel):
+    """Each stratum's own outcomes."""
+
+    priors: Floats
+
+    def everywhere(self, state: State, trials: slice | Ints) -> Responses:
+        return in_every_stratum(state.tally.of_trials(trials), self.priors)
+
+    def at(self, state: State, patients: Patients) -> Responses:
+        return in_own_stratum(state.tally, patients, self.priors, sees_all=True)
+
+
+@dataclass(frozen=True)
+class KernelModel(ResponseModel):
+    """The outcomes of all strata with the same categorical levels, weighted by a Gaussian of their distance."""
+
+    priors: Floats
+    bandwidth: float
+
+    def everywhere(self, state: State, trials: slice | Ints) -> Responses:
+        tally = state.tally.of_trials(trials)
+        if isinstance(tally, BinaryTally):
+            successes, outcomes = self._smoothed(tally.successes, tally.outcomes)
+            return rates(successes, outcomes, self.priors)
+        plain = in_every_stratum(tally, self.priors)
+        # Deviations from one stratum's mean keep constant outcomes exact, and large ones accurate.
+        origin = plain.means[:, :1]
+        sums, outcomes = self._smoothed(tally.outcomes * (tally.means - origin), tally.outcomes)
+        means = origin + sums / np.maximum(outcomes, _LEAST_WEIGHT)
+        return replace(plain, means=np.where(outcomes > _LEAST_WEIGHT, means, plain.means))
+
+    def _smoothed(self, sums: Floats, outcomes: Floats) -> Floats:
+        """The weight is a product over covariates, so they are smoothed one after another."""
+        arms, _, trials = outcomes.shape
+        decay = -0.5 / self.bandwidth**2 * np.maximum(outcomes.sum(1, keepdims=True), 1) ** 0.4
+        cells, earlier = np.stack([sums, outcomes]), 1
+        for position, size in zip(self.spec.stratifiers, self.spec.stratum_shape, strict=True):
+            if (variable := self.spec.variables[position]).numeric:
+                cells = cells.reshape(2, arms, earlier, size, -1, trials)
+                cells = _along_intervals(cells, variable.scaled(variable.midpoints), decay)
+            earlier *= size
+        return cells.reshape(2, *outcomes.shape)
+
+
+def _along_intervals(cells: Floats, midpoints: Floats, decay: Floats) -> Floats:
+    """Spreads one occupied interval at a time, so that no array has two axes of intervals."""
+    smoothed = np.zeros(cells.shape)
+    for source in np.flatnonzero(cells[1].any(axis=(0, 1, 3, 4))):
+        weights = np.exp(decay * ((midpoints - midpoints[source]) ** 2)[:, None])
+        smoothed += weights[:, None, :, None] * cells[:, :, :, source, None]
+    return smoothed
+
+
+@dataclass(frozen=True)
+class RegressionModel(ResponseModel):
     columns: Columns
 
     def everywhere(self, state: State, trials: slice | Ints) -> Responses:
@@ -95,7 +217,7 @@ class Regression(ResponseModel):
         raise NotImplementedError
 
 
-class LogisticRegression(Regression):
+class LogisticRegression(RegressionModel):
     @cached_property
     def _records(self) -> Records:
         return Records("logistic", len(self.spec.arms), self.columns.count)
@@ -128,7 +250,7 @@ class LogisticRegression(Regression):
         return np.where(known, values, np.nan), np.where(known, variances, np.nan)
 
 
-class LinearRegression(Regression):
+class LinearRegression(RegressionModel):
     """It keeps the means and centred products of the columns, with the outcome in the intercept's place."""
 
     def start(self, batch: int) -> dict[str, Array]:

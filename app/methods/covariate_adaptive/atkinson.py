@@ -10,10 +10,9 @@ from pydantic import Field
 from app.common.arrays import TIE, Array, Floats, Ints
 from app.common.text import Name
 from app.inference.fitting.running_fit import empty_fit, include, predict
-from app.methods.base import Method
+from app.methods.base import Method, State
 from app.methods.columns import Columns
 from app.methods.parameters import factor_positions
-from app.methods.state import State
 from app.spec.patients import Patients
 
 _CODES = np.array([1.0, -1.0])

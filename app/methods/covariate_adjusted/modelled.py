@@ -8,11 +8,20 @@ from pydantic import Field
 
 from app.common.arrays import Array, Floats
 from app.common.errors import InvalidInput
+from app.methods.base import State
 from app.methods.columns import Columns
-from app.methods.records import MAX_NUMBERS, Records, check_room
-from app.methods.regressions import Coefficients, LinearRegression, LogisticRegression, Regression
-from app.methods.response_models import KernelModel, ResponseModel, StrataModel
-from app.methods.state import State
+from app.methods.covariate_adjusted.response_models import (
+    MAX_NUMBERS,
+    KernelModel,
+    LinearRegression,
+    LogisticRegression,
+    Records,
+    RegressionModel,
+    ResponseModel,
+    StrataModel,
+    check_room,
+)
+from app.methods.estimates import Coefficients
 from app.methods.targets import TargetedMethod
 from app.spec.trial import SITE
 
@@ -65,7 +74,7 @@ class ModelledMethod(TargetedMethod):
             self.refuse_unused("bandwidth", "model: kernel")
         elif not any(self.spec.variables[position].numeric for position in self.spec.stratifiers):
             raise InvalidInput("design.model", "kernel needs a numeric covariate with cuts under strata")
-        if isinstance(self.response_model, Regression):
+        if isinstance(self.response_model, RegressionModel):
             self.refuse_unused("prior", "model: strata or kernel")
             self._check_columns(self.response_model.columns)
         check_room(self.spec, self.kept)
@@ -80,7 +89,7 @@ class ModelledMethod(TargetedMethod):
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
         model = self.response_model
-        per_arm = model.columns.count if isinstance(model, Regression) else self.spec.stratum_count
+        per_arm = model.columns.count if isinstance(model, RegressionModel) else self.spec.stratum_count
         estimates = per_arm * len(self.spec.arms)
         if per_arm == 1:
             yield "No covariate enters the model, so all patients are treated alike. Name some under strata."
@@ -120,4 +129,4 @@ class ModelledMethod(TargetedMethod):
     def coefficients(self, state: State) -> Coefficients | None:
         """Each arm's regression, for Wald intervals. None for the other models."""
         model = self.response_model
-        return model.coefficients(state) if isinstance(model, Regression) else None
+        return model.coefficients(state) if isinstance(model, RegressionModel) else None

@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from app.common.arrays import TIE, Floats
+from app.methods.base import State
 from app.methods.estimates import in_own_stratum
-from app.methods.state import State
-from app.methods.steering import open_counts, pulled
-from app.methods.targets import EstimatingMethod, TargetedMethod
+from app.methods.targets import EstimatingMethod, TargetedMethod, open_counts, pulled
 from app.spec.patients import Patients
 
 

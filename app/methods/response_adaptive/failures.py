@@ -7,8 +7,7 @@ from pydantic import Field
 
 from app.common.arrays import Floats, Ints
 from app.common.errors import InvalidInput
-from app.methods.base import AdaptiveMethod
-from app.methods.state import State
+from app.methods.base import AdaptiveMethod, State
 from app.spec.patients import Patients
 from app.spec.trial import MAX_ARMS, TrialSpec
 

@@ -3,8 +3,7 @@
 from typing import Literal
 
 from app.common.arrays import Floats
-from app.methods.base import Method
-from app.methods.state import State
+from app.methods.base import Method, State
 from app.spec.patients import Patients
 
 

@@ -1,0 +1,1 @@
+"""Designs that balance the arms on covariates, and use no outcomes."""

@@ -1,0 +1,1 @@
+"""Response-adaptive designs that use covariates to share outcomes between strata."""

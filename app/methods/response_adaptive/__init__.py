@@ -1,0 +1,1 @@
+"""Designs that adapt to the outcomes in the patient's own stratum."""

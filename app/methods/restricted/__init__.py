@@ -1,0 +1,1 @@
+"""Restricted randomization: designs that look only at past assignments."""
