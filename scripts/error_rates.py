@@ -11,8 +11,8 @@ from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
 from app.simulation import engine
-from app.simulation.arrivals import Arrivals
 from app.simulation.calibration import CalibrationOptions, CalibrationResult, calibrate
+from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.history import Enrolled, Observed, Step
 from app.simulation.looks import SINGLE_TEST
 from app.simulation.population import Population
@@ -20,7 +20,6 @@ from app.simulation.rerandomization import rerandomize
 from app.simulation.results import SimulationResult
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
-from app.simulation.source import PatientSource
 from app.simulation.streams import Part
 from scripts.paper_studies.page import filled, table
 
@@ -71,8 +70,8 @@ def false_findings(trial: Trial, control: object, new: object = None, **more: ob
     return f"{found.mean:.1%}"
 
 
-class _Kept(list[engine.Enrolled]):
-    def record(self, enrolled: engine.Enrolled) -> None:
+class _Kept(list[engine.EnrolledCohort]):
+    def record(self, enrolled: engine.EnrolledCohort) -> None:
         self.append(enrolled)
 
 

@@ -58,6 +58,7 @@ def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scena
     from app.cli.files import blaming, read_model
     from app.protocol.trial import Trial
     from app.reports.simulation.designs import MAX_DESIGNS, require_same_patients
+    from app.simulation.population import Population
     from app.simulation.scenario import Scenario
 
     if len(paths) > MAX_DESIGNS:
@@ -68,7 +69,7 @@ def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scena
         with blaming(path):
             require_same_patients(trials[0], trial)
         with blaming(scenario_path):
-            scenario.check(trial)
+            Population.of(trial, scenario)
     return trials, scenario
 
 

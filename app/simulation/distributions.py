@@ -18,7 +18,7 @@ _SDS_FROM_RANGE = 5  # further out, the range holds too little of a normal distr
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """Maps a uniform number to a level and a value. A numeric covariate without cuts has one level."""
 
     variable: Covariate
@@ -51,10 +51,12 @@ class Law:
         return np.asarray(np.clip(mean + sd * ndtri(low + uniform * (high - low)), edges[0], edges[-1]))
 
 
-def law_of(field: str, variable: Covariate, given: list[float] | Mapping[str, float] | None) -> Law:
+def distribution_of(
+    field: str, variable: Covariate, given: list[float] | Mapping[str, float] | None
+) -> Distribution:
     if given is None:
         widths = np.diff(variable.edges) if variable.numeric else np.ones(len(variable.labels))
-        return Law(variable, widths / widths.sum())
+        return Distribution(variable, widths / widths.sum())
     if variable.numeric and isinstance(given, Mapping) and given.keys() & {"mean", "sd"}:
         return _normal(field, variable, given)
     if not variable.labels:
@@ -66,7 +68,7 @@ def law_of(field: str, variable: Covariate, given: list[float] | Mapping[str, fl
         raise InvalidInput(
             field, f"has probabilities that sum to {probabilities.sum():.8g}; they must sum to 1"
         )
-    return Law(variable, probabilities / probabilities.sum())
+    return Distribution(variable, probabilities / probabilities.sum())
 
 
 def by_level(
@@ -98,7 +100,7 @@ def _shown(key: str) -> str:
     return key if key.isprintable() and len(key) <= 100 else ""
 
 
-def _normal(field: str, variable: Covariate, given: Mapping[str, float]) -> Law:
+def _normal(field: str, variable: Covariate, given: Mapping[str, float]) -> Distribution:
     mean, sd = (
         given[str(key)] for key in keys_in_order(field, Choices(["mean", "sd"]), given, required=True)
     )
@@ -108,7 +110,7 @@ def _normal(field: str, variable: Covariate, given: Mapping[str, float]) -> Law:
     if not low - _SDS_FROM_RANGE * sd <= mean <= high + _SDS_FROM_RANGE * sd:
         raise InvalidInput(f"{field}.mean", f"is far outside the covariate's range; use {variable.allowed}")
     masses = np.diff(_normal_mass_below(variable, mean, sd))
-    return Law(variable, masses / masses.sum(), (mean, sd))
+    return Distribution(variable, masses / masses.sum(), (mean, sd))
 
 
 def _normal_mass_below(variable: Covariate, mean: float, sd: float) -> Floats:

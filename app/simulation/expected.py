@@ -3,8 +3,7 @@
 import numpy as np
 
 from app.common.arrays import Floats, Ints
-from app.simulation.population import Population
-from app.simulation.responses import outcome_range
+from app.simulation.population import Population, outcome_range
 from app.simulation.scenario import RandomRates
 
 _DRIFT_POINTS = 64
@@ -74,14 +73,14 @@ def _within(
     """Levels and values (variables, count) of patients in one stratum, for the variables in `uniform`."""
     spec = population.spec
     fixed = dict(zip(spec.stratifiers, spec.stratum_levels[:, stratum], strict=True))
-    values = np.zeros((len(population.laws), count))
+    values = np.zeros((len(population.distributions), count))
     levels = np.zeros(values.shape, dtype=np.intp)
     for position, numbers in uniform.items():
-        law = population.laws[position]
+        distribution = population.distributions[position]
         if position in fixed:
-            low, high = law.cumulative[fixed[position] :][:2]
+            low, high = distribution.cumulative[fixed[position] :][:2]
             numbers = low + numbers * (high - low)
-        levels[position] = fixed[position] if position in fixed else law.levels(numbers)
-        if law.variable.numeric:
-            values[position] = law.values(numbers, levels[position])
+        levels[position] = fixed[position] if position in fixed else distribution.levels(numbers)
+        if distribution.variable.numeric:
+            values[position] = distribution.values(numbers, levels[position])
     return levels, values

@@ -1,39 +1,146 @@
-"""A scenario checked against a trial's spec, as arrays. It knows nothing of the design."""
+"""A scenario checked against a trial's spec: the covariates' distributions and each arm's response.
 
-from dataclasses import dataclass
+It knows nothing of the design.
+"""
+
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
-from app.common.arrays import Floats
-from app.common.errors import InvalidInput
-from app.methods.parameters import per_arm
-from app.simulation.distributions import Law, keys_in_order, law_of
-from app.simulation.responses import ArmResponse, Predictor, response_of, variable_keys
-from app.simulation.scenario import GeometricDelay, RandomRates, Scenario
+from app.common.arrays import TIE, Floats, Ints
+from app.common.errors import InvalidInput, join_fields
+from app.common.model import LARGEST_NUMBER
+from app.common.text import Choices
+from app.methods.parameters import per_arm, per_stratum
+from app.outcomes.types import ContinuousOutcome
+from app.simulation.distributions import Distribution, by_level, distribution_of, keys_in_order
+from app.simulation.scenario import GeometricDelay, RandomRates, Regression, Response, Scenario
+from app.spec.covariates import Covariate
 from app.spec.trial import TrialSpec
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A regression. Its terms are keyed by position in `TrialSpec.variables`."""
+
+    intercept: float
+    logit: bool
+    slopes: dict[int, float] = field(default_factory=dict)
+    effects: dict[int, Floats] = field(default_factory=dict)  # by level
+
+    def __call__(self, levels: Ints, values: Floats) -> Floats:
+        """From (variables, ...) to (...)."""
+        total = np.full(levels.shape[1:], self.intercept)
+        for position, slope in self.slopes.items():
+            total += slope * values[position]
+        for position, effects in self.effects.items():
+            total += effects.take(levels[position])
+        return self._linked(total)
+
+    def extremes(self, spec: TrialSpec) -> Floats:
+        """The lowest and highest response over the covariates' ranges."""
+        terms = [slope * np.array(spec.variables[at].edges) for at, slope in self.slopes.items()]
+        ends = [(term.min(), term.max()) for term in (*terms, *self.effects.values())]
+        return self._linked(np.sum([(self.intercept, self.intercept), *ends], axis=0))
+
+    def _linked(self, total: Floats) -> Floats:
+        return np.asarray(0.5 + 0.5 * np.tanh(total / 2)) if self.logit else total
+
+
+ArmResponse = Floats | RandomRates | Predictor  # the array is (strata,)
+
+
+def outcome_range(spec: TrialSpec) -> tuple[float, float]:
+    outcome = spec.outcome
+    if not isinstance(outcome, ContinuousOutcome):
+        return 0, 1
+    return (
+        -LARGEST_NUMBER if outcome.min is None else outcome.min,
+        LARGEST_NUMBER if outcome.max is None else outcome.max,
+    )
+
+
+def response_of(field: str, spec: TrialSpec, given: Response, drift: float) -> ArmResponse:
+    if isinstance(given, RandomRates):
+        if not spec.binary:
+            raise InvalidInput(f"{field}.beta", "draws a success rate, but the outcome is continuous")
+        _check_drift(field, spec, np.array([float(drift < 0)]), drift)
+        return given
+    if isinstance(given, Regression):
+        predictor = _predictor(field, spec, given)
+        if spec.binary:
+            _check_drift(field, spec, predictor.extremes(spec), drift)
+        return predictor
+    means, (low, high) = per_stratum(spec, field, given), outcome_range(spec)
+    for stratum in np.flatnonzero((means < low) | (means > high)):
+        raise InvalidInput(
+            join_fields(field, stratum if isinstance(given, list) else ""),
+            f"{means[stratum]:g} is not allowed; use {_allowed(spec)}",
+        )
+    _check_drift(field, spec, means, drift)
+    return means
+
+
+def _check_drift(field: str, spec: TrialSpec, means: Floats, drift: float) -> None:
+    low, high = outcome_range(spec)
+    for last in means[(means + drift < low - TIE) | (means + drift > high + TIE)] + drift:
+        raise InvalidInput("drift", f"takes {field} to {last:g}, but it must stay {_allowed(spec)}")
+
+
+def _allowed(spec: TrialSpec) -> str:
+    low, high = outcome_range(spec)
+    return f"a {'success rate' if spec.binary else 'mean'} from {low:g} to {high:g}"
+
+
+def variable_keys(field: str, spec: TrialSpec, given: dict[str, object]) -> list[str | None]:
+    """The user's key for each of the trial's variables, if there is one."""
+    return keys_in_order(field, Choices([v.name for v in spec.variables]), given, required=False)
+
+
+def _predictor(field: str, spec: TrialSpec, given: Regression) -> Predictor:
+    predictor = Predictor(given.intercept, spec.binary)
+    for position, key in enumerate(variable_keys(f"{field}.slopes", spec, dict(given.slopes))):
+        if key is None:
+            continue
+        variable, slope = spec.variables[position], given.slopes[key]
+        if variable.numeric and not isinstance(slope, list | dict):
+            predictor.slopes[position] = slope
+        else:
+            predictor.effects[position] = _effects(f"{field}.slopes.{key}", variable, slope)
+    return predictor
+
+
+def _effects(field: str, variable: Covariate, slope: float | list[float] | dict[str, float]) -> Floats:
+    if not variable.labels:
+        raise InvalidInput(field, "is numeric and has no cuts; give one number, the change per unit")
+    if isinstance(slope, list | dict):
+        return by_level(field, variable, slope, default=0)
+    if len(variable.labels) != 2:
+        raise InvalidInput(field, "has levels; give what each adds, as a list or by name")
+    return np.array([0, slope], dtype=float)
 
 
 @dataclass(frozen=True)
 class Population:
     spec: TrialSpec
     scenario: Scenario
-    laws: list[Law]  # in the order of `TrialSpec.variables`
+    distributions: list[Distribution]  # in the order of `TrialSpec.variables`
     responses: list[ArmResponse]  # by arm
     sds: Floats | None  # (arms,), for a continuous outcome
 
     @classmethod
     def of(cls, spec: TrialSpec, scenario: Scenario) -> Self:
         keys = variable_keys("covariates", spec, dict(scenario.covariates))
-        laws = [
-            law_of(f"covariates.{key}", variable, None if key is None else scenario.covariates[key])
+        distributions = [
+            distribution_of(f"covariates.{key}", variable, None if key is None else scenario.covariates[key])
             for variable, key in zip(spec.variables, keys, strict=True)
         ]
         responses = [
             response_of(f"response.{key}", spec, scenario.response[str(key)], scenario.drift)
             for key in keys_in_order("response", spec.arm_choices, scenario.response, required=True)
         ]
-        return cls(spec, scenario, laws, responses, _sds(spec, scenario))
+        return cls(spec, scenario, distributions, responses, _sds(spec, scenario))
 
     @property
     def random_rates(self) -> bool:
@@ -53,7 +160,7 @@ class Population:
     def stratum_probabilities(self) -> Floats:
         probabilities = np.ones(self.spec.stratum_count)
         for position, levels in zip(self.spec.stratifiers, self.spec.stratum_levels, strict=True):
-            probabilities *= self.laws[position].probabilities[levels]
+            probabilities *= self.distributions[position].probabilities[levels]
         return probabilities
 
 

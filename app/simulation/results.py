@@ -6,11 +6,11 @@ from app.simulation.theory.results import Theory
 from app.spec.trial import Stratum
 
 
-class _Part(BaseModel):
+class _FiniteModel(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
-class MonteCarlo(_Part):
+class MonteCarlo(_FiniteModel):
     """A figure over the simulated trials in which it exists."""
 
     mean: float
@@ -21,14 +21,14 @@ class MonteCarlo(_Part):
 ByArm = dict[str, MonteCarlo | None]
 
 
-class StratumResult(_Part):
+class StratumResult(_FiniteModel):
     stratum: Stratum
     allocation: ByArm = Field(description="By arm: its share of the stratum's patients")
     bias: ByArm = Field(description="By arm but the control: the observed difference less the true one")
     coverage: ByArm = Field(description="By arm but the control: how often the 95% interval holds the truth")
 
 
-class Imbalance(_Part):
+class Imbalance(_FiniteModel):
     """The range over the arms of patients/ratio. The factors are the site and covariates with levels."""
 
     overall: MonteCarlo
@@ -36,7 +36,7 @@ class Imbalance(_Part):
     stratum: MonteCarlo | None = Field(description="Averaged over all combinations of the factors' levels")
 
 
-class Rejection(_Part):
+class Rejection(_FiniteModel):
     """One comparison with the control."""
 
     arm: str
@@ -50,7 +50,7 @@ class Rejection(_Part):
     )
 
 
-class LookResult(_Part):
+class LookResult(_FiniteModel):
     information: float = Field(
         description="As planned, in whole outcomes. Missing ones lower that of the final look"
     )
@@ -58,17 +58,17 @@ class LookResult(_Part):
     ended: MonteCarlo = Field(description="Trials whose last comparison is settled at this look")
 
 
-class SharePath(_Part):
+class SharePath(_FiniteModel):
     mean: list[float]
     sd: list[float] | None
 
 
-class AllocationOverTime(_Part):
+class AllocationOverTime(_FiniteModel):
     patients: list[int] = Field(description="How many had been enrolled at each point")
     arms: dict[str, SharePath] = Field(description="By arm: its share of those patients")
 
 
-class Histogram(_Part):
+class Histogram(_FiniteModel):
     """Trials in bins of equal width, without the empty bins at either end."""
 
     edges: list[float] = Field(description="One more than `counts`, or none if no trial has the figure")
@@ -77,14 +77,14 @@ class Histogram(_Part):
     above: int = Field(description="Trials over the last edge")
 
 
-class Histograms(_Part):
+class Histograms(_FiniteModel):
     allocation: dict[str, Histogram] = Field(description="By arm: its share of patients")
     failures: Histogram | None
     mean_response: Histogram | None
     z: dict[str, Histogram] = Field(description="By arm but the control: the overall Wald z")
 
 
-class SimulationResult(_Part):
+class SimulationResult(_FiniteModel):
     replications: int
     seed: int
     allocation: dict[str, MonteCarlo] = Field(description="By arm: its share of patients")

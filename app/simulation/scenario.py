@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import Discriminator, Field, Tag
 
 from app.common.model import LARGEST_NUMBER, Model, Number, NumberList
-from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
+from app.spec.trial import MAX_PARTICIPANTS
 
 MAX_REPLICATIONS = 100_000_000
 
@@ -40,7 +40,7 @@ Numbers = Annotated[
     | Annotated[dict[str, Number], Tag("(object)")],
     Discriminator(_form),
 ]
-Law = Annotated[
+CovariateSetting = Annotated[
     Annotated[NumberList, Tag("(list)")] | Annotated[dict[str, Number], Tag("(object)")],
     Discriminator(
         _form,
@@ -78,7 +78,7 @@ Delay = Annotated[
 class Scenario(Model):
     replications: int = Field(10_000, ge=1, le=MAX_REPLICATIONS, description="How many trials to simulate")
     seed: int = Field(1, ge=0, lt=2**53, description="The same seed gives the same result")
-    covariates: dict[str, Law] = Field(
+    covariates: dict[str, CovariateSetting] = Field(
         {},
         description="By covariate, or `site`: the levels' probabilities, as a list or by name, or the `mean` and "
         "`sd` of a normal distribution truncated to the covariate's range. Uniform if left out",
@@ -100,9 +100,3 @@ class Scenario(Model):
         le=LARGEST_NUMBER,
         description="Added to every arm's rate or mean: none of it for the first patient, all for the last",
     )
-
-    def check(self, trial: TrialSpec) -> None:
-        """Raises InvalidInput, with a field relative to the scenario, unless it fits this trial."""
-        from app.simulation.population import Population
-
-        Population.of(trial, self)

@@ -13,8 +13,8 @@ from app.methods.covariate_adjusted.interacting_urns import InteractingUrns
 from app.methods.covariate_adjusted.modelled import ModelledMethod
 from app.methods.covariate_adjusted.response_models import RegressionModel
 from app.methods.response_adaptive.thompson import Thompson
+from app.simulation.engine import TIME_POINTS, factor_groups
 from app.simulation.population import Population
-from app.simulation.recorders import TIME_POINTS, factor_groups
 from app.simulation.streams import Part
 from app.spec.monitoring import Monitoring
 
@@ -120,7 +120,7 @@ def _pending(population: Population) -> float:
 
 
 def _pending_numbers(population: Population) -> int:
-    return 16 + 2 * len(population.laws)
+    return 16 + 2 * len(population.distributions)
 
 
 def _memo_numbers(method: Method) -> int:

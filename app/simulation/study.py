@@ -1,29 +1,127 @@
-"""One design under one scenario: all that a worker needs to run any part of it."""
+"""One design under one scenario, and the figures of each finished trial.
+
+Figures have the trials on the last axis. NaN marks what does not exist.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from app.common.arrays import Floats
+from app.common.arrays import Flags, Floats
+from app.inference.monitoring.boundaries import EFFICACY, FUTILITY, HARM
+from app.inference.monitoring.statistic import direction
+from app.inference.overall import overall_differences
+from app.inference.wald import cell_estimates, differences, ratio
 from app.methods.allocator import Allocator
 from app.methods.base import Method
-from app.simulation import figures
-from app.simulation.arrivals import arrivals_for
-from app.simulation.board import Board
-from app.simulation.engine import Run
+from app.outcomes.tally import AnyTally
+from app.simulation.cohorts import Cohort, PatientSource, arrivals_for
+from app.simulation.engine import Balance, Course, Run, mean_range
 from app.simulation.expected import over_the_trial
-from app.simulation.looks import SINGLE_TEST, Schedule
+from app.simulation.looks import SINGLE_TEST, Board, Schedule
 from app.simulation.moments import Bins, Moments, Totals
 from app.simulation.population import Population
-from app.simulation.recorders import Balance, Course
 from app.simulation.sizing import cohort_steps
-from app.simulation.source import Cohort, PatientSource
 from app.simulation.streams import Part
 from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec
 
+_ROUNDING = 1e-12
+
+Figures = dict[str, Floats]
 _LARGEST_Z = 50
 _STANDARD_ERRORS = 8
+
+
+def _course_figures(spec: TrialSpec, course: Course, balance: Balance) -> Figures:
+    size = course.gained.sum((0, 1))
+    optional = {"marginal_imbalance": balance.marginal(), "stratum_imbalance": balance.within_cells()}
+    return {name: figure for name, figure in optional.items() if figure is not None} | {
+        "allocation_over_time": course.shares,
+        "correct_guesses": course.guessed / size,
+        **({"failures": size - course.total} if spec.binary else {"mean_response": course.total / size}),
+    }
+
+
+def _allocation_figures(spec: TrialSpec, tally: AnyTally, truth: Floats) -> Figures:
+    """`truth` is (arms, strata, trials or 1)."""
+    by_arm = tally.assigned.sum(1)
+    size = by_arm.sum(0)
+    merit = truth if spec.outcome.higher_is_better else -truth
+    worse = merit.max(0) - merit > _ROUNDING * np.abs(merit).max(0)
+    return {
+        "sample_size": size,
+        "allocation": by_arm / size,
+        "stratum_allocation": ratio(tally.assigned, tally.assigned.sum(0)),
+        "worse_arm_share": (tally.assigned * worse).sum((0, 1)) / size,
+        "overall_imbalance": mean_range(spec, by_arm),
+    }
+
+
+def _estimate_figures(allocator: Allocator, truth: Floats, stratum_probabilities: Floats) -> Figures:
+    found, true = differences(cell_estimates(allocator.state.tally)), truth - truth[0]
+    low, high = found.interval
+    errors = (_believed_differences(allocator) - true)[1:, stratum_probabilities > 0]
+    return {
+        "bias": (found.value - true)[1:],
+        "coverage": np.where(np.isnan(low), np.nan, (low <= true) & (true <= high))[1:],
+        "estimation_error": np.sqrt((errors**2).sum((0, 1))),
+    }
+
+
+def _believed_differences(allocator: Allocator) -> Floats:
+    """A rate without outcomes counts as 0, as in the interacting urns paper. A mean has no such value."""
+    method, state = allocator.method, allocator.state
+    if (borrowed := method.borrowed(state)) is not None:
+        means = borrowed[0]
+    else:
+        means = state.tally.means if method.spec.binary else cell_estimates(state.tally).value
+    return np.asarray(means - means[0])
+
+
+def _final_test_figures(allocator: Allocator, nulls: Flags) -> Figures:
+    """Each arm against the control over all strata, two-sided, with the level split evenly among them."""
+    from scipy.special import ndtri
+
+    z = overall_differences(allocator.state.tally, allocator.method.uses_outcomes).z[1:]
+    return {"z": z} | _rejection_figures(np.abs(z[:, None]) >= -ndtri(SINGLE_TEST.alpha / 2 / len(z)), nulls)
+
+
+def _look_figures(board: Board, nulls: Flags) -> Figures:
+    rejected, looks = board.rejected, np.arange(len(board.schedule.fractions))[:, None]
+    tally = board.allocator.state.tally
+    flags = {
+        "efficacy": board.decisions == EFFICACY,
+        "harm": board.decisions == HARM,
+        "futility": board.decisions == FUTILITY,
+        "rejections_by_look": rejected & (board.decided_at == looks[..., None, None]),
+        "first_rejection": np.where(rejected, board.decided_at, len(looks)).min((0, 1)) == looks,
+        "last_look": board.decided_at.max((0, 1)) == looks,
+        "stopped_early": tally.assigned.sum((0, 1)) < board.spec.sample_size,
+    }
+    found = {name: marked.astype(float) for name, marked in flags.items()}
+    return (
+        found
+        | {"z": overall_differences(tally, board.stratified).z[1:]}
+        | _rejection_figures(rejected, nulls)
+    )
+
+
+def true_nulls(spec: TrialSpec, plan: Monitoring, truth: Floats, stratum_probabilities: Floats) -> Flags:
+    """(arms but the control, strata or 1, trials or 1): the comparisons in which a rejection is false."""
+    if plan.scope == "overall":
+        truth = (truth * stratum_probabilities[:, None]).sum(1, keepdims=True)
+    benefit = direction(spec) * (truth[1:] - truth[0]) + plan.margin
+    return np.asarray((np.abs(benefit) if plan.sided == 2 else benefit) <= _ROUNDING * np.abs(truth).max(0))
+
+
+def _rejection_figures(rejected: Flags, nulls: Flags) -> Figures:
+    return {
+        "rejections": rejected.astype(float),
+        "rejection_rate": rejected.any((0, 1)).astype(float),
+        "false_rejection_rate": np.where(nulls.any((0, 1)), (rejected & nulls).any((0, 1)), np.nan),
+    }
 
 
 @dataclass(frozen=True)
@@ -45,7 +143,7 @@ class Study:
         }
         return Totals({name: Moments.of(figure) for name, figure in found.items()}, binned)
 
-    def figures(self, part: Part, tick: Callable[[int], None]) -> figures.Figures:
+    def figures(self, part: Part, tick: Callable[[int], None]) -> Figures:
         spec, source = self.population.spec, PatientSource(self.population, part)
         allocator = Allocator.start(self.method, part.trials)
         course, balance = Course(spec, part.trials), Balance(spec, allocator.state.tally)
@@ -57,12 +155,12 @@ class Study:
         if board is not None:
             board.final_look()
         truth, chances = self._truth(source), self.population.stratum_probabilities
-        nulls = figures.true_nulls(spec, self.plan or SINGLE_TEST, truth, chances)
+        nulls = true_nulls(spec, self.plan or SINGLE_TEST, truth, chances)
         return (
-            figures.of_course(spec, course, balance)
-            | figures.of_allocation(spec, allocator.state.tally, truth)
-            | figures.of_estimates(allocator, truth, chances)
-            | (figures.of_final_test(allocator, nulls) if board is None else figures.of_looks(board, nulls))
+            _course_figures(spec, course, balance)
+            | _allocation_figures(spec, allocator.state.tally, truth)
+            | _estimate_figures(allocator, truth, chances)
+            | (_final_test_figures(allocator, nulls) if board is None else _look_figures(board, nulls))
         )
 
     def bins(self) -> dict[str, Bins]:

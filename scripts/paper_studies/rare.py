@@ -8,11 +8,10 @@ from app.methods.allocator import Allocator
 from app.reports.charts import Panel, Scale, Series, dot_chart
 from app.reports.simulation.table import cell
 from app.simulation import sizing
-from app.simulation.arrivals import Arrivals
+from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.engine import Run
 from app.simulation.population import Population
 from app.simulation.results import MonteCarlo
-from app.simulation.source import PatientSource
 from scripts.paper_studies.page import table
 from scripts.paper_studies.settings import DESIGNS, RARE, RATES, replications_for, urns_scenario, urns_trial
 

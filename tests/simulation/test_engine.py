@@ -9,9 +9,9 @@ import pytest
 from app.methods.allocator import Allocator, choose
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
+from app.simulation.cohorts import PatientSource
 from app.simulation.expected import true_means
 from app.simulation.population import Population
-from app.simulation.source import PatientSource
 from app.simulation.streams import Part, Purpose, Stream
 from app.simulation.study import Study
 from app.spec.patients import Patients

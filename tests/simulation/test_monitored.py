@@ -12,11 +12,10 @@ from app.methods.allocator import Allocator, choose
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
 from app.reports.simulation import simulation_report
-from app.simulation.arrivals import Arrivals
+from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.engine import Run
 from app.simulation.looks import Schedule, Watcher
 from app.simulation.population import Population
-from app.simulation.source import PatientSource
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
 from tests.simulation.studies import AGE, BY_SEX, SCORE, near, run, scenario_of, trial_of

@@ -4,7 +4,7 @@ from pydantic import BaseModel, Field
 
 from app.common.model import Model, Number
 from app.simulation.results import MonteCarlo
-from app.simulation.scenario import Delay, Law
+from app.simulation.scenario import CovariateSetting, Delay
 
 MAX_NULL_TRIALS = 1_000_000  # the search holds the statistics of every false finding
 
@@ -21,7 +21,7 @@ class CalibrationOptions(Model):
     sd: float | None = Field(
         None, gt=0, le=1e15, description="Of a continuous outcome; an eighth of its range, or 1, if left out"
     )
-    covariates: dict[str, Law] = Field({}, description="As in a scenario")
+    covariates: dict[str, CovariateSetting] = Field({}, description="As in a scenario")
     delay: Delay = Field(0, description="As in a scenario")
     missing: float = Field(0, ge=0, lt=1, description="As in a scenario")
 

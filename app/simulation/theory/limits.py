@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from app.common.arrays import TIE, Flags, Floats, Ints
-from app.simulation.theory.truth import Truth
 from app.spec.trial import TrialSpec
 
 EXTREME_RATE = "A success rate is 0 or 1, where the theorem does not hold."
@@ -14,6 +13,19 @@ FLOOR_BINDS = "The floor design.min_probability binds at the limit, which the th
 NOT_NORMAL = "The response varies within a stratum, so its spread there is not the scenario's sd."
 NO_SHARE = "An arm's share is all but 0, so it has no normal limit."
 TOO_LARGE = "There are too many strata and arms to work out the variance quickly."
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Patients are independent, and their responses do not change over the trial."""
+
+    stratum_probabilities: Floats  # (strata,)
+    means: Floats  # (arms, strata): success rates or means, averaged over each stratum
+    sds: Floats | None = None  # (arms,): of a continuous outcome, which is normal at given covariates
+    varies_within_strata: bool = False  # whether the response also depends on covariates within a stratum
+    missing: float = 0.0  # the chance that an outcome never arrives
+    delayed: bool = False
+
 
 Where = Flags | np.bool_ | bool  # some strata, all or none
 
@@ -40,7 +52,7 @@ class Setting(Truth):
 
     @property
     def normal_sds(self) -> Floats:
-        """(arms, 1), for a theorem that needs the outcome's law in each stratum."""
+        """(arms, 1), for a theorem that needs the outcome's distribution in each stratum."""
         if self.varies_within_strata:
             raise NoLimit(NOT_NORMAL)
         return self.positive_sds

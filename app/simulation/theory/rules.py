@@ -10,7 +10,7 @@ import numpy as np
 
 from app.common.arrays import Flags, Floats
 from app.simulation.theory.limits import Setting
-from app.simulation.theory.tracking import slopes
+from app.simulation.theory.targeted import slopes
 
 _MAX_ENTRIES = 60_000  # strata × arms²
 

@@ -6,7 +6,7 @@ import pytest
 from app.common.errors import InvalidInput
 from app.methods.registry import METHODS
 from app.simulation.theory import theory_of
-from app.simulation.theory.table import THEORIES
+from app.simulation.theory.registry import THEORIES
 from tests.simulation.theory.cases import case, design_of, factors, theory, values
 
 URN, CHAIN = design_of("randomized_play_the_winner"), design_of("play_the_winner")

@@ -1,19 +1,20 @@
-"""Made-up patients, with the outcome each would have on every arm and the time it would arrive."""
+"""Made-up patients, the outcome each would have on every arm, and when it reaches the method."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import choose
-from app.simulation.population import Population
-from app.simulation.responses import Predictor, outcome_range
+from app.simulation.population import Population, Predictor, outcome_range
 from app.simulation.scenario import GeometricDelay, RandomRates
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
 
 _COHORT_NUMBERS = 200_000  # enough to share NumPy's cost per call, and few enough to stay in the cache
+_FREE = np.iinfo(np.intp).max
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,10 @@ class PatientSource:
         stratum = choose(chances / chances.sum(0), uniform[0])
         chosen = self.spec.stratum_levels[:, stratum]
         for position, level, within in zip(self.spec.stratifiers, chosen, uniform[1:], strict=True):
-            law, levels[position, trials] = self.population.laws[position], level
-            if law.variable.numeric:
-                quantile = law.cumulative[level] + within * law.probabilities[level]
-                values[position, trials] = law.values(quantile, level)
+            distribution, levels[position, trials] = self.population.distributions[position], level
+            if distribution.variable.numeric:
+                quantile = distribution.cumulative[level] + within * distribution.probabilities[level]
+                values[position, trials] = distribution.values(quantile, level)
 
     def _stratum_means(self) -> Floats:
         """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
@@ -96,13 +97,13 @@ class PatientSource:
         return Cohort(steps, stratum, levels, values, outcomes, self._due(steps), reported)
 
     def _covariates(self, steps: int) -> tuple[Ints, Floats]:
-        laws = self.population.laws
-        uniform = self.streams[Purpose.PATIENTS].uniform(steps, len(laws)).swapaxes(0, 1)
+        distributions = self.population.distributions
+        uniform = self.streams[Purpose.PATIENTS].uniform(steps, len(distributions)).swapaxes(0, 1)
         levels = np.empty(uniform.shape, dtype=np.intp)
-        for law, level, row in zip(laws, levels, uniform, strict=True):
-            level[...] = law.levels(row)
-            if law.variable.numeric:
-                row[...] = law.values(row, level)
+        for distribution, level, row in zip(distributions, levels, uniform, strict=True):
+            level[...] = distribution.levels(row)
+            if distribution.variable.numeric:
+                row[...] = distribution.values(row, level)
         return levels, uniform
 
     def _patient_means(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> Floats:
@@ -136,3 +137,98 @@ class PatientSource:
             delays = np.log1p(-uniform) / -np.log1p(1 / mean)
         # What is pending at the end arrives before the final analysis.
         return np.asarray(np.minimum(np.array(steps)[:, None] + delays, self.spec.sample_size - 1), np.intp)
+
+
+class Outcomes(NamedTuple):
+    """The arguments of `Allocator.observe`: at most one outcome per trial."""
+
+    patients: Patients
+    arm: Ints
+    value: Floats
+    memo: Floats | None
+
+
+class Arrivals:
+    """Without delay, an outcome arrives before the next patient or never."""
+
+    def expect(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+
+    def after(self, row: int, enrolled: Outcomes | None) -> Iterator[Outcomes]:
+        """Takes the outcomes of a step's patients, if any, and gives those that arrive before the next step."""
+        if enrolled is None:
+            return
+        if self.cohort.reported is None:
+            yield enrolled
+        elif len(kept := np.flatnonzero(self.cohort.reported[row, enrolled.patients.columns])):
+            patients, arm, value, memo = enrolled
+            yield Outcomes(
+                patients.only(kept), arm[kept], value[kept], None if memo is None else memo[..., kept]
+            )
+
+
+class DelayedArrivals(Arrivals):
+    """Pending outcomes wait in reused slots, so memory follows the delay and not the sample size."""
+
+    def __init__(self, trials: int) -> None:
+        self.trials = trials
+        self.due = np.empty(0, dtype=np.intp)
+        self.held: dict[str, Array] = {}  # each (..., slots)
+
+    def expect(self, cohort: Cohort) -> None:
+        assert cohort.due is not None
+        self.cohort, self.slots = cohort, self._free_slots(cohort.due.size).reshape(cohort.due.shape)
+        reported = True if cohort.reported is None else cohort.reported
+        self.due[self.slots] = np.where(reported, cohort.due, _FREE)
+        step, trial = np.meshgrid(cohort.steps, np.arange(self.trials), indexing="ij")
+        self._hold(self.slots, step=step, trial=trial, stratum=cohort.stratum)
+        self._hold(self.slots, levels=cohort.levels, values=cohort.values)
+        self._schedule(cohort.steps)
+
+    def after(self, row: int, enrolled: Outcomes | None) -> Iterator[Outcomes]:
+        if enrolled is not None:
+            slots = self.slots[row, enrolled.patients.columns]
+            self._hold(slots, arm=enrolled.arm, value=enrolled.value)
+            if enrolled.memo is not None:
+                self._hold(slots, memo=enrolled.memo)
+        for turn in range(self.first_turns[row], self.first_turns[row + 1]):
+            slots = self.queue[self.turn_starts[turn] : self.turn_starts[turn + 1]]
+            held = {name: array.take(slots, axis=-1) for name, array in self.held.items()}
+            patients = Patients(self.trials, held["trial"], held["stratum"], held["levels"], held["values"])
+            yield Outcomes(patients, held["arm"], held["value"], held.get("memo"))
+
+    def _free_slots(self, count: int) -> Ints:
+        free = np.flatnonzero(self.due == _FREE)
+        if len(free) >= count:
+            return free[:count]
+        more = count - len(free) + len(self.due) // 4
+        self.due = np.pad(self.due, (0, more), constant_values=_FREE)
+        for name, array in self.held.items():
+            self.held[name] = np.pad(array, [*[(0, 0)] * (array.ndim - 1), (0, more)])
+        return self._free_slots(count)
+
+    def _hold(self, slots: Ints, **arrays: Array) -> None:
+        for name, array in arrays.items():
+            if name not in self.held:
+                self.held[name] = np.empty((*array.shape[: -slots.ndim], len(self.due)), array.dtype)
+            self.held[name][..., slots] = array
+
+    def _schedule(self, steps: range) -> None:
+        """Outcomes that reach one trial at the same step take turns, the earliest enrolled first."""
+        slots = np.flatnonzero(self.due < steps.stop)
+        place = (self.due[slots] - steps.start) * self.trials + self.held["trial"][slots]
+        self.due[slots] = _FREE
+        order = np.argsort(place * steps.stop + self.held["step"][slots])
+        slots, place = slots[order], place[order]
+        position = np.arange(len(slots))
+        rank = position - np.maximum.accumulate(position * (np.diff(place, prepend=-1) > 0))
+        turn = place // self.trials * steps.stop + rank
+        order = np.argsort(turn * self.trials + place % self.trials)
+        self.queue, turn = slots[order], turn[order]
+        starts = np.flatnonzero(np.diff(turn, prepend=-1))
+        self.turn_starts = np.append(starts, len(turn))
+        self.first_turns = np.searchsorted(turn[starts], np.arange(len(steps) + 1) * steps.stop)
+
+
+def arrivals_for(population: Population, trials: int) -> Arrivals:
+    return DelayedArrivals(trials) if population.mean_delay else Arrivals()
