@@ -6,7 +6,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import backups, calibrate, demo, keys, migrate, serve, simulate, tokens, verify, worker
+from app.cli import database, keys, serve, simulate, tokens, verify, worker
 from app.cli.signals import unwinding_on
 from app.common.errors import UrnwiseError
 
@@ -17,14 +17,14 @@ command = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, keys among them
 )
 command.command()(serve.serve)
-command.command()(demo.demo)
+command.command()(serve.demo)
 command.command()(worker.worker)
 command.command()(simulate.simulate)
-command.command()(calibrate.calibrate)
+command.command()(simulate.calibrate)
 command.command()(verify.verify)
-command.command()(backups.backup)
-command.command()(backups.restore)
-command.command()(migrate.migrate)
+command.command()(database.backup)
+command.command()(database.restore)
+command.command()(database.migrate)
 command.add_typer(keys.command, name="key")
 command.add_typer(tokens.command, name="token")
 

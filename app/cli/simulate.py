@@ -1,8 +1,8 @@
-"""`urnwise simulate`."""
+"""`urnwise simulate` and `urnwise calibrate`."""
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +15,7 @@ from app.common.errors import InvalidInput, UrnwiseError
 if TYPE_CHECKING:
     from app.protocol.trial import Trial
     from app.reports.simulation.designs import Designs
+    from app.simulation.calibration import CalibrationOptions
     from app.simulation.scenario import Scenario
 
 TrialFile = Annotated[Path, typer.Argument(help="The trial definition, in YAML or JSON.")]
@@ -24,6 +25,10 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Compare = Annotated[
     list[Path] | None,
     typer.Option(metavar="OTHER_TRIAL", help="Another design, run on the same patients. May be repeated."),
+]
+Options = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Options in YAML or JSON, such as covariates, delay and missing."),
 ]
 
 
@@ -76,19 +81,18 @@ def _read(paths: list[Path], scenario_path: Path) -> tuple[list["Trial"], "Scena
 def _run(
     trials: list["Trial"], scenario: "Scenario", workers: int | None, scheduler: str | None
 ) -> "Designs":
-    from app.cli.progress import progress_bar
     from app.simulation import run
 
     designs = []
-    with working(workers, scheduler) as executor:
+    with _working(workers, scheduler) as executor:
         for trial in trials:
-            with progress_bar(f"Simulating {trial.id}") as progress:
+            with _progress_bar(f"Simulating {trial.id}") as progress:
                 designs.append((trial, run.simulate(trial, scenario, executor, progress)))
     return designs
 
 
 @contextmanager
-def working(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+def _working(workers: int | None, scheduler: str | None) -> Iterator[Executor | None]:
     from app.simulation.executors import executor_for
 
     try:
@@ -119,3 +123,71 @@ def _write_report(path: Path, designs: "Designs", scenario: "Scenario") -> None:
 
     path.write_text(simulation_report(designs, scenario), encoding="utf-8")
     print(f"The report is in {path}", file=sys.stderr)
+
+
+def calibrate(
+    trial: TrialFile,
+    as_json: AsJson = False,
+    replications: Annotated[
+        int | None, typer.Option(help="Trials at each null rate; by default 10000.")
+    ] = None,
+    lowest: Annotated[
+        float | None, typer.Option(help="The control's lowest success rate (by default 0.05) or mean.")
+    ] = None,
+    highest: Annotated[
+        float | None, typer.Option(help="The control's highest success rate (by default 0.95) or mean.")
+    ] = None,
+    sd: Annotated[float | None, typer.Option(help="The standard deviation of a continuous outcome.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="The same seed gives the same result; by default 1.")
+    ] = None,
+    options: Options = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Find the nominal_alpha at which a trial's false findings stay within its alpha. Needs no database."""
+    from app.cli.files import read_model
+    from app.protocol.trial import Trial
+    from app.reports.simulation.terminal import print_calibration
+    from app.simulation import calibration
+
+    design = read_model(trial, Trial)
+    asked = _read_options(
+        options, replications=replications, lowest=lowest, highest=highest, sd=sd, seed=seed
+    )
+    calibration.calibration_seconds(design, asked)
+    with _working(workers, scheduler) as executor, _progress_bar(f"Calibrating {design.id}") as progress:
+        result = calibration.calibrate(design, asked, executor, progress)
+    if as_json:
+        print(result.model_dump_json(indent=2))
+    else:
+        print_calibration(design, result)
+
+
+def _read_options(path: Path | None, **flags: float | None) -> "CalibrationOptions":
+    """A flag overrides the file."""
+    from app.cli.files import read_model
+    from app.simulation.calibration import CalibrationOptions
+
+    written = {} if path is None else read_model(path, CalibrationOptions).model_dump()
+    return CalibrationOptions.parse(
+        written | {name: value for name, value in flags.items() if value is not None}
+    )
+
+
+@contextmanager
+def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """On standard error, and only in a terminal. Gives a function that takes the fraction done."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    label_column = TextColumn("{task.description}", markup=False)
+    with Progress(
+        *(label_column, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    ) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)

@@ -33,9 +33,9 @@ def verify(
         print(result.model_dump_json(indent=2))
     else:
         print(f"{'Valid' if result.valid else 'NOT VALID'}: {result.events:,} events, head {result.head!r}")
-        print(
-            "This trial is a rehearsal.\n" * result.rehearsal + f"Checks that ran: {', '.join(result.checks)}"
-        )
+        if result.rehearsal:
+            print("This trial is a rehearsal.")
+        print(f"Checks that ran: {', '.join(result.checks)}")
         for problem in result.problems:
             print(f"  {'The log' if problem.event is None else f'Event {problem.event}'}: {problem.message}")
         for check, note in _NOT_RUN.items():

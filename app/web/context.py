@@ -1,10 +1,10 @@
-"""One request to the console: who it is from, what they typed, and what went wrong."""
+"""One request to the console: who it is from, where they can go, what they typed, and what went wrong."""
 
 import hmac
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
 
 from pydantic import BaseModel, ValidationError
@@ -18,14 +18,52 @@ from app.common.model import invalid_input
 from app.http.requests import service_of
 from app.protocol.trial import Trial
 from app.trials.service import Service, TrialView
-from app.web.navigation import SERVICE_PLACES, TRIAL_PLACES, Place, places_for
 from app.web.rendering import render
 
 SESSION_COOKIE = "urnwise_session"
 _NOTICE_COOKIES = {"good": "urnwise_notice", "warning": "urnwise_warning"}
-Parameters = TypeVar("Parameters", bound=BaseModel)
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class MenuItem(NamedTuple):
+    label: str
+    path: str
+    action: Action
+
+
+SERVICE_PLACES = [
+    MenuItem("Trials", "/trials", Action.READ_TRIALS),
+    MenuItem("Simulations", "/jobs", Action.SIMULATE),
+    MenuItem("Tokens", "/tokens", Action.MANAGE_TOKENS),
+    MenuItem("Service log", "/log", Action.READ_SERVICE_LOG),
+]
+# Under /trials/{trial}/. A role lands on the first that it may open.
+TRIAL_PLACES = [
+    MenuItem("Overview", "overview", Action.MANAGE_TRIALS),
+    MenuItem("Randomize", "randomize", Action.RANDOMIZE),
+    MenuItem("Look up", "lookup", Action.DISPENSE),
+    MenuItem("Live state", "state", Action.READ_STATE),
+    MenuItem("Looks", "looks", Action.READ_RESULTS),
+    MenuItem("Closures", "closures", Action.MONITOR),
+    MenuItem("Participants", "participants", Action.READ_PARTICIPANTS),
+    MenuItem("Outcomes due", "due", Action.RECORD),
+    MenuItem("Upload outcomes", "upload", Action.RECORD),
+    MenuItem("Audit log", "audit", Action.READ_LOG),
+    MenuItem("Verify", "verify", Action.READ_LOG),
+    MenuItem("Open reports", "reports", Action.READ_OPEN_REPORT),
+    MenuItem("Definition", "definition", Action.READ_TRIALS),
+]
+
+
+def places_for(actor: Actor, places: list[MenuItem]) -> list[MenuItem]:
+    """A link shows if its action is allowed; the use cases do the refusing."""
+    allowed = [place for place in places if actor.may(place.action)]
+    # The list of looks links to both editions already.
+    return [place for place in allowed if not (place.path == "reports" and actor.may(Action.READ_RESULTS))]
+
+
+Parameters = TypeVar("Parameters", bound=BaseModel)
 
 
 @dataclass
@@ -115,11 +153,11 @@ class RequestContext:
         return {tone: unquote(cookies[name]) for tone, name in _NOTICE_COOKIES.items() if cookies.get(name)}
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[MenuItem]:
         return places_for(self.actor, SERVICE_PLACES) if self.signed_in else []
 
     @property
-    def trial_places(self) -> list[Place]:
+    def trial_places(self) -> list[MenuItem]:
         return places_for(self.actor, TRIAL_PLACES)
 
     def page(self, template: str, **values: Any) -> Response:

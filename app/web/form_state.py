@@ -17,10 +17,10 @@ def pack(ctx: RequestContext, content: bytes) -> str:
     return _cipher(ctx).encrypt(zlib.compress(content, 1)).decode()
 
 
-def unpack(ctx: RequestContext, packed: str | None, most_bytes: int) -> bytes:
+def unpack(ctx: RequestContext, packed: str | None, max_bytes: int) -> bytes:
     unpacker = zlib.decompressobj()
     try:
-        content = unpacker.decompress(_cipher(ctx).decrypt(packed or ""), most_bytes + 1)
+        content = unpacker.decompress(_cipher(ctx).decrypt(packed or ""), max_bytes + 1)
     except (InvalidToken, ValueError, zlib.error):
         content = b""
     if not unpacker.eof:

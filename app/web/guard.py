@@ -24,9 +24,9 @@ from app.web.rendering import link
 _MAX_FIELDS = 5000
 
 
-def needs(action: Action | None, most_bytes: int = MAX_BYTES) -> dict[str, Any]:
+def needs(action: Action | None, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
     """A page's arguments: the action that its visitor must be allowed, or None if it is open to all."""
-    return {"openapi_extra": {"action": action, "most_bytes": most_bytes}}
+    return {"openapi_extra": {"action": action, "max_bytes": max_bytes}}
 
 
 class ConsoleRoute(APIRoute):
@@ -34,14 +34,14 @@ class ConsoleRoute(APIRoute):
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handler = super().get_route_handler()
-        action, most_bytes = ((self.openapi_extra or {})[name] for name in ("action", "most_bytes"))
+        action, max_bytes = ((self.openapi_extra or {})[name] for name in ("action", "max_bytes"))
 
         async def guarded(request: Request) -> Response:
             request.state.ctx = ctx = RequestContext(
                 request, request.cookies.get(SESSION_COOKIE) or secrets.token_hex(32)
             )
             try:
-                await _admit(ctx, action, most_bytes)
+                await _admit(ctx, action, max_bytes)
                 return await handler(request)
             except NotSignedIn as error:
                 return _to_sign_in(ctx, error)
@@ -71,7 +71,7 @@ def page_for(request: Request, status: int, words: str) -> Response:
     return response
 
 
-async def _admit(ctx: RequestContext, action: Action | None, most_bytes: int) -> None:
+async def _admit(ctx: RequestContext, action: Action | None, max_bytes: int) -> None:
     request = ctx.request
     refuse_nul(request)
     if action is not None:
@@ -80,7 +80,7 @@ async def _admit(ctx: RequestContext, action: Action | None, most_bytes: int) ->
         ctx.signed_in = await run_in_threadpool(resume, ctx.service, ctx.secret)
         ctx.actor.require(action, request.path_params.get("trial"))
     if request.method == "POST":
-        ctx.form = await _read_form(request, most_bytes)
+        ctx.form = await _read_form(request, max_bytes)
         if not hmac.compare_digest(
             (ctx.text("csrf") or "").encode(errors="replace"), ctx.csrf_token.encode()
         ):
@@ -89,15 +89,15 @@ async def _admit(ctx: RequestContext, action: Action | None, most_bytes: int) ->
             )
 
 
-async def _read_form(request: Request, most_bytes: int) -> FormData:
-    content = await read_body(request, most_bytes)
+async def _read_form(request: Request, max_bytes: int) -> FormData:
+    content = await read_body(request, max_bytes)
 
     async def receive() -> Message:
         return {"type": "http.request", "body": content}
 
     try:
         form = await Request(request.scope, receive).form(
-            max_files=2, max_fields=_MAX_FIELDS, max_part_size=most_bytes
+            max_files=2, max_fields=_MAX_FIELDS, max_part_size=max_bytes
         )
     except (HTTPException, ValueError, LookupError):
         raise InvalidInput("", "The form could not be read. Go back and send it again.") from None
@@ -109,7 +109,7 @@ async def _read_form(request: Request, most_bytes: int) -> FormData:
 def _to_sign_in(ctx: RequestContext, error: NotSignedIn) -> Response:
     url = ctx.request.url
     back = f"{url.path}?{url.query}".rstrip("?") if ctx.request.method == "GET" and url.path != "/" else None
-    lost = " What you sent was not saved." * (ctx.request.method == "POST")
+    lost = " What you sent was not saved." if ctx.request.method == "POST" else ""
     response = ctx.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())
     response.delete_cookie(SESSION_COOKIE)
     return response

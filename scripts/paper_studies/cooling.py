@@ -1,7 +1,7 @@
 """The Sepsicool example."""
 
 from app.reports.simulation import pictures
-from app.reports.simulation.table import cell
+from app.reports.simulation.tables import cell
 from app.simulation.run import simulate
 from scripts.paper_studies.page import table
 from scripts.paper_studies.settings import sepsicool

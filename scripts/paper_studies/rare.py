@@ -6,7 +6,7 @@ from app.common.arrays import Floats
 from app.inference.wald import ratio
 from app.methods.allocator import Allocator
 from app.reports.charts import Panel, Scale, Series, dot_chart
-from app.reports.simulation.table import cell
+from app.reports.simulation.tables import cell
 from app.simulation import sizing
 from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.engine import Run

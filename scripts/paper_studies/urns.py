@@ -3,7 +3,7 @@
 from itertools import product
 
 from app.reports.charts import Panel, Scale, Series, line_chart
-from app.reports.simulation.table import cell
+from app.reports.simulation.tables import cell
 from app.simulation.results import SimulationResult
 from app.simulation.run import simulate
 from scripts.paper_studies.page import table

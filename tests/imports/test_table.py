@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.common.errors import InvalidInput, TooLarge
-from app.trials.imports.options import ImportOptions
-from app.trials.imports.table import Table, read_table
+from app.trials.imports.table import ImportOptions, OutcomeTable, read_table
 from tests.imports.files import HEADER, SHEET, packed, parts_of, workbook
 
 PARTS = parts_of(workbook(HEADER, ["A", 1.5], ["B", "#N/A"]))
@@ -37,7 +36,7 @@ def sheet_of(cells):
 @given(st.binary() | st.lists(st.sampled_from([*PIECES, b"participant,outcome\n"])).map(b"".join))
 def test_any_bytes_give_a_table_or_a_refusal(content):
     with suppress(InvalidInput, TooLarge):
-        assert isinstance(read(content), Table)
+        assert isinstance(read(content), OutcomeTable)
 
 
 @given(st.sampled_from(sorted(PARTS)), st.integers(0, 2000), st.text('09AZ"<>/-', max_size=9))
@@ -45,7 +44,7 @@ def test_a_damaged_workbook_gives_a_table_or_a_refusal(name, place, text):
     place %= len(PARTS[name])
     content = packed(PARTS | {name: PARTS[name][:place] + text.encode() + PARTS[name][place + 1 :]})
     with suppress(InvalidInput, TooLarge):
-        assert isinstance(read(content), Table)
+        assert isinstance(read(content), OutcomeTable)
     with pytest.raises(InvalidInput, match="damaged"):
         read(content[: place + 4])
 

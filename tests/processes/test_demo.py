@@ -10,7 +10,7 @@ import pytest
 
 from app.accounts.permissions import ROLES
 from app.common.times import now
-from app.operations.demo import basket
+from app.operations.demo import trials
 from app.protocol.trial import Trial
 from app.simulation.calibration import CalibrationOptions, calibrate
 from tests.support.client import Caller, body, definition
@@ -106,6 +106,6 @@ def test_a_real_trial_never_reads_the_rehearsal_clock(service):
 
 def test_the_baskets_nominal_alpha_is_near_a_fresh_calibration():
     # The worst null rate alone, and another seed. About 200 false findings fix the level to some 10%.
-    trial = basket.definition()
+    trial = trials.basket_definition()
     fresh = calibrate(trial, CalibrationOptions(lowest=0.9, highest=0.9, replications=4000, seed=2))
     assert trial.monitoring.nominal_alpha == pytest.approx(fresh.nominal_alpha, rel=0.3)

@@ -8,8 +8,7 @@ from random import Random
 import pytest
 from pypdf import PdfReader
 
-from app.reports.board import fonts as lettering
-from app.reports.board import pdf, render_report
+from app.reports.board import fonts, pdf, render_report
 from app.reports.board.document import Chart, Table
 from app.reports.board.editions import document_of
 from app.reports.board.words import percent
@@ -21,7 +20,7 @@ FORMATS = ("html", "pdf")
 
 @pytest.fixture(autouse=True)
 def no_system_fonts(monkeypatch):
-    monkeypatch.setattr(pdf, "installed", lambda system=True: lettering.installed(False))
+    monkeypatch.setattr(pdf, "installed", lambda system=True: fonts.installed(False))
 
 
 def plain(text):

@@ -8,8 +8,7 @@ import matplotlib
 import pytest
 
 from app.reports.charts import Panel, Scale, Series, dot_chart, image, line_chart
-from app.reports.charts.style import look
-from app.reports.charts.text import width_of, wrapped, wrapped_apart
+from app.reports.charts.style import series_style, width_of, wrapped, wrapped_apart
 from tests.support.processes import ROOT
 
 NAMES = ["$5 or $\\frac{10", "<script>&amp;", "標準治療", "علاج جديد", "_hidden", "उपचार"]
@@ -44,7 +43,7 @@ def test_importing_the_reports_loads_no_matplotlib():
 
 
 def test_twenty_series_differ_without_colour():
-    assert len({(look(position).marker, look(position).filled) for position in range(20)}) == 20
+    assert len({(style.marker, style.filled) for style in map(series_style, range(20))}) == 20
 
 
 @pytest.mark.parametrize("name", ["word " * 20, "W" * 100, "治" * 100])

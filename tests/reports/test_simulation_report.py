@@ -9,7 +9,7 @@ from app.common.errors import InvalidInput
 from app.protocol.trial import Trial
 from app.reports.simulation import simulation_report
 from app.reports.simulation.pictures import centiles
-from app.reports.simulation.table import Cell, cell
+from app.reports.simulation.tables import Cell, cell
 from app.simulation.results import Histogram, MonteCarlo
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario

@@ -8,8 +8,8 @@ from app.api.guard import Caller, TheService, needs, router
 from app.common.errors import InvalidInput
 from app.http.requests import read_body
 from app.trials.imports import outcomes
-from app.trials.imports.options import MAX_BYTES, ImportOptions
 from app.trials.imports.outcomes import ImportResult
+from app.trials.imports.table import MAX_BYTES, ImportOptions
 
 routes = router("Participants")
 _FILE = {

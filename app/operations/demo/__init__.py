@@ -1,9 +1,8 @@
 """Synthetic rehearsal trials, made through the same use cases as real ones."""
 
 from app.accounts.permissions import Actor
-from app.operations.demo.basket import Basket
-from app.operations.demo.stroke import Stroke
-from app.operations.demo.unit import SignIn, Unit
+from app.operations.demo.trials import Basket, Stroke
+from app.operations.demo.unit import DemoToken, Unit
 from app.store.tokens import Role
 from app.trials.service import Service
 
@@ -15,10 +14,10 @@ _OFFICES: dict[Role, tuple[str, str]] = {
 }
 
 
-def stage(service: Service, operator: Actor) -> list[SignIn]:
+def stage(service: Service, operator: Actor) -> list[DemoToken]:
     """Fills an empty service, and gives the tokens to hand out."""
     unit = Unit(service, operator)
     staff = {role: unit.hire(name, role, invitation=work) for role, (name, work) in _OFFICES.items()}
-    for story in (Stroke, Basket):
-        story(unit, staff).play()
+    for trial in (Stroke, Basket):
+        trial(unit, staff).play()
     return unit.sign_ins

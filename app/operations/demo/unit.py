@@ -1,4 +1,4 @@
-"""What the demo's stories share: tokens, a calendar, and the daily work of a site."""
+"""What the demo's trials share: tokens, a calendar, and the daily work of a site."""
 
 from collections.abc import Callable
 from datetime import timedelta
@@ -18,7 +18,7 @@ from app.trials.outcomes import OutcomeReport, record_outcome
 from app.trials.service import Service
 
 
-class SignIn(NamedTuple):
+class DemoToken(NamedTuple):
     issued: IssuedToken
     invitation: str
 
@@ -26,14 +26,14 @@ class SignIn(NamedTuple):
 class Unit:
     def __init__(self, service: Service, operator: Actor) -> None:
         self.service, self._operator = service, operator
-        self.sign_ins: list[SignIn] = []
+        self.sign_ins: list[DemoToken] = []
 
     def hire(self, job: str, role: Role, invitation: str | None = None, **scope: str) -> Actor:
         """A token with an invitation is handed out."""
         request = TokenRequest.parse({"name": job, "role": role, **scope})
         issued = issue_as_operator(self.service, self._operator, request)
         if invitation:
-            self.sign_ins.append(SignIn(issued, invitation))
+            self.sign_ins.append(DemoToken(issued, invitation))
         return authenticate(self.service, issued.token)
 
 
@@ -41,7 +41,7 @@ def rehearsal_of(example: str, **changes: Any) -> Trial:
     return Trial.parse(examples()[example].document() | changes | {"rehearsal": True})
 
 
-class Story:
+class DemoTrial:
     """One trial's past. Steps are planned by day, and played in order on a clock that shows that day."""
 
     def __init__(self, unit: Unit, staff: dict[Role, Actor], trial: Trial, days: int) -> None:

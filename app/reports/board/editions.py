@@ -1,11 +1,11 @@
 """What each edition holds, and in what order."""
 
 from app import __version__
-from app.reports.board import conduct, evidence, participants, record, strata
+from app.reports.board import conduct, evidence, record, strata
 from app.reports.board.counts import Census
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
+from app.reports.board.evidence import rerandomization
 from app.reports.board.findings import findings
-from app.reports.board.rerandomization import rerandomization
 from app.reports.board.words import counted, moment, percent
 from app.reports.sources import ClosedSource, OpenSource
 
@@ -15,57 +15,57 @@ _NO_ADVERSE_EVENTS = (
 
 
 def document_of(source: OpenSource) -> Document:
-    trial, census, closed = source.trial, Census(source), isinstance(source, ClosedSource)
+    trial, counts, closed = source.trial, Census(source), isinstance(source, ClosedSource)
     edition = "CLOSED REPORT · unblinded, for the board only" if closed else "OPEN REPORT · all arms pooled"
     return Document(
         title=trial.title or trial.id,
         subtitle=f"{'Final' if source.final else 'Interim'} look {source.number} · trial {trial.id}",
         closed=closed,
-        edition="REHEARSAL · " * trial.rehearsal + edition,
+        edition=f"REHEARSAL · {edition}" if trial.rehearsal else edition,
         cutoff=f"Look {source.number} · data cut-off {moment(source.at)} UTC",
         head=f"Audit head at event {source.cutoff:,}: {source.head}",
         at=source.at,
-        sections=_closed(source, census) if isinstance(source, ClosedSource) else _open(source, census),
+        sections=_closed(source, counts) if isinstance(source, ClosedSource) else _open(source, counts),
     )
 
 
-def _open(source: OpenSource, census: Census) -> list[Section]:
+def _open(source: OpenSource, counts: Census) -> list[Section]:
     pooled = Paragraph(
         "This edition shows how the trial is running, with all arms pooled. It holds no outcome values and "
         "no comparison of treatments, so the sponsor and the investigators may read it."
     )
     return [
-        Section("Summary", [*_opening(source, census), pooled]),
-        Section("Accrual", list(conduct.accrual(census, source.at))),
-        Section("Participant flow, deviations and unblindings", list(participants.flow(census))),
-        Section("Completeness and delay of outcomes", list(conduct.delays(census, source.at))),
-        Section("Sites", list(conduct.sites(census))),
-        Section("Baseline", list(participants.baseline(census))),
+        Section("Summary", [*_opening(source, counts), pooled]),
+        Section("Accrual", list(conduct.accrual(counts, source.at))),
+        Section("Participant flow, deviations and unblindings", list(conduct.flow(counts))),
+        Section("Completeness and delay of outcomes", list(conduct.delays(counts, source.at))),
+        Section("Sites", list(conduct.sites(counts))),
+        Section("Baseline", list(conduct.baseline(counts))),
         Section("About this report", list(_about())),
     ]
 
 
-def _closed(source: ClosedSource, census: Census) -> list[Section]:
+def _closed(source: ClosedSource, counts: Census) -> list[Section]:
     return [
-        Section("Summary for the board", [*_opening(source, census), *findings(source)]),
-        Section("Participant flow by arm", list(participants.flow(census)), new_page=True),
-        Section("Baseline by arm", list(participants.baseline(census))),
+        Section("Summary for the board", [*_opening(source, counts), *findings(source)]),
+        Section("Participant flow by arm", list(conduct.flow(counts)), new_page=True),
+        Section("Baseline by arm", list(conduct.baseline(counts))),
         Section("The comparisons at this look", list(evidence.comparisons(source))),
         Section("The evidence against its boundaries", list(evidence.across_looks(source))),
         Section("The size of the difference", list(strata.forest(source))),
-        Section("Allocation over time", list(strata.allocation(source, census))),
+        Section("Allocation over time", list(strata.allocation(source, counts))),
         Section("Counts and urns at the cut-off", list(strata.urns(source))),
         Section("The monitoring plan", list(record.plan(source))),
         Section("Looks and alpha spent", list(record.spending(source))),
         Section("Earlier decisions and closures", list(record.decisions(source))),
         Section("Re-randomization test", list(rerandomization(source))),
-        Section("Who saw unblinded data before this look", list(record.reads(census))),
+        Section("Who saw unblinded data before this look", list(record.reads(counts))),
         Section("About this report", list(_about())),
     ]
 
 
-def _opening(source: OpenSource, census: Census) -> Blocks:
-    members = census.everyone.members
+def _opening(source: OpenSource, counts: Census) -> Blocks:
+    members = counts.everyone.members
     if source.trial.rehearsal:
         yield Paragraph(
             "This is a rehearsal: a practice trial, whose data must guide no one's care.", "warning"

@@ -1,9 +1,10 @@
-"""Each comparison against its boundaries, at this look and across looks."""
+"""Each comparison against its boundaries, at this look and across looks, and the re-randomization test."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 from app.inference.monitoring.look import LookComparison
+from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Chart, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.findings import (
     Looked,
@@ -15,8 +16,10 @@ from app.reports.board.findings import (
     place,
     plan_of,
 )
-from app.reports.board.words import batches, counted, difference, fixed, interval, percent
+from app.reports.board.words import batches, counted, difference, figure, fixed, interval, percent
 from app.reports.charts import Panel, Scale, Series
+from app.reports.sources import ClosedSource
+from app.simulation.rerandomization import RerandomizationResult
 from app.spec.monitoring import Monitoring
 
 _MAX_CHARTED = 36
@@ -49,12 +52,12 @@ def _bounds(plan: Monitoring, found: LookComparison) -> str:
     else:
         goal = "non-inferiority" if plan.margin else "efficacy"
         bounds = [f"At this look, z crosses for {goal} at {fixed(found.critical_value)} or more"]
-        bounds += [f"for harm at {fixed(-found.critical_value)} or less"] * (plan.sided == 2)
+        if plan.sided == 2:
+            bounds.append(f"for harm at {fixed(-found.critical_value)} or less")
     if found.futility_bound is not None:
         bounds.append(f"z crosses for futility at {fixed(found.futility_bound)} or less")
-    return (
-        "; ".join(bounds) + "." + " The plan is one-sided: it has no boundary for harm." * (plan.sided == 1)
-    )
+    one_sided = " The plan is one-sided: it has no boundary for harm." if plan.sided == 1 else ""
+    return f"{'; '.join(bounds)}.{one_sided}"
 
 
 def _rows(source: Looked) -> Iterator[Row]:
@@ -157,14 +160,15 @@ def _reading(plan: Monitoring, beyond: str, short: str) -> str:
     text = f"A circle on or {beyond} the {goal} boundary says that the arm is {claim}."
     if plan.sided == 2:
         return f"{text} One on or {short} the harm boundary says that it is worse."
-    return text + f" One on or {short} the futility boundary says that success is unlikely." * bool(
-        plan.futility
-    )
+    if plan.futility:
+        return f"{text} One on or {short} the futility boundary says that success is unlikely."
+    return text
 
 
 def _title(found: LookComparison) -> str:
     """A chart has one arm in several strata, or several arms overall."""
-    return "CROSSED: " * crossed(found) + (place(found.stratum) if found.stratum else found.arm)
+    name = place(found.stratum) if found.stratum else found.arm
+    return f"CROSSED: {name}" if crossed(found) else name
 
 
 def _lines(source: Looked, batch: Sequence[int]) -> Chart:
@@ -187,3 +191,30 @@ def _dots(source: Looked, batch: Sequence[int]) -> Chart:
         x=Scale(_EVIDENCE, mark=0),
         rows=list(map(_title, found)),
     )
+
+
+def rerandomization(source: ClosedSource) -> Blocks:
+    result = source.rerandomization
+    if result is None:
+        yield Paragraph("The re-randomization test had not been run for this look when this report was made.")
+    else:
+        yield from p_values(source.trial, result)
+
+
+def p_values(trial: Trial, result: RerandomizationResult) -> Blocks:
+    has_margin = trial.monitoring and trial.monitoring.margin
+    yield note(
+        f"The same patients, with the same outcomes, were assigned afresh {result.repeats:,} times by the trial's "
+        "own method. The p-value is how often chance alone gave a result as extreme as the real one. The adjusted "
+        "p-value allows for the number of comparisons. Neither allows for repeated looks, so they do not replace "
+        "the boundaries." + (" They test for a difference, not for non-inferiority." if has_margin else "")
+    )
+    columns = [
+        text_column("Where"),
+        text_column("Arm, against the control"),
+        Column("p-value"),
+        Column("Adjusted"),
+    ]
+    cells = ([place(c.stratum), c.arm, figure(c.p, 2), figure(c.adjusted_p, 2)] for c in result.comparisons)
+    yield Table(columns, list(map(Row, cells)))
+    yield from map(note, result.notes)

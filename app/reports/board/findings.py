@@ -126,7 +126,7 @@ def crossings_table(source: Looked, comparisons: list[LookComparison]) -> Table:
 
 def finding(plan: Monitoring, found: LookComparison) -> str:
     earlier = f"; crossed earlier, at look {found.crossed_at}" if found.crossed_at else ""
-    return verdict(plan, found) + earlier + "; closed" * found.closed
+    return verdict(plan, found) + earlier + ("; closed" if found.closed else "")
 
 
 def _cautions(source: Looked) -> Blocks:
@@ -158,7 +158,9 @@ def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
     counts = [arm.assigned, arm.outcomes]
     if arm.successes is not None:
         counts += [arm.outcomes - arm.successes, arm.successes]
-    name = arm.arm + " (the control)" * (arm.arm == trial.arm_names[0] and arm.arm.lower() != "control")
+    name = arm.arm
+    if name == trial.arm_names[0] and name.lower() != "control":
+        name += " (the control)"
     return Row([name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)])
 
 

@@ -35,7 +35,7 @@ def installed(system: bool = True) -> "Fonts":
 
 
 @dataclass(frozen=True)
-class Lettering:
+class FontChoice:
     families: list[str]
     missing: frozenset[str]
 
@@ -45,7 +45,7 @@ class Lettering:
         return "".join(f"[U+{ord(letter):04X}]" if letter in self.missing else letter for letter in text)
 
 
-def lettering(characters: set[str], fonts: "Fonts") -> Lettering:
+def choose_fonts(characters: set[str], fonts: "Fonts") -> FontChoice:
     """The fewest families, in order of preference, that draw these characters."""
     missing = {c for c in characters if not _invisible(c)}
     families = []
@@ -55,7 +55,7 @@ def lettering(characters: set[str], fonts: "Fonts") -> Lettering:
         if drawn := _drawn(faces, missing):
             families.append(family)
             missing -= drawn
-    return Lettering(families, frozenset(missing))
+    return FontChoice(families, frozenset(missing))
 
 
 def _invisible(character: str) -> bool:

@@ -112,7 +112,7 @@ def _allocation(live: LiveState, shown: Sequence[int]) -> Blocks:
     panels, rows = _dots(
         trial, places, lambda cut: [Series("Share so far", cut(shares), reference=cut(aims))]
     )
-    closed = " Closed arms and stopped strata are left out." * (state.open is not None)
+    closed = "" if state.open is None else " Closed arms and stopped strata are left out."
     caption = f"Each dot is an arm's share of the participants. {meaning}{closed}"
     yield Chart(caption, panels, Scale("Share of participants", True, 0, 1), rows=rows, reference=name)
     yield _shares_table(trial, places, shares, aims, name)
@@ -132,9 +132,8 @@ def _statistics(live: LiveState, shown: Sequence[int]) -> Blocks:
     parts: list[tuple[str, OverallStatistics | StratumStatistics]] = [(place(None), statistics.overall)]
     if len(live.strata) > 1:
         parts += [(place(statistics.strata[at].stratum), statistics.strata[at]) for at in shown]
-    within = " Over all participants, arms are compared within strata." * (
-        statistics.overall.estimator == "stratified" and len(live.strata) > 1
-    )
+    stratified = statistics.overall.estimator == "stratified" and len(live.strata) > 1
+    within = " Over all participants, arms are compared within strata." if stratified else ""
     yield note(
         f"Wald statistics of each arm minus “{trial.arm_names[0]}”, the control. They make no allowance for "
         f"repeated viewing or many comparisons: only a look can make a finding.{within}"

@@ -45,7 +45,7 @@ def plan(source: Looked) -> Blocks:
             "Planned looks",
             f"At {', '.join(map(percent, rule.looks))} of {counted(trial.sample_size, 'outcome')}",
         ),
-        *[("Non-inferiority margin", margin)] * bool(rule.margin),
+        *([("Non-inferiority margin", margin)] if rule.margin else []),
         *([("Futility", f"Non-binding, with beta {100 * rule.futility.beta:g}%")] if rule.futility else []),
     )
 
@@ -108,14 +108,14 @@ def decisions(source: ClosedSource) -> Blocks:
     )
 
 
-def reads(census: Census) -> Blocks:
-    if not census.reads:
+def reads(counts: Census) -> Blocks:
+    if not counts.reads:
         yield Paragraph(
             "The log has no read of arms or results before this look, apart from any earlier looks."
         )
         return
     # Routine reads of single participants come last, so they cannot crowd out a read of the results.
-    ranked = sorted(census.reads.items(), key=lambda entry: (entry[0][2] == "participant", -entry[1].high))
+    ranked = sorted(counts.reads.items(), key=lambda entry: (entry[0][2] == "participant", -entry[1].high))
     yield note(
         f"The log has {counted(sum(times.count for _, times in ranked), 'read')} of arms or results before this "
         "look, besides any earlier looks. A look that is timed by someone who has seen the results is likelier "

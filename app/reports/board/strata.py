@@ -85,8 +85,8 @@ def _ends(found: list[Comparison]) -> tuple[list[float | None], list[float | Non
     ]
 
 
-def allocation(source: ClosedSource, census: Census) -> Blocks:
-    trial, members = source.trial, census.everyone.members
+def allocation(source: ClosedSource, counts: Census) -> Blocks:
+    trial, members = source.trial, counts.everyone.members
     position = {name: at for at, name in enumerate(trial.arm_names)}
     arms = np.array([position[member.arm or ""] for member in members], dtype=np.intp)
     steps = np.unique(np.linspace(1, len(members), 60).round().astype(np.intp))
@@ -113,8 +113,8 @@ def allocation(source: ClosedSource, census: Census) -> Blocks:
 
 def _shares(trial: Trial, arms: Ints, within: Flags, steps: Ints) -> list[Series]:
     def upto(chosen: Flags) -> list[int]:
-        counts: list[int] = np.cumsum(chosen)[steps - 1].tolist()
-        return counts
+        running: list[int] = np.cumsum(chosen)[steps - 1].tolist()
+        return running
 
     totals = upto(within)
     return [
@@ -146,14 +146,13 @@ def counts_and_urns(trial: Trial, state: list[StratumState], shown: Sequence[int
         "Randomized",
         "With an outcome",
         f"Observed {measure(trial)}",
-        *["The method's estimate"] * steers,
+        *(["The method's estimate"] if steers else []),
         *map(balls_name, kinds),
     ]
     rows = [row for at in shown for row in _state_rows(trial, state[at], steers)]
     yield Table([text_column("Arm", 2.6), *map(Column, titles)], rows)
-    yield note(
-        _urn_key(kinds) + " The method's estimate steers the allocation; no boundary uses it." * steers
-    )
+    steering = " The method's estimate steers the allocation; no boundary uses it." if steers else ""
+    yield note(_urn_key(kinds) + steering)
 
 
 def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row]:
@@ -163,11 +162,11 @@ def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row
     for arm in state.arms:
         yield Row(
             [
-                arm.arm + " (closed)" * (not arm.open),
+                arm.arm if arm.open else f"{arm.arm} (closed)",
                 portion(arm.assigned, total),
                 f"{arm.outcomes:,}",
                 response(trial, arm.observed),
-                *[response(trial, arm.estimate)] * steers,
+                *([response(trial, arm.estimate)] if steers else []),
                 *(fixed(balls, 1) for balls in (arm.urn or {}).values()),
             ]
         )

@@ -57,7 +57,7 @@ def difference(spec: TrialSpec, value: float | None) -> str:
     """In percentage points, or the outcome's units."""
     if value is None:
         return ABSENT
-    return "+" * (value > 0) + (fixed(100 * value, 1) if spec.binary else figure(value))
+    return ("+" if value > 0 else "") + (fixed(100 * value, 1) if spec.binary else figure(value))
 
 
 def interval(spec: TrialSpec, ends: tuple[float, float] | None) -> str:

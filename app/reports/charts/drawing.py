@@ -10,8 +10,17 @@ from matplotlib.axes import Axes
 from app.common.arrays import Floats
 from app.reports.charts.data import Panel, Scale, Series, Values
 from app.reports.charts.sheet import MARGIN, Pen, Sheet, ends, graduate, pen
-from app.reports.charts.style import GRID, INK, LINE_HEIGHT, MUTED, WIDTH, look
-from app.reports.charts.text import width_of, wrapped, wrapped_apart
+from app.reports.charts.style import (
+    GRID,
+    INK,
+    LINE_HEIGHT,
+    MUTED,
+    WIDTH,
+    series_style,
+    width_of,
+    wrapped,
+    wrapped_apart,
+)
 
 _GAP = 22.0
 
@@ -40,7 +49,7 @@ class _Chart(ABC):
     def __init__(self, panels: Sequence[Panel], scale: Scale, reference: str) -> None:
         self.panels, self.scale, self.reference = panels, scale, reference
         names = dict.fromkeys(series.name for panel in panels for series in panel.series)
-        self.pens = {name: pen(look(position), self.joined) for position, name in enumerate(names)}
+        self.pens = {name: pen(series_style(position), self.joined) for position, name in enumerate(names)}
         self.shared_ends = ends(scale, _drawn_values([panel for panel in panels if not panel.scale]))
         self.sheet = Sheet()
 
@@ -51,9 +60,9 @@ class _Chart(ABC):
     @abstractmethod
     def begin_row(self) -> None: ...
 
-    def svg(self, most_columns: int) -> str:
+    def svg(self, max_columns: int) -> str:
         self.sheet.key(self._key())
-        columns = ceil(len(self.panels) / ceil(len(self.panels) / most_columns))
+        columns = ceil(len(self.panels) / ceil(len(self.panels) / max_columns))
         step = (WIDTH - self.left) / columns
         width = step - self.indent - _GAP
         titles = wrapped_apart([panel.title for panel in self.panels], width / 1.08, 3)
@@ -83,7 +92,7 @@ class _Chart(ABC):
         return ends(panel.scale, _drawn_values([panel])) if panel.scale else self.shared_ends
 
 
-class Lines(_Chart):
+class LineChart(_Chart):
     joined = True
     indent = 36.0
 
@@ -123,7 +132,7 @@ class Lines(_Chart):
             axes.plot(self.positions, _array(series.reference), markevery=[-1], **own)
 
 
-class Dots(_Chart):
+class DotChart(_Chart):
     joined = False
 
     def __init__(self, panels: Sequence[Panel], x: Scale, reference: str, rows: Sequence[str]) -> None:

@@ -1,34 +1,51 @@
 """A figure laid out from the top down, in points: a key, then rows of panels."""
 
+import re
 from collections.abc import Sequence
+from io import StringIO
 from math import ceil
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import RendererSVG
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 from matplotlib.transforms import Affine2D
 
 from app.reports.charts.data import Scale
-from app.reports.charts.style import GRID, INK, LINE_HEIGHT, MUTED, RULE, TEXT_SIZE, WIDTH, Look
-from app.reports.charts.svg import svg_of
-from app.reports.charts.text import width_of, wrapped_apart
+from app.reports.charts.style import (
+    FONTS,
+    GRID,
+    INK,
+    LINE_HEIGHT,
+    MUTED,
+    RULE,
+    TEXT_SIZE,
+    WIDTH,
+    SeriesStyle,
+    width_of,
+    wrapped_apart,
+)
 
 MARGIN = 6.0
 _SAMPLE = 30.0
 Pen = dict[str, Any]
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+_ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 1.0)}
+_RANDOM_ID = re.compile(r'<(?:path|clipPath) id="(\w+)"')
 
 
-def pen(look: Look, line: bool) -> Pen:
+def pen(style: SeriesStyle, line: bool) -> Pen:
     return {
-        "color": look.colour,
+        "color": style.colour,
         "linewidth": 1.4,
-        "linestyle": ((0, look.dashes) if look.dashes else "-") if line else "none",
-        "marker": look.marker,
+        "linestyle": ((0, style.dashes) if style.dashes else "-") if line else "none",
+        "marker": style.marker,
         "markersize": 5,
-        "markerfacecolor": look.colour if look.filled else "white",
+        "markerfacecolor": style.colour if style.filled else "white",
     }
 
 
@@ -81,8 +98,8 @@ class Sheet:
         return svg_of(self.figure)
 
 
-def graduate(axis: Axis, scale: Scale, most_ticks: int, grid: bool = True) -> None:
-    automatic = MaxNLocator(most_ticks, steps=[1, 2, 5, 10], integer=scale.whole)
+def graduate(axis: Axis, scale: Scale, max_ticks: int, grid: bool = True) -> None:
+    automatic = MaxNLocator(max_ticks, steps=[1, 2, 5, 10], integer=scale.whole)
     axis.set_major_locator(automatic if scale.ticks is None else FixedLocator(scale.ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, scale.percent)))
     if grid:
@@ -102,3 +119,52 @@ def ends(scale: Scale, values: Sequence[float]) -> tuple[float, float]:
     low, high = min([*values, *fixed], default=0), max([*values, *fixed], default=1)
     room = (high - low) * 0.06 if high - low > 1e-9 * abs(high) else abs(high) * 0.1 or 0.05
     return (low - room if scale.low is None else scale.low, high + room if scale.high is None else scale.high)
+
+
+class _Renderer(RendererSVG):
+    writer: Any
+
+    def get_text_width_height_descent(self, s: str, prop: Any, ismath: Any) -> tuple[float, float, float]:
+        size = prop.get_size_in_points()
+        return width_of(s) * size / TEXT_SIZE, size * 0.93, size * 0.21
+
+    def draw_text(
+        self,
+        gc: Any,
+        x: float,
+        y: float,
+        s: str,
+        prop: Any,
+        angle: float,
+        ismath: Any = False,
+        mtext: Any = None,
+    ) -> None:
+        # Anchored at its aligned end, the text stays in place whatever its true width.
+        anchor, part = _ANCHORS[mtext.get_horizontalalignment() if mtext else "left"]
+        attributes = {
+            "transform": f"translate({x:.2f} {y:.2f})" + (f" rotate({-angle:g})" if angle else ""),
+            "x": f"{part * self.get_text_width_height_descent(s, prop, ismath)[0]:.2f}",
+            "text-anchor": anchor,
+            "font-family": FONTS,
+            "font-size": f"{prop.get_size_in_points():g}",
+            "font-weight": str(prop.get_weight()),
+            "fill": to_hex(gc.get_rgb()),
+        }
+        self.writer.element("text", s, attrib=attributes)
+
+
+def svg_of(figure: Figure) -> str:
+    """With text kept as text, and the same bytes for the same figure.
+
+    matplotlib offers both only through its process-wide settings, which threads would share.
+    """
+    figure.set_dpi(72)
+    width, height = figure.get_size_inches() * 72
+    stream = StringIO()
+    renderer: Any = _Renderer(width, height, stream, metadata=_NO_METADATA)  # type: ignore[no-untyped-call]
+    figure.draw(renderer)
+    renderer.finalize()
+    svg = stream.getvalue()
+    ids = {name: f"d{number}" for number, name in enumerate(_RANDOM_ID.findall(svg))}
+    svg = re.sub(r'(?<=["#])\w{11}(?=[")])', lambda found: ids.get(found[0], found[0]), svg)
+    return re.sub(r"\s*\n\s*", "\n", svg[svg.index("<svg") :])

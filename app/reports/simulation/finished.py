@@ -10,7 +10,6 @@ from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Section, Table, note, text_column
 from app.reports.board.words import fixed, percent
 from app.reports.simulation import words
-from app.reports.simulation.decisions import calibration_tables
 from app.reports.simulation.designs import (
     MAX_DESIGNS,
     Designs,
@@ -19,7 +18,7 @@ from app.reports.simulation.designs import (
     require_same_setting,
 )
 from app.reports.simulation.page import simulation_report
-from app.reports.simulation.table import Cell, cell, figure_table
+from app.reports.simulation.tables import Cell, calibration_tables, cell, figure_table
 from app.simulation.calibration import CalibrationOptions, CalibrationResult
 from app.simulation.results import SimulationResult
 from app.simulation.scenario import Scenario
@@ -27,7 +26,7 @@ from app.trials.service import Service
 
 
 @dataclass(frozen=True)
-class Study:
+class DesignJob:
     """What a job was asked, and its answer if it has one."""
 
     job: Job
@@ -35,7 +34,7 @@ class Study:
     setting: Scenario | CalibrationOptions
 
     @classmethod
-    def of(cls, job: Job) -> "Study":
+    def of(cls, job: Job) -> "DesignJob":
         if job.kind == "rerandomization":
             raise InvalidInput(
                 "", "A re-randomization test belongs to its look: it has no design to compare."
@@ -47,7 +46,7 @@ class Study:
         return cls(job, trial, CalibrationOptions.parse(asked))
 
 
-def read_comparable(service: Service, actor: Actor, job_ids: list[str], fewest: int) -> list[Study]:
+def read_comparable(service: Service, actor: Actor, job_ids: list[str], fewest: int) -> list[DesignJob]:
     """Oldest first."""
     if not fewest <= len(set(job_ids)) <= MAX_DESIGNS:
         raise InvalidInput(
@@ -58,26 +57,26 @@ def read_comparable(service: Service, actor: Actor, job_ids: list[str], fewest: 
         raise InvalidInput("", "Compare simulations with simulations, and calibrations with calibrations.")
     if any(job.result is None for job in jobs):
         raise InvalidInput("", f"A {jobs[0].kind} that you chose has not finished, so it has no result.")
-    studies = list(map(Study.of, jobs))
+    studies = list(map(DesignJob.of, jobs))
     for other in studies[1:]:
         require_same_patients(studies[0].trial, other.trial)
         require_same_setting(studies[0].setting, other.setting, f"the oldest {other.job.kind} chosen")
     return studies
 
 
-def _designs(studies: list[Study]) -> Designs:
+def _designs(studies: list[DesignJob]) -> Designs:
     return [
         (each.trial, each.job.result) for each in studies if isinstance(each.job.result, SimulationResult)
     ]
 
 
-def full_report(studies: list[Study]) -> str:
+def full_report(studies: list[DesignJob]) -> str:
     if not isinstance(scenario := studies[0].setting, Scenario):
         raise NotFound("Only simulations have a full report.")
     return simulation_report(_designs(studies), scenario)
 
 
-def sections_of(studies: list[Study]) -> list[Section]:
+def sections_of(studies: list[DesignJob]) -> list[Section]:
     names = names_of([study.trial for study in studies])
     if designs := _designs(studies):
         return [

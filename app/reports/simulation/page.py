@@ -3,9 +3,16 @@
 import yaml
 
 from app.reports.html import render
-from app.reports.simulation import decisions, pictures, strata, words
+from app.reports.simulation import pictures, words
 from app.reports.simulation.designs import Designs, names_of, require_same_patients
-from app.reports.simulation.table import figure_table
+from app.reports.simulation.tables import (
+    DECISIONS_NOTE,
+    decision_tables,
+    figure_table,
+    selection_note,
+    shown_strata,
+    stratum_table,
+)
 from app.simulation.scenario import Scenario
 
 
@@ -19,7 +26,7 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
     for other, _ in designs[1:]:
         require_same_patients(trial, other)
     keys = names if len(designs) > 1 else ["simulated"]
-    shown = strata.shown_strata(designs)
+    shown = shown_strata(designs)
     return render(
         "simulation.html",
         trial=trial,
@@ -37,12 +44,12 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
             for name, (design, result) in zip(names, designs, strict=True)
         ],
         table=figure_table(designs),
-        decisions=list(decisions.tables(designs, names)),
-        decisions_note=decisions.NOTE,
+        decisions=list(decision_tables(designs, names)),
+        decisions_note=DECISIONS_NOTE,
         over_time=pictures.over_time(designs, keys),
         by_stratum=pictures.by_stratum(designs, keys, shown) if trial.stratum_count > 1 else None,
-        selection=strata.selection_note(trial, shown),
-        strata=strata.stratum_table(designs, names, shown),
+        selection=selection_note(trial, shown),
+        strata=stratum_table(designs, names, shown),
         spreads=list(pictures.spreads(designs, names if len(designs) > 1 else [""])),
         scenario=as_yaml(scenario.model_dump(mode="json", exclude_none=True)),
     )

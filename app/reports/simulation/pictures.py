@@ -7,8 +7,7 @@ import numpy as np
 from app.reports.charts import Panel, Scale, Series, dot_chart, line_chart
 from app.reports.charts.data import Values
 from app.reports.simulation.designs import Designs
-from app.reports.simulation.strata import limit_in
-from app.reports.simulation.table import of_arm
+from app.reports.simulation.tables import limit_in, of_arm
 from app.simulation.results import Histogram, SimulationResult
 from app.spec.trial import stratum_name
 

@@ -8,9 +8,19 @@ from rich.console import Console
 from rich.table import Table
 
 from app.protocol.trial import Trial
-from app.reports.simulation import decisions, strata, words
+from app.reports.simulation import words
 from app.reports.simulation.designs import Designs, names_of
-from app.reports.simulation.table import Cell, figure_table
+from app.reports.simulation.tables import (
+    DECISIONS_NOTE,
+    Cell,
+    Listing,
+    calibration_tables,
+    decision_tables,
+    figure_table,
+    selection_note,
+    shown_strata,
+    stratum_table,
+)
 from app.simulation.calibration import CalibrationResult
 
 _UNBOUNDED = 1000
@@ -42,7 +52,7 @@ def _figures(designs: Designs, names: list[str]) -> Table:
 
 def _strata(designs: Designs, names: list[str], shown: list[int]) -> Table:
     table = _table(["By stratum"], ["Share", "Theory", "Bias", "Coverage"])
-    for stratum, rows in strata.stratum_table(designs, names, shown):
+    for stratum, rows in stratum_table(designs, names, shown):
         table.add_row(stratum, style="bold")
         for row in rows:
             label = f"  {row.arm}, {row.design}" if len(designs) > 1 else f"  {row.arm}"
@@ -52,7 +62,7 @@ def _strata(designs: Designs, names: list[str], shown: list[int]) -> Table:
     return table
 
 
-def _listed(listing: decisions.Listing) -> Table:
+def _listed(listing: Listing) -> Table:
     table = _table([listing.label], listing.columns)
     for row in listing.rows:
         table.add_row(*row)
@@ -60,17 +70,17 @@ def _listed(listing: decisions.Listing) -> Table:
 
 
 def _parts(designs: Designs) -> Iterator[str | Table]:
-    names, shown = names_of([trial for trial, _ in designs]), strata.shown_strata(designs)
+    names, shown = names_of([trial for trial, _ in designs]), shown_strata(designs)
     yield "; ".join(f"{trial.id}: {trial.design.method}" for trial, _ in designs)
     yield words.heading(*designs[0])
     yield _figures(designs, names)
-    if listings := list(decisions.tables(designs, names)):
+    if listings := list(decision_tables(designs, names)):
         for listing in listings:
             yield listing.title
             yield _listed(listing)
-        yield decisions.NOTE
+        yield DECISIONS_NOTE
     yield _strata(designs, names, shown)
-    yield strata.selection_note(designs[0][0], shown)
+    yield selection_note(designs[0][0], shown)
     yield "± is one Monte Carlo standard error. Theory is the limit as the trial grows."
     for name, (_, result) in zip(names, designs, strict=True):
         yield from (f"{name}: {note}" for note in words.theory_notes(result))
@@ -79,7 +89,7 @@ def _parts(designs: Designs) -> Iterator[str | Table]:
 def _calibration_parts(trial: Trial, result: CalibrationResult) -> Iterator[str | Table]:
     yield f"{trial.id}: {trial.design.method}"
     yield f"{result.replications:,} simulated trials at each null rate, seed {result.seed}\n"
-    for listing in decisions.calibration_tables(trial, result):
+    for listing in calibration_tables(trial, result):
         yield listing.title
         yield _listed(listing)
     yield "± is one Monte Carlo standard error."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from app.common.model import plain
 from app.protocol.trial import Trial
-from app.reports.simulation.table import cell
+from app.reports.simulation.tables import cell
 from app.simulation.results import SimulationResult
 
 

@@ -1,32 +1,72 @@
-"""The two columns of a file, read without the database."""
+"""The two columns of a file, read without the database, and the options that say how to read it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
 
-from app.common.errors import InvalidInput, TooLarge
-from app.common.text import fold
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from app.common.errors import InvalidInput, TooLarge, quoted
+from app.common.model import Model
+from app.common.text import Name, Title, fold
 from app.trials.imports.cells import Cell, Header, HeaderSearch, Row, text_of
-from app.trials.imports.decoding import decode
-from app.trials.imports.delimited import read_delimited
-from app.trials.imports.options import MAX_BYTES, ImportOptions
+from app.trials.imports.delimited import decode, known_encoding, read_delimited
 from app.trials.imports.workbook import read_workbook
 
+MAX_BYTES = 20_000_000
 MAX_ENTRIES = 100_000
 _MAX_REPEATS = 100_000  # whose row numbers are kept, for error messages
 MAX_BAD_ROWS = 1000
 _ARCHIVE = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+
+def _codes(given: list[str]) -> list[str]:
+    codes = [code.strip() for part in given for code in part.split(",") if fold(code)]
+    if len(codes) > 100:
+        raise ValueError("must name at most 100 codes")
+    return codes
+
+
+class ImportOptions(Model):
+    model_config = ConfigDict(strict=False)  # they arrive as text, in an address or a form
+
+    dry_run: bool = Field(False, description="Check the file and store nothing")
+    participant_column: Title = Field("participant", description="The heading of the column of ids")
+    outcome_column: Title = Field("outcome", description="The heading of the column of outcomes")
+    missing: Annotated[list[Annotated[str, Field(max_length=500)]], AfterValidator(_codes)] = Field(
+        [], description="Codes that stand for no outcome; repeat it, or separate them with commas"
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        None, description="The decimal mark, where the file leaves 1,234 or 1.234 open"
+    )
+    encoding: Annotated[Name, AfterValidator(known_encoding)] | None = Field(
+        None, description="The encoding of a CSV file with no byte-order mark, such as `windows-1251`"
+    )
+    sheet: Name | None = Field(None, description="The sheet to read, where several have the two columns")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if fold(self.participant_column) == fold(self.outcome_column):
+            raise InvalidInput("outcome_column", f"{quoted(self.outcome_column)} is the column of ids")
+        return self
+
+    @property
+    def columns(self) -> tuple[str, str]:
+        return self.participant_column, self.outcome_column
+
+
 Entries = dict[tuple[Cell, Cell], list[int]]
 
 
 @dataclass(frozen=True)
-class Table:
+class OutcomeTable:
     entries: Entries  # each different (participant, outcome) in the file's order, with the rows that say it
     separator: str | None = None
     code_pages: list[str] = field(default_factory=list)  # those that it may be in, if it does not say
 
 
-def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = ()) -> Table:
+def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = ()) -> OutcomeTable:
     """`labels` are outcomes that the file may hold; they help to tell its code page."""
     if len(content) > MAX_BYTES:
         raise TooLarge(f"The file is over the limit of {MAX_BYTES // 1_000_000} MB.")
@@ -36,10 +76,10 @@ def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = (
         )
     search = HeaderSearch(options.columns)
     if content.startswith(_ARCHIVE):
-        return Table(_entries(*read_workbook(content, search, options.sheet)))
+        return OutcomeTable(_entries(*read_workbook(content, search, options.sheet)))
     text, code_pages = decode(content, options.encoding, [*options.columns, *labels, *options.missing])
     header, rows, separator = read_delimited(text, search)
-    return Table(_entries(header, rows), separator, code_pages)
+    return OutcomeTable(_entries(header, rows), separator, code_pages)
 
 
 def _entries(header: Header, rows: Iterator[Row]) -> Entries:

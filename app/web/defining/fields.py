@@ -1,16 +1,25 @@
-"""The form's fields. Each is named by its path in the definition; a method's come from its schema."""
+"""The form's fields. Each is named by its path in the definition; a method's come from its schema.
 
+A value is the text of one field. What cannot be read stays text, for the definition to refuse.
+"""
+
+import json
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
+from app.common.documents import read_json, read_yaml
+from app.common.errors import InvalidInput
 from app.methods.registry import MethodDescription, catalogue
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Monitoring
-from app.web.defining.values import Kind, write
+from app.web.rendering import shown
 
-Schema = dict[str, Any]
+Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
+_NUMERAL = re.compile(r"[-+.\deE]{1,40}")
 _HOW: dict[Kind, str] = {
     "lines": "One on each line.",
     "numbers": "Separate the numbers with a comma and a space.",
@@ -30,8 +39,75 @@ _LABELS = {
 }
 
 
+def _number(text: str) -> object:
+    with suppress(InvalidInput):
+        if _NUMERAL.fullmatch(text) and isinstance(number := read_yaml(text.encode()), int | float):
+            return number
+    return text
+
+
+def _lines(text: str) -> list[str]:
+    return [line.strip() for line in text.splitlines() if line.strip()]
+
+
+def _numbers(text: str) -> list[object]:
+    # A comma alone does not separate: 2,5 may mean two and a half.
+    return [_number(part.removesuffix(",")) for part in text.split()]
+
+
+def _named(text: str) -> object:
+    pairs = [line.rpartition(":") for line in _lines(text)]
+    named = {name.strip(): _number(value.strip()) for name, _, value in pairs}
+    return named if len(named) == len(pairs) and "" not in named else text
+
+
+def _mixed(text: str) -> object:
+    if ":" in text:
+        return _named(text)
+    return numbers[0] if len(numbers := _numbers(text)) == 1 else numbers
+
+
+_READERS: dict[Kind, Callable[[str], object]] = {
+    "text": str,
+    "flag": lambda text: {"true": True, "false": False}.get(text, text),
+    "number": _number,
+    "lines": _lines,
+    "numbers": _numbers,
+    "integers": lambda text: _numbers(text.replace(",", " ")),
+    "table": lambda text: [_numbers(line) for line in _lines(text)],
+    "named": _named,
+    "mixed": _mixed,
+}
+
+
+def read(kind: Kind, text: str) -> object:
+    """Lists and objects may be JSON too, which covers whatever has no plainer spelling."""
+    if kind != "text" and text.startswith(("[", "{")):
+        with suppress(InvalidInput):
+            return read_json(text.encode())
+    return _READERS[kind](text)
+
+
+def write(kind: Kind, value: object) -> str:
+    if value is None:
+        return ""
+    text = _plain(value)
+    return text if text and read(kind, text) == value else json.dumps(value, ensure_ascii=False)
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return "\n".join(f"{name}: {_plain(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ("\n" if value and isinstance(value[0], str | list) else ", ").join(map(_plain, value))
+    return json.dumps(value) if isinstance(value, bool) else str(shown(value))
+
+
+Schema = dict[str, Any]
+
+
 @dataclass(frozen=True)
-class Field:
+class FormField:
     name: str
     label: str
     kind: Kind = "text"
@@ -61,12 +137,12 @@ def _kind(schema: Schema) -> Kind:
     return kinds.get(shape, "mixed") if len(shapes) == 1 else "mixed"
 
 
-def _field(parent: str, name: str, schema: Schema) -> Field:
+def _field(parent: str, name: str, schema: Schema) -> FormField:
     kind = _kind(schema)
     described = re.sub(r"`([^`]+)`", lambda found: f"“{label_of(found[1])}”", schema.get("description", ""))
     choices = [str(one) for shape in schema.get("anyOf", [schema]) for one in shape.get("enum", [])]
     options = [(choice, label_of(choice)) for choice in choices]
-    return Field(
+    return FormField(
         f"{parent}.{name}",
         label_of(name),
         kind,
@@ -76,7 +152,7 @@ def _field(parent: str, name: str, schema: Schema) -> Field:
     )
 
 
-def _fields(parent: str, schema: Schema, but: str = "") -> list[Field]:
+def _fields(parent: str, schema: Schema, but: str = "") -> list[FormField]:
     """Those that must be given come first, and the guards that many methods share last."""
     names = sorted(
         (name for name in schema["properties"] if name != but),
@@ -90,39 +166,39 @@ def methods() -> dict[str, MethodDescription]:
     return {method.name: method for method in catalogue()}
 
 
-def parameters_of(method: str) -> list[Field]:
+def parameters_of(method: str) -> list[FormField]:
     return _fields("design", methods()[method].parameters, "method") if method in methods() else []
 
 
-def arm(row: int) -> list[Field]:
+def arm(row: int) -> list[FormField]:
     return [
-        Field(f"arms.{row}.name", f"Arm {row + 1}{' (control)' * (row == 0)}"),
-        Field(f"arms.{row}.ratio", f"Ratio of arm {row + 1}", "number", default="1"),
+        FormField(f"arms.{row}.name", f"Arm {row + 1}{' (control)' * (row == 0)}"),
+        FormField(f"arms.{row}.ratio", f"Ratio of arm {row + 1}", "number", default="1"),
     ]
 
 
-def covariate(row: int) -> list[Field]:
+def covariate(row: int) -> list[FormField]:
     return [
-        Field(f"covariates.{row}.name", f"Covariate {row + 1}"),
-        Field(f"covariates.{row}.levels", "Levels", "lines", "One on each line. Blank for a number."),
-        Field(f"covariates.{row}.min", "Lowest", "number"),
-        Field(f"covariates.{row}.max", "Highest", "number"),
-        Field(f"covariates.{row}.cuts", "Cuts", "numbers", "Like 60, 75"),
+        FormField(f"covariates.{row}.name", f"Covariate {row + 1}"),
+        FormField(f"covariates.{row}.levels", "Levels", "lines", "One on each line. Blank for a number."),
+        FormField(f"covariates.{row}.min", "Lowest", "number"),
+        FormField(f"covariates.{row}.max", "Highest", "number"),
+        FormField(f"covariates.{row}.cuts", "Cuts", "numbers", "Like 60, 75"),
     ]
 
 
 ROWS = {"arms": arm, "covariates": covariate}
 BASICS = [
-    Field("title", "Title"),
-    Field("id", "Short id", hint="Lower-case letters, digits and hyphens. It cannot change once saved."),
-    Field("sample_size", "Sample size", "number", "Enrollment stops here."),
-    Field(
+    FormField("title", "Title"),
+    FormField("id", "Short id", hint="Lower-case letters, digits and hyphens. It cannot change once saved."),
+    FormField("sample_size", "Sample size", "number", "Enrollment stops here."),
+    FormField(
         "blinding",
         "Blinding",
         options=[("open", "Open-label: sites see the arm"), ("double", "Double-blind: sites see a code")],
         default="open",
     ),
-    Field(
+    FormField(
         "rehearsal",
         "Purpose",
         "flag",
@@ -130,14 +206,16 @@ BASICS = [
         default="false",
     ),
 ]
-SITES = Field("sites", "Sites", "lines", "One on each line. Leave blank if the trial does not record sites.")
-STRATA = Field(
+SITES = FormField(
+    "sites", "Sites", "lines", "One on each line. Leave blank if the trial does not record sites."
+)
+STRATA = FormField(
     "strata",
     "Stratify by",
     "lines",
     "One on each line: a covariate with levels or cuts, or the word site. Leave blank for one stratum.",
 )
-OUTCOME_TYPE = Field(
+OUTCOME_TYPE = FormField(
     "outcome.type",
     "Kind of outcome",
     options=[("binary", "Binary: a success or a failure"), ("continuous", "Continuous: a number")],
@@ -145,20 +223,22 @@ OUTCOME_TYPE = Field(
 )
 OUTCOMES = {
     "binary": [
-        Field(
+        FormField(
             "outcome.success",
             "Word for a success",
             hint="The result that is good for the patient.",
             default="success",
         ),
-        Field("outcome.failure", "Word for a failure", default="failure"),
+        FormField("outcome.failure", "Word for a failure", default="failure"),
     ],
     "continuous": [
-        Field("outcome.better", "Better for the patient", options=[("higher", "Higher"), ("lower", "Lower")]),
-        Field("outcome.min", "Lowest possible value", "number", "Optional."),
-        Field("outcome.max", "Highest possible value", "number", "Optional."),
+        FormField(
+            "outcome.better", "Better for the patient", options=[("higher", "Higher"), ("lower", "Lower")]
+        ),
+        FormField("outcome.min", "Lowest possible value", "number", "Optional."),
+        FormField("outcome.max", "Highest possible value", "number", "Optional."),
     ],
 }
-METHOD = Field("design.method", "Method")
+METHOD = FormField("design.method", "Method")
 MONITORING = _fields("monitoring", Monitoring.model_json_schema(), "futility")
 FUTILITY = _fields("monitoring.futility", Futility.model_json_schema())

@@ -1,18 +1,27 @@
-"""A definition as the texts of a form's fields, and back."""
+"""A definition as the texts of a form's fields, and back, with each error and warning beside its field."""
 
+import re
 from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
 
+from app.common.errors import FieldError, InvalidInput
 from app.protocol.trial import Trial
 from app.spec.trial import MAX_ARMS, MAX_COVARIATES
 from app.web.defining import fields
-from app.web.defining.fields import ROWS, Field, parameters_of
-from app.web.defining.values import read, write
+from app.web.defining.fields import ROWS, FormField, label_of, parameters_of, read, write
 
 MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
+_NAMED = re.compile(r"\b(?:design|monitoring)\.\w+|\bsample_size\b")
+_MEANT = re.compile(rf"{_NAMED.pattern}|(?<=under )(?:strata|arms)\b|(?<=fewer )strata\b")
+_PLAINER = {
+    "must be a valid number": "must be a number, with a point for decimals",
+    "must be a valid integer": "must be a whole number, in digits only",
+    "must be an object": "must give each name once, with a colon and a number",
+    "string should match pattern '^[a-z0-9][a-z0-9-]*$'": "must be lower-case letters, digits and hyphens",
+}
 
 
 def value_at(document: Any, path: str) -> Any:
@@ -58,13 +67,13 @@ class DefinitionForm:
         """The one whose parameters the form shows."""
         return self.text("shown_method")
 
-    def rows(self, group: str) -> list[list[Field]]:
+    def rows(self, group: str) -> list[list[FormField]]:
         present = takewhile(
             lambda row: row < MAX_ROWS[group] and f"{group}.{row}.name" in self.typed, count()
         )
         return [ROWS[group](row) for row in present]
 
-    def fields(self) -> list[Field]:
+    def fields(self) -> list[FormField]:
         """Those that count, given the kind of outcome, the method and what is switched on."""
         switched = takewhile(self.text, _SWITCHES)
         return [
@@ -103,7 +112,7 @@ class DefinitionForm:
         for group in ROWS:
             self._keep(group, [row for row in self.rows(group) if any(self.text(one.name) for one in row)])
 
-    def _keep(self, group: str, rows: list[list[Field]]) -> None:
+    def _keep(self, group: str, rows: list[list[FormField]]) -> None:
         moved = {
             new.name: self.text(old.name)
             for position, row in enumerate(rows)
@@ -135,3 +144,41 @@ class DefinitionForm:
     @property
     def kept(self) -> dict[str, str]:
         return {name: text for name, text in self.typed.items() if name.startswith(_KEPT)}
+
+
+def in_words(warning: str) -> str:
+    return _NAMED.sub(lambda found: f"“{label_of(found[0].rpartition('.')[2])}”", warning).replace("`", "")
+
+
+def _places(form: DefinitionForm) -> set[str]:
+    return {*ROWS, *(field.name for field in form.fields())}
+
+
+def placed_warnings(form: DefinitionForm, warnings: list[str]) -> dict[str, list[str]]:
+    places = _places(form)
+    placed: dict[str, list[str]] = {}
+    for warning in warnings:
+        name = next((name for name in _MEANT.findall(warning) if name in places), "design.method")
+        placed.setdefault(name, []).append(in_words(warning))
+    return placed
+
+
+def placed_faults(form: DefinitionForm, error: InvalidInput) -> InvalidInput:
+    places = _places(form)
+    return InvalidInput.of(list(dict.fromkeys(_placed(fault, places) for fault in error.faults)))
+
+
+def _placed(fault: FieldError, places: set[str]) -> FieldError:
+    message, steps = _PLAINER.get(fault.message, fault.message), fault.field.split(".")
+    for whole in (f"{fault.field}.{part}" for part in ("name", "method", "type")):
+        if whole in places:
+            return FieldError(whole, message)
+    if fault.field == "monitoring.futility":
+        return fault
+    for length in range(len(steps), 0, -1):
+        if (name := ".".join(steps[:length])) in places:
+            within = [
+                f"entry {int(step) + 1}" if re.fullmatch("[0-9]+", step) else step for step in steps[length:]
+            ]
+            return FieldError(name, f"{', '.join(within)} {message}".strip())
+    return FieldError(fault.field, message)

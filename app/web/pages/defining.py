@@ -13,8 +13,7 @@ from app.protocol.trial import Trial
 from app.trials.lifecycle import create_trial, update_trial
 from app.web.context import RequestContext
 from app.web.defining import fields
-from app.web.defining.form import MAX_ROWS, DefinitionForm
-from app.web.defining.remarks import placed_faults, placed_warnings
+from app.web.defining.form import MAX_ROWS, DefinitionForm, placed_faults, placed_warnings
 from app.web.guard import TheVisit, needs, router
 
 routes = router("")
@@ -84,7 +83,7 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
         "form",
         form=form,
         fields=fields,
-        most_rows=MAX_ROWS,
+        max_rows=MAX_ROWS,
         valid=valid,
         warnings=placed_warnings(form, valid.warnings() if valid else []),
         focus=focus,

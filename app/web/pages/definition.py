@@ -8,15 +8,14 @@ from app.accounts.permissions import Action
 from app.reports.simulation.page import as_yaml
 from app.trials.lifecycle import read_trial
 from app.web.defining import fields
-from app.web.defining.form import value_at
-from app.web.defining.remarks import in_words
-from app.web.defining.values import write
+from app.web.defining.fields import write
+from app.web.defining.form import in_words, value_at
 from app.web.guard import TheVisit, needs, router
 
 routes = router()
 
 
-def _facts(definition: dict[str, Any], listed: list[fields.Field]) -> list[tuple[fields.Field, str]]:
+def _facts(definition: dict[str, Any], listed: list[fields.FormField]) -> list[tuple[fields.FormField, str]]:
     given = ((field, value_at(definition, field.name)) for field in listed)
     texts = [(field, write(field.kind, value)) for field, value in given if value not in (None, {})]
     return [(field, dict(field.options).get(text, text)) for field, text in texts]

@@ -55,8 +55,8 @@ def _form(ctx: RequestContext, manual: bool) -> Response:
 def _to_review(ctx: RequestContext, manual: dict[str, str] | None) -> Response:
     with ctx.attempt():
         typed = {**ctx.filled("id", "site"), "covariates": typed_covariates(ctx), "manual": manual}
-        prospect = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, Enrollment.parse(typed))
-        entry = pack(ctx, prospect.request.model_dump_json().encode())
+        preview = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, Enrollment.parse(typed))
+        entry = pack(ctx, preview.request.model_dump_json().encode())
         return ctx.redirect(link(ctx.at("review"), entry=entry))
     return _form(ctx, manual is not None)
 
@@ -75,8 +75,8 @@ def _as_typed(entry: Enrollment) -> dict[str, Any]:
 
 @routes.get("/review", **needs(Action.ENROLL))
 def review(ctx: TheVisit) -> Response:
-    prospect = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, _entry(ctx))
-    return clinical_page(ctx, "review", prospect=prospect, entry=prospect.request)
+    preview = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, _entry(ctx))
+    return clinical_page(ctx, "review", preview=preview, entry=preview.request)
 
 
 @routes.post("/review", **needs(Action.ENROLL))

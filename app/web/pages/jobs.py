@@ -1,40 +1,178 @@
-"""Running, following and comparing simulations and calibrations."""
+"""Running, following and comparing simulations and calibrations.
 
-from typing import Literal
+Their forms have a few common fields, and YAML for everything else.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 from fastapi import Response
 
 from app.accounts.permissions import Action
+from app.common.documents import read_yaml
+from app.common.errors import FieldError, InvalidInput, join_fields
 from app.common.paging import Paging
 from app.http.downloads import report_reply
-from app.jobs import queue as jobs
+from app.jobs import queue
+from app.protocol.trial import Trial
 from app.reports.board.document import Section
-from app.reports.board.rerandomization import p_values
+from app.reports.board.evidence import p_values
 from app.reports.simulation.designs import differences, names_of
-from app.reports.simulation.finished import Study, full_report, read_comparable, sections_of
+from app.reports.simulation.finished import DesignJob, full_report, read_comparable, sections_of
 from app.reports.simulation.page import as_yaml
+from app.simulation.calibration import CalibrationOptions
 from app.simulation.rerandomization import RerandomizationResult
+from app.simulation.scenario import Scenario
 from app.trials.lifecycle import trial_titles
-from app.web import job_forms
+from app.web.context import RequestContext
 from app.web.guard import TheVisit, needs, router
-from app.web.job_forms import FORMS
 
 routes = router("/jobs")
 Kind = Literal["simulation", "calibration"]
 _NEEDS = needs(Action.SIMULATE)
 
 
+class NumberField(NamedTuple):
+    """A number in the short form."""
+
+    path: tuple[str, ...]
+    label: str
+    hint: str = ""
+
+    @property
+    def name(self) -> str:
+        return join_fields(*self.path)
+
+
+@dataclass(frozen=True)
+class JobForm:
+    kind: str
+    entries: Callable[[Trial], list[NumberField]]
+    submit: Callable[[RequestContext, str | Trial, dict[str, Any]], queue.JobSummary]
+
+
+def _shared(trial: Trial, trials: str) -> list[NumberField]:
+    spread = [] if trial.binary else [NumberField(("sd",), "Standard deviation", "Of the outcome. Optional")]
+    return [
+        *spread,
+        NumberField(("replications",), trials, "10000 if left blank"),
+        NumberField(("seed",), "Seed", "1 if left blank"),
+    ]
+
+
+def _scenario_entries(trial: Trial) -> list[NumberField]:
+    measure, hint = ("Success rate", "From 0 to 1") if trial.binary else ("Mean outcome", "")
+    responses = [NumberField(("response", arm), f"{measure} on {arm}", hint) for arm in trial.arm_names]
+    return [*responses, *_shared(trial, "Trials to simulate")]
+
+
+def _calibration_entries(trial: Trial) -> list[NumberField]:
+    measure = "success rate" if trial.binary else "mean"
+    ends = [
+        NumberField(
+            (end,), f"Control's {end} {measure}", f"{rate} if left blank" if trial.binary else "Optional"
+        )
+        for end, rate in (("lowest", 0.05), ("highest", 0.95))
+    ]
+    return [*ends, *_shared(trial, f"Trials at each {measure}")]
+
+
+def _simulate(ctx: RequestContext, trial: str | Trial, document: dict[str, Any]) -> queue.JobSummary:
+    request = queue.SimulationRequest(trial=trial, scenario=Scenario.parse({"response": {}} | document))
+    return queue.submit_simulation(ctx.service, ctx.actor, request)
+
+
+def _calibrate(ctx: RequestContext, trial: str | Trial, document: dict[str, Any]) -> queue.JobSummary:
+    request = queue.CalibrationRequest(trial=trial, **dict(CalibrationOptions.parse(document)))
+    return queue.submit_calibration(ctx.service, ctx.actor, request)
+
+
+FORMS = {
+    "simulation": JobForm("simulation", _scenario_entries, _simulate),
+    "calibration": JobForm("calibration", _calibration_entries, _calibrate),
+}
+
+
+@contextmanager
+def _blaming(move: Callable[[FieldError], FieldError]) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        raise InvalidInput.of(list(map(move, error.faults))) from None
+
+
+def _yaml_in(ctx: RequestContext, name: str) -> Any:
+    with _blaming(lambda fault: FieldError(name, str(fault))):
+        # Not trimmed: the first line's indent matters.
+        return read_yaml(str(ctx.given[name]).encode(errors="replace")) if ctx.text(name) else None
+
+
+def chosen_trial(ctx: RequestContext) -> str | Trial:
+    """The id of a stored trial, or the pasted definition."""
+    stored, pasted = ctx.text("trial"), ctx.text("definition")
+    if bool(stored) == bool(pasted):
+        raise InvalidInput("", f"Choose a trial or paste a definition{', but not both' * bool(stored)}.")
+    if stored:
+        return stored
+    document = _yaml_in(ctx, "definition")
+    with _blaming(lambda fault: FieldError("definition", str(fault))):
+        return Trial.parse(document)
+
+
+def submit(
+    ctx: RequestContext, form: JobForm, given: str | Trial, entries: list[NumberField]
+) -> queue.JobSummary:
+    document = _yaml_in(ctx, "more") or {}
+    if not isinstance(document, dict):
+        raise InvalidInput("more", "must be lines of the form name: value")
+    written, typed = set(document), {entry.name for entry in entries if ctx.text(entry.name)}
+    for entry in entries:
+        if entry.name in typed:
+            _put(document, entry, ctx.number(entry.name))
+
+    def beside_its_field(fault: FieldError) -> FieldError:
+        fault = FieldError(fault.field.removeprefix("scenario."), fault.message)
+        if fault.field in typed and isinstance(ctx.number(fault.field), str):
+            return FieldError(fault.field, "must be a number, with no % sign or thousands separator")
+        in_yaml = fault.field not in typed and fault.field.partition(".")[0] in written
+        return FieldError("more", str(fault)) if in_yaml else fault
+
+    with _blaming(beside_its_field):
+        return form.submit(ctx, given, document)
+
+
+def _put(document: dict[str, Any], entry: NumberField, value: object) -> None:
+    holder = document.setdefault(entry.path[0], {}) if len(entry.path) > 1 else document
+    if not isinstance(holder, dict) or entry.path[-1] in holder:
+        raise InvalidInput(entry.name, "is in the YAML too; give it in one place only")
+    holder[entry.path[-1]] = value
+
+
+def values_of(study: DesignJob) -> dict[str, Any]:
+    """The form, filled in as an earlier job was asked."""
+    rest = study.setting.model_dump(mode="json", exclude_defaults=True)
+    values: dict[str, Any] = {"definition": as_yaml(study.trial.document())}
+    for entry in FORMS[study.job.kind].entries(study.trial):
+        holder = rest.get(entry.path[0], {}) if len(entry.path) > 1 else rest
+        if isinstance(holder.get(entry.path[-1]), int | float):
+            values[entry.name] = holder.pop(entry.path[-1])
+    rest = {name: value for name, value in rest.items() if value != {}}
+    return values | {"more": as_yaml(rest) if rest else ""}
+
+
 @routes.get("", **_NEEDS)
 def job_list(ctx: TheVisit) -> Response:
-    found = jobs.list_jobs(ctx.service, ctx.actor, ctx.parameters(Paging))
+    found = queue.list_jobs(ctx.service, ctx.actor, ctx.parameters(Paging))
     return ctx.page("jobs/list.html", jobs=found)
 
 
 @routes.get("/new/{kind}", **_NEEDS)
 def choose_trial(ctx: TheVisit, kind: Kind) -> Response:
     if earlier := ctx.text("like"):
-        study = Study.of(jobs.read_job(ctx.service, ctx.actor, earlier))
-        form, values = FORMS[study.job.kind], job_forms.values_of(study)
+        study = DesignJob.of(queue.read_job(ctx.service, ctx.actor, earlier))
+        form, values = FORMS[study.job.kind], values_of(study)
         entries = form.entries(study.trial)
         return ctx.page("jobs/form.html", kind=form.kind, trial=study.trial, entries=entries, values=values)
     return ctx.page("jobs/choose.html", kind=kind, titles=trial_titles(ctx.service, ctx.actor))
@@ -44,11 +182,11 @@ def choose_trial(ctx: TheVisit, kind: Kind) -> Response:
 def run(ctx: TheVisit, kind: Kind) -> Response:
     trial, entries = None, []
     with ctx.attempt():
-        given = job_forms.chosen_trial(ctx)
-        trial, _ = jobs.definition_for(ctx.service, ctx.actor, given)
+        given = chosen_trial(ctx)
+        trial, _ = queue.definition_for(ctx.service, ctx.actor, given)
         entries = FORMS[kind].entries(trial)
         if ctx.text("run"):
-            return ctx.redirect(f"/jobs/{job_forms.submit(ctx, FORMS[kind], given, entries).id}")
+            return ctx.redirect(f"/jobs/{submit(ctx, FORMS[kind], given, entries).id}")
     if trial is None and not ctx.text("run"):
         return choose_trial(ctx, kind)
     return ctx.page("jobs/form.html", kind=kind, trial=trial, entries=entries, values={})
@@ -76,18 +214,18 @@ def report(ctx: TheVisit) -> Response:
 
 @routes.get("/{job_id}", **_NEEDS)
 def follow(ctx: TheVisit, job_id: str) -> Response:
-    job, sections = jobs.read_job(ctx.service, ctx.actor, job_id), []
+    job, sections = queue.read_job(ctx.service, ctx.actor, job_id), []
     if isinstance(job.result, RerandomizationResult) and job.trial:
-        trial, _ = jobs.definition_for(ctx.service, ctx.actor, job.trial)
+        trial, _ = queue.definition_for(ctx.service, ctx.actor, job.trial)
         sections = [Section("Result", list(p_values(trial, job.result)))]
     elif job.result:
-        sections = sections_of([Study.of(job)])
+        sections = sections_of([DesignJob.of(job)])
     return ctx.page("jobs/job.html", job=job, sections=sections, as_yaml=as_yaml)
 
 
 @routes.post("/{job_id}/cancel", **_NEEDS)
 def cancel(ctx: TheVisit, job_id: str) -> Response:
-    job = jobs.cancel_job(ctx.service, ctx.actor, job_id)
+    job = queue.cancel_job(ctx.service, ctx.actor, job_id)
     return ctx.redirect(
         f"/jobs/{job.id}", warning=None if job.status == "cancelled" else "It had finished already."
     )

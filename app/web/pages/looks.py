@@ -8,7 +8,7 @@ from app.http.downloads import report_reply
 from app.jobs.rerandomizations import RerandomizationRequest, submit_rerandomization
 from app.reports.board import evidence, findings, record
 from app.reports.board.document import Section
-from app.reports.board.rerandomization import p_values
+from app.reports.board.evidence import p_values
 from app.reports.editions import Edition, look_report
 from app.reports.oversight import read_decisions, read_look_in_full
 from app.trials import looks

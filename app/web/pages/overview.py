@@ -11,7 +11,7 @@ from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
 from app.trials.lifecycle import NEXT_STATUSES, StatusChange, change_status, read_trial
 from app.trials.sites import NewSite, add_site
 from app.web.context import RequestContext
-from app.web.defining.remarks import in_words
+from app.web.defining.form import in_words
 from app.web.guard import TheVisit, needs, router
 
 routes = router()

@@ -25,7 +25,7 @@ def participant_page(ctx: TheVisit) -> Response:
 def record_or_correct(ctx: TheVisit) -> Response:
     correcting = ctx.text("previous") is not None
     with ctx.attempt():
-        require_filled(ctx, "value", *["reason"] * correcting)
+        require_filled(ctx, "value", *(["reason"] if correcting else []))
         if (value := _outcome(ctx, "value")) == _outcome(ctx, "previous"):
             raise InvalidInput("value", "is the one on record already; give the right one")
         participant = _report_outcome(ctx, value)

@@ -5,9 +5,8 @@ from starlette.datastructures import UploadFile
 
 from app.accounts.permissions import Action
 from app.common.errors import InvalidInput
-from app.trials.imports.options import MAX_BYTES, ImportOptions
 from app.trials.imports.outcomes import ImportResult, import_outcomes
-from app.trials.imports.table import MAX_BAD_ROWS
+from app.trials.imports.table import MAX_BAD_ROWS, MAX_BYTES, ImportOptions
 from app.web.clinical import clinical_page
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
@@ -77,5 +76,5 @@ def _findings(ctx: RequestContext, content: bytes, name: str, result: ImportResu
         name=name[:200],
         carried=pack(ctx, content),
         options=ctx.filled(*_OPTIONS),
-        most_bad_rows=MAX_BAD_ROWS,
+        max_bad_rows=MAX_BAD_ROWS,
     )
