@@ -19,7 +19,7 @@ REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; f
 
 def file_name(trial: Trial, name: str) -> str:
     # A trial's id is only letters, digits and hyphens, so it is safe in a header.
-    return f"{'REHEARSAL-' * trial.rehearsal}{trial.id}-{name}"
+    return f"{'REHEARSAL-' if trial.rehearsal else ''}{trial.id}-{name}"
 
 
 def download(trial: Trial, name: str, content: Iterator[bytes]) -> StreamingResponse:

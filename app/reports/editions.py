@@ -53,7 +53,7 @@ def _made(
 
 
 def _name(number: int, wanted: Edition, rerandomized: bool) -> str:
-    return f"look-{number}-{wanted.edition}{'-rerandomized' * rerandomized}.{wanted.format}"
+    return f"look-{number}-{wanted.edition}{'-rerandomized' if rerandomized else ''}.{wanted.format}"
 
 
 def _kept(view: TrialView, name: str) -> bytes | None:

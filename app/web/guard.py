@@ -115,9 +115,9 @@ def _to_sign_in(ctx: RequestContext, error: NotSignedIn) -> Response:
     return response
 
 
-async def _visit(request: Request) -> RequestContext:
+async def _context(request: Request) -> RequestContext:
     ctx: RequestContext = request.state.ctx
     return ctx
 
 
-TheVisit = Annotated[RequestContext, Depends(_visit)]
+Context = Annotated[RequestContext, Depends(_context)]

@@ -69,13 +69,15 @@ def spending(source: Looked) -> Blocks:
     for look in source.looks:
         off = abs(look.information - look.planned_information) > ON_SCHEDULE + 1e-9
         if look.reason:
-            yield Paragraph(f"Look {look.number}{' was off schedule' * off}. The reason given: {look.reason}")
+            yield Paragraph(
+                f"Look {look.number}{' was off schedule' if off else ''}. The reason given: {look.reason}"
+            )
 
 
 def _look_row(look: Look) -> Row:
     return Row(
         [
-            f"{look.number}{', final' * look.final}",
+            f"{look.number}, final" if look.final else str(look.number),
             moment(look.at),
             percent(look.information),
             percent(look.planned_information),

@@ -146,7 +146,7 @@ def _field(parent: str, name: str, schema: Schema) -> FormField:
         f"{parent}.{name}",
         label_of(name),
         kind,
-        f"{described}{'.' * bool(described)} {_HOW.get(kind, '')}".strip(),
+        f"{described}{'.' if described else ''} {_HOW.get(kind, '')}".strip(),
         [("true", "Yes"), ("false", "No")] if kind == "flag" else options,
         write(kind, schema.get("default")),
     )
@@ -172,7 +172,7 @@ def parameters_of(method: str) -> list[FormField]:
 
 def arm(row: int) -> list[FormField]:
     return [
-        FormField(f"arms.{row}.name", f"Arm {row + 1}{' (control)' * (row == 0)}"),
+        FormField(f"arms.{row}.name", "Arm 1 (control)" if row == 0 else f"Arm {row + 1}"),
         FormField(f"arms.{row}.ratio", f"Ratio of arm {row + 1}", "number", default="1"),
     ]
 

@@ -20,7 +20,7 @@ from app.trials.audit import AuditQuery, LogQuery, all_events, read_audit, read_
 from app.web.checks import CHECKS
 from app.web.context import RequestContext
 from app.web.entries import SERVICE_KINDS, TRIAL_KINDS, Kind, entry_of
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("")
 Query = TypeVar("Query", bound=LogQuery)
@@ -30,7 +30,7 @@ _BUNDLE = "audit.zip"
 
 
 @routes.get("/trials/{trial}/audit", **needs(Action.READ_LOG))
-def trial_log(ctx: TheVisit) -> Response:
+def trial_log(ctx: Context) -> Response:
     page = None
     with ctx.attempt():
         page = read_audit(ctx.service, ctx.actor, ctx.trial.id, _query(ctx, AuditQuery))
@@ -38,13 +38,13 @@ def trial_log(ctx: TheVisit) -> Response:
 
 
 @routes.get("/trials/{trial}/audit.csv", **needs(Action.READ_LOG))
-def trial_log_as_csv(ctx: TheVisit) -> Response:
+def trial_log_as_csv(ctx: Context) -> Response:
     view, events = all_events(ctx.service, ctx.actor, ctx.trial.id, _query(ctx, AuditQuery))
     return download(view.trial, "audit.csv", audit_csv(view, events))
 
 
 @routes.get("/log", **needs(Action.READ_SERVICE_LOG))
-def service_log(ctx: TheVisit) -> Response:
+def service_log(ctx: Context) -> Response:
     page = None
     with ctx.attempt():
         page = read_service_log(ctx.service, ctx.actor, _query(ctx, LogQuery))
@@ -52,7 +52,7 @@ def service_log(ctx: TheVisit) -> Response:
 
 
 @routes.get("/trials/{trial}/history", **needs(Action.READ_LOG))
-def history(ctx: TheVisit) -> Response:
+def history(ctx: Context) -> Response:
     page = None
     if participant := ctx.text("id"):
         with ctx.attempt():
@@ -93,12 +93,12 @@ def _log_page(
 
 
 @routes.get("/trials/{trial}/verify", **needs(Action.READ_LOG))
-def verify_form(ctx: TheVisit) -> Response:
+def verify_form(ctx: Context) -> Response:
     return _verify_page(ctx, None)
 
 
 @routes.post("/trials/{trial}/verify", **needs(Action.READ_LOG))
-def verify(ctx: TheVisit) -> Response:
+def verify(ctx: Context) -> Response:
     """It changes nothing, but it is too much work for a link that a browser may fetch ahead."""
     return _verify_page(ctx, verify_trial(ctx.service, ctx.actor, ctx.request.path_params["trial"]))
 
@@ -109,6 +109,6 @@ def _verify_page(ctx: RequestContext, result: Verification | None) -> Response:
 
 
 @routes.get("/trials/{trial}/bundle", **needs(Action.READ_LOG))
-def bundle(ctx: TheVisit) -> Response:
+def bundle(ctx: Context) -> Response:
     view, content = write_bundle(ctx.service, ctx.actor, ctx.trial.id)
     return download(view.trial, _BUNDLE, content)

@@ -12,13 +12,13 @@ from app.spec.trial import stratum_name
 from app.trials import closures
 from app.trials.closures import ClosureRequest
 from app.web.context import RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 
 
 @routes.get("/closures", **needs(Action.MONITOR))
-def closure_list(ctx: TheVisit, trial: str) -> Response:
+def closure_list(ctx: Context, trial: str) -> Response:
     found = closures.list_closures(ctx.service, ctx.actor, trial, ctx.parameters(Paging))
     # By its levels: a new site would move a stratum's position.
     strata = [(json.dumps(labels), stratum_name(labels)) for labels in ctx.trial.stratum_labels if labels]
@@ -31,7 +31,7 @@ def _request(ctx: RequestContext) -> ClosureRequest:
 
 
 @routes.post("/closures", **needs(Action.MONITOR))
-def review(ctx: TheVisit, trial: str) -> Response:
+def review(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
         if not ctx.text("back"):
             ahead = closures.preview_closure(ctx.service, ctx.actor, trial, _request(ctx))
@@ -40,10 +40,11 @@ def review(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.post("/closures/confirm", **needs(Action.MONITOR))
-def confirm(ctx: TheVisit, trial: str) -> Response:
+def confirm(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
         if not isinstance(earlier := ctx.number("earlier"), int):
             raise InvalidInput("", "Review the closure before you confirm it.")
         _, made = closures.close(ctx.service, ctx.actor, trial, _request(ctx), earlier)
-        return ctx.redirect(ctx.at("closures"), f"The closure is in force{' already' * (not made)}.")
+        notice = "The closure is in force." if made else "The closure is in force already."
+        return ctx.redirect(ctx.at("closures"), notice)
     return closure_list(ctx, trial)

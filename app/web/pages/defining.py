@@ -14,7 +14,7 @@ from app.trials.lifecycle import create_trial, update_trial
 from app.web.context import RequestContext
 from app.web.defining import fields
 from app.web.defining.form import MAX_ROWS, DefinitionForm, placed_faults, placed_warnings
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("")
 ADMIN = needs(Action.MANAGE_TRIALS)
@@ -36,13 +36,13 @@ def _page(ctx: RequestContext, template: str, **values: object) -> Response:
 
 @routes.get("/new-trial", **ADMIN)
 @routes.get("/trials/{trial}/replace", **ADMIN)
-def start(ctx: TheVisit) -> Response:
+def start(ctx: Context) -> Response:
     return _page(ctx, "start", examples=examples())
 
 
 @routes.post("/new-trial", **ADMIN)
 @routes.post("/trials/{trial}/replace", **ADMIN)
-def paste(ctx: TheVisit) -> Response:
+def paste(ctx: Context) -> Response:
     with ctx.attempt():
         return _form_of(ctx, _pasted(str(ctx.form.get("text", "")).encode()))
     ctx.error = InvalidInput.of([FieldError("text", str(fault)) for fault in ctx.faults[:50]])
@@ -60,7 +60,7 @@ def _pasted(content: bytes) -> Trial:
 
 @routes.get("/new-trial/form", **ADMIN)
 @routes.get("/trials/{trial}/edit", **ADMIN)
-def open_form(ctx: TheVisit) -> Response:
+def open_form(ctx: Context) -> Response:
     if example := ctx.text("example"):
         if example not in examples():
             raise NotFound("There is no such example.")
@@ -92,7 +92,7 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
 
 @routes.post("/new-trial/form", **ADMIN)
 @routes.post("/trials/{trial}/edit", **ADMIN)
-def submit(ctx: TheVisit) -> Response:
+def submit(ctx: Context) -> Response:
     """Only the button that says so saves, and never a method whose parameters were not on the page."""
     form = DefinitionForm({name: text for name, text in ctx.form.items() if isinstance(text, str)})
     changed_method = form.follow_method()

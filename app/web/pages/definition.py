@@ -10,7 +10,7 @@ from app.trials.lifecycle import read_trial
 from app.web.defining import fields
 from app.web.defining.fields import write
 from app.web.defining.form import in_words, value_at
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 
@@ -22,7 +22,7 @@ def _facts(definition: dict[str, Any], listed: list[fields.FormField]) -> list[t
 
 
 @routes.get("/definition", **needs(Action.READ_TRIALS))
-def show_definition(ctx: TheVisit, trial: str) -> Response:
+def show_definition(ctx: Context, trial: str) -> Response:
     reply = read_trial(ctx.service, ctx.actor, trial)
     definition = reply.definition
     method = fields.methods()[definition["design"]["method"]]

@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 from app.accounts.sessions import resume
 from app.common.errors import UrnwiseError
 from app.web.context import SESSION_COOKIE
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("")
 Schema = dict[str, Any]
@@ -161,7 +161,7 @@ def prose(text: str) -> Markup:
 
 
 @routes.get("/docs", **needs(None))
-def docs(ctx: TheVisit) -> Response:
+def docs(ctx: Context) -> Response:
     if SESSION_COOKIE in ctx.request.cookies:
         with suppress(UrnwiseError):
             ctx.signed_in = resume(ctx.service, ctx.secret)

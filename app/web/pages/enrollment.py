@@ -16,7 +16,7 @@ from app.trials.enrollment import Enrollment, check_enrollment, enroll
 from app.web.clinical import clinical_page, named_participant, typed_covariates
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 from app.web.rendering import link, shown
 
 routes = router()
@@ -24,22 +24,22 @@ _WITHOUT_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?")
 
 
 @routes.get("/randomize", **needs(Action.RANDOMIZE))
-def randomization_form(ctx: TheVisit) -> Response:
+def randomization_form(ctx: Context) -> Response:
     return _form(ctx, manual=False)
 
 
 @routes.post("/randomize", **needs(Action.RANDOMIZE))
-def check_randomization(ctx: TheVisit) -> Response:
+def check_randomization(ctx: Context) -> Response:
     return _to_review(ctx, manual=None)
 
 
 @routes.get("/manual", **needs(Action.ENTER_MANUAL))
-def manual_form(ctx: TheVisit) -> Response:
+def manual_form(ctx: Context) -> Response:
     return _form(ctx, manual=True)
 
 
 @routes.post("/manual", **needs(Action.ENTER_MANUAL))
-def check_manual(ctx: TheVisit) -> Response:
+def check_manual(ctx: Context) -> Response:
     typed = ctx.filled("manual.arm", "manual.reason", "manual.assigned_at")
     manual = {name.removeprefix("manual."): text for name, text in typed.items()}
     if _WITHOUT_OFFSET.fullmatch(manual.get("assigned_at", "")):
@@ -74,13 +74,13 @@ def _as_typed(entry: Enrollment) -> dict[str, Any]:
 
 
 @routes.get("/review", **needs(Action.ENROLL))
-def review(ctx: TheVisit) -> Response:
+def review(ctx: Context) -> Response:
     preview = check_enrollment(ctx.service, ctx.actor, ctx.trial.id, _entry(ctx))
     return clinical_page(ctx, "review", preview=preview, entry=preview.request)
 
 
 @routes.post("/review", **needs(Action.ENROLL))
-def confirm(ctx: TheVisit) -> Response:
+def confirm(ctx: Context) -> Response:
     entry = _entry(ctx)
     with ctx.attempt():
         assignment, created = enroll(ctx.service, ctx.actor, ctx.trial.id, entry)
@@ -95,5 +95,5 @@ def confirm(ctx: TheVisit) -> Response:
 
 
 @routes.get("/assignment", **needs(Action.READ_PARTICIPANTS))
-def assignment(ctx: TheVisit) -> Response:
+def assignment(ctx: Context) -> Response:
     return clinical_page(ctx, "assignment", participant=named_participant(ctx))

@@ -10,7 +10,7 @@ from app.common.errors import NotSignedIn
 from app.common.paging import Paging
 from app.trials.lifecycle import list_trials
 from app.web.context import SESSION_COOKIE, RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("")
 # A path on this service. Browsers read a leading // or /\ as another host.
@@ -18,7 +18,7 @@ _OWN_PATH = re.compile(r"/(?!/)[\w\-./?=&%+~]*", re.ASCII)
 
 
 @routes.get("/", **needs(None))
-def home(ctx: TheVisit) -> Response:
+def home(ctx: Context) -> Response:
     try:
         ctx.signed_in = resume(ctx.service, ctx.secret)
     except NotSignedIn:
@@ -28,12 +28,12 @@ def home(ctx: TheVisit) -> Response:
 
 
 @routes.get("/sign-in", **needs(None))
-def sign_in_form(ctx: TheVisit) -> Response:
+def sign_in_form(ctx: Context) -> Response:
     return _with_session(ctx, ctx.page("sign_in.html"), ctx.secret)
 
 
 @routes.post("/sign-in", **needs(None))
-def start_session(ctx: TheVisit) -> Response:
+def start_session(ctx: Context) -> Response:
     with ctx.attempt():
         secret = sign_in(ctx.service, SignIn.parse(ctx.filled("token", "person")))
         sign_out(ctx.service, ctx.secret)
@@ -49,7 +49,7 @@ def _with_session(ctx: RequestContext, response: Response, secret: str) -> Respo
 
 
 @routes.post("/sign-out", **needs(Action.READ_TRIALS))
-def end_session(ctx: TheVisit) -> Response:
+def end_session(ctx: Context) -> Response:
     sign_out(ctx.service, ctx.secret)
     response = ctx.redirect("/sign-in", "You are signed out.")
     response.delete_cookie(SESSION_COOKIE)
@@ -57,10 +57,10 @@ def end_session(ctx: TheVisit) -> Response:
 
 
 @routes.get("/trials", **needs(Action.READ_TRIALS))
-def trials(ctx: TheVisit) -> Response:
+def trials(ctx: Context) -> Response:
     return ctx.page("trials.html", trials=list_trials(ctx.service, ctx.actor, ctx.parameters(Paging)))
 
 
 @routes.get("/trials/{trial}", **needs(Action.READ_TRIALS))
-def land(ctx: TheVisit) -> Response:
+def land(ctx: Context) -> Response:
     return ctx.redirect(ctx.at(ctx.trial_places[0].path))

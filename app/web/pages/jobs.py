@@ -27,7 +27,7 @@ from app.simulation.rerandomization import RerandomizationResult
 from app.simulation.scenario import Scenario
 from app.trials.lifecycle import trial_titles
 from app.web.context import RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("/jobs")
 Kind = Literal["simulation", "calibration"]
@@ -113,7 +113,7 @@ def chosen_trial(ctx: RequestContext) -> str | Trial:
     """The id of a stored trial, or the pasted definition."""
     stored, pasted = ctx.text("trial"), ctx.text("definition")
     if bool(stored) == bool(pasted):
-        raise InvalidInput("", f"Choose a trial or paste a definition{', but not both' * bool(stored)}.")
+        raise InvalidInput("", f"Choose a trial or paste a definition{', but not both' if stored else ''}.")
     if stored:
         return stored
     document = _yaml_in(ctx, "definition")
@@ -163,13 +163,13 @@ def values_of(study: DesignJob) -> dict[str, Any]:
 
 
 @routes.get("", **_NEEDS)
-def job_list(ctx: TheVisit) -> Response:
+def job_list(ctx: Context) -> Response:
     found = queue.list_jobs(ctx.service, ctx.actor, ctx.parameters(Paging))
     return ctx.page("jobs/list.html", jobs=found)
 
 
 @routes.get("/new/{kind}", **_NEEDS)
-def choose_trial(ctx: TheVisit, kind: Kind) -> Response:
+def choose_trial(ctx: Context, kind: Kind) -> Response:
     if earlier := ctx.text("like"):
         study = DesignJob.of(queue.read_job(ctx.service, ctx.actor, earlier))
         form, values = FORMS[study.job.kind], values_of(study)
@@ -179,7 +179,7 @@ def choose_trial(ctx: TheVisit, kind: Kind) -> Response:
 
 
 @routes.post("/new/{kind}", **_NEEDS)
-def run(ctx: TheVisit, kind: Kind) -> Response:
+def run(ctx: Context, kind: Kind) -> Response:
     trial, entries = None, []
     with ctx.attempt():
         given = chosen_trial(ctx)
@@ -193,7 +193,7 @@ def run(ctx: TheVisit, kind: Kind) -> Response:
 
 
 @routes.get("/compare", **_NEEDS)
-def compare(ctx: TheVisit) -> Response:
+def compare(ctx: Context) -> Response:
     with ctx.attempt():
         studies = read_comparable(ctx.service, ctx.actor, ctx.given.getlist("job"), fewest=2)
         trials = [study.trial for study in studies]
@@ -207,13 +207,13 @@ def compare(ctx: TheVisit) -> Response:
 
 
 @routes.get("/report", **_NEEDS)
-def report(ctx: TheVisit) -> Response:
+def report(ctx: Context) -> Response:
     studies = read_comparable(ctx.service, ctx.actor, ctx.given.getlist("job"), fewest=1)
     return report_reply(studies[0].trial, "simulation.html", full_report(studies).encode())
 
 
 @routes.get("/{job_id}", **_NEEDS)
-def follow(ctx: TheVisit, job_id: str) -> Response:
+def follow(ctx: Context, job_id: str) -> Response:
     job, sections = queue.read_job(ctx.service, ctx.actor, job_id), []
     if isinstance(job.result, RerandomizationResult) and job.trial:
         trial, _ = queue.definition_for(ctx.service, ctx.actor, job.trial)
@@ -224,7 +224,7 @@ def follow(ctx: TheVisit, job_id: str) -> Response:
 
 
 @routes.post("/{job_id}/cancel", **_NEEDS)
-def cancel(ctx: TheVisit, job_id: str) -> Response:
+def cancel(ctx: Context, job_id: str) -> Response:
     job = queue.cancel_job(ctx.service, ctx.actor, job_id)
     return ctx.redirect(
         f"/jobs/{job.id}", warning=None if job.status == "cancelled" else "It had finished already."

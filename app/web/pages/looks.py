@@ -12,13 +12,13 @@ from app.reports.board.evidence import p_values
 from app.reports.editions import Edition, look_report
 from app.reports.oversight import read_decisions, read_look_in_full
 from app.trials import looks
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 
 
 @routes.get("/looks", **needs(Action.READ_RESULTS))
-def look_list(ctx: TheVisit, trial: str) -> Response:
+def look_list(ctx: Context, trial: str) -> Response:
     history, closures = read_decisions(ctx.service, ctx.actor, trial)
     told = [(look, findings.gist(history.upto(look.number))) for look in reversed(history.looks)]
     plan = [Section("The monitoring plan", list(record.plan(history)))] if history.trial.monitoring else []
@@ -26,7 +26,7 @@ def look_list(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.get("/looks/next", **needs(Action.MONITOR))
-def look_form(ctx: TheVisit, trial: str) -> Response:
+def look_form(ctx: Context, trial: str) -> Response:
     try:
         coming, obstacle = looks.next_look(ctx.service, ctx.actor, trial), ""
     except Conflict as error:
@@ -35,7 +35,7 @@ def look_form(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.post("/looks/next", **needs(Action.MONITOR))
-def take_look(ctx: TheVisit, trial: str) -> Response:
+def take_look(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
         asked = {"number": ctx.number("number"), "final": bool(ctx.text("final"))}
         request = looks.LookRequest.parse(asked | ctx.filled("reason"))
@@ -50,7 +50,7 @@ def take_look(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.get("/looks/{number}", **needs(Action.READ_RESULTS))
-def one_look(ctx: TheVisit, trial: str, number: int) -> Response:
+def one_look(ctx: Context, trial: str, number: int) -> Response:
     history, test = read_look_in_full(ctx.service, ctx.actor, trial, number)
     sections = [
         Section("Summary", list(findings.findings(history))),
@@ -63,7 +63,7 @@ def one_look(ctx: TheVisit, trial: str, number: int) -> Response:
 
 
 @routes.post("/looks/{number}/rerandomizations", **needs(Action.MONITOR))
-def rerandomize(ctx: TheVisit, trial: str, number: int) -> Response:
+def rerandomize(ctx: Context, trial: str, number: int) -> Response:
     with ctx.attempt():
         asked = {name: ctx.number(name) for name in ctx.filled("repeats")}
         job = submit_rerandomization(
@@ -74,12 +74,12 @@ def rerandomize(ctx: TheVisit, trial: str, number: int) -> Response:
 
 
 @routes.get("/looks/{number}/report", **needs(Action.READ_OPEN_REPORT))
-def report(ctx: TheVisit, trial: str, number: int) -> Response:
+def report(ctx: Context, trial: str, number: int) -> Response:
     wanted = ctx.parameters(Edition)
     definition, content = look_report(ctx.service, ctx.actor, trial, number, wanted)
     return report_reply(definition, f"look-{number}-{wanted.edition}.{wanted.format}", content)
 
 
 @routes.get("/reports", **needs(Action.READ_OPEN_REPORT))
-def open_reports(ctx: TheVisit, trial: str) -> Response:
+def open_reports(ctx: Context, trial: str) -> Response:
     return ctx.page("monitoring/reports.html", looks=looks.list_notices(ctx.service, ctx.actor, trial))

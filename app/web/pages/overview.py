@@ -12,7 +12,7 @@ from app.trials.lifecycle import NEXT_STATUSES, StatusChange, change_status, rea
 from app.trials.sites import NewSite, add_site
 from app.web.context import RequestContext
 from app.web.defining.form import in_words
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 ADMIN = needs(Action.MANAGE_TRIALS)
@@ -86,7 +86,7 @@ def _chart(totals: list[Total]) -> str:
 
 
 @routes.get("/overview", **ADMIN)
-def overview(ctx: TheVisit, trial: str) -> Response:
+def overview(ctx: Context, trial: str) -> Response:
     (after,) = ctx.parameters(Paging).numbers()
     accrual, end = read_accrual(ctx.service, ctx.actor, trial), after + SITES_SHOWN
     return ctx.page(
@@ -100,7 +100,7 @@ def overview(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.get("/status", **ADMIN)
-def review_status(ctx: TheVisit, trial: str) -> Response:
+def review_status(ctx: Context, trial: str) -> Response:
     if (step := _steps(ctx).get(ctx.text("status") or "")) is None:
         return ctx.redirect(
             ctx.at("overview"), warning=f"Nothing was changed: the trial is {ctx.view.row.status}."
@@ -110,7 +110,7 @@ def review_status(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.post("/status", **ADMIN)
-def confirm_status(ctx: TheVisit, trial: str) -> Response:
+def confirm_status(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
         request = StatusChange.parse(ctx.filled("status", "reason"))
         reply = change_status(ctx.service, ctx.actor, trial, request, ctx.text("reviewed"))
@@ -119,12 +119,12 @@ def confirm_status(ctx: TheVisit, trial: str) -> Response:
 
 
 @routes.get("/new-site", **ADMIN)
-def site_form(ctx: TheVisit) -> Response:
+def site_form(ctx: Context) -> Response:
     return ctx.page("admin/site.html")
 
 
 @routes.post("/new-site", **ADMIN)
-def new_site(ctx: TheVisit, trial: str) -> Response:
+def new_site(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
         add_site(ctx.service, ctx.actor, trial, NewSite.parse(ctx.filled("name")))
         return ctx.redirect(

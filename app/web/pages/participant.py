@@ -11,18 +11,18 @@ from app.trials.outcomes import OutcomeReport, record_outcome
 from app.trials.participants import DeviationKind
 from app.web.clinical import clinical_page, named_participant, page_of, require_filled, typed_covariates
 from app.web.context import RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 
 
 @routes.get("/participant", **needs(Action.READ_PARTICIPANTS))
-def participant_page(ctx: TheVisit) -> Response:
+def participant_page(ctx: Context) -> Response:
     return clinical_page(ctx, "participant", participant=named_participant(ctx))
 
 
 @routes.post("/participant", **needs(Action.RECORD))
-def record_or_correct(ctx: TheVisit) -> Response:
+def record_or_correct(ctx: Context) -> Response:
     correcting = ctx.text("previous") is not None
     with ctx.attempt():
         require_filled(ctx, "value", *(["reason"] if correcting else []))
@@ -36,12 +36,12 @@ def record_or_correct(ctx: TheVisit) -> Response:
 
 
 @routes.get("/retraction", **needs(Action.RECORD))
-def retraction_form(ctx: TheVisit) -> Response:
+def retraction_form(ctx: Context) -> Response:
     return clinical_page(ctx, "retraction", participant=named_participant(ctx))
 
 
 @routes.post("/retraction", **needs(Action.RECORD))
-def retract(ctx: TheVisit) -> Response:
+def retract(ctx: Context) -> Response:
     with ctx.attempt():
         require_filled(ctx, "reason")
         participant = _report_outcome(ctx, None)
@@ -73,13 +73,13 @@ def _report_outcome(ctx: RequestContext, value: object) -> str:
 
 
 @routes.get("/deviation", **needs(Action.RECORD))
-def deviation_form(ctx: TheVisit) -> Response:
+def deviation_form(ctx: Context) -> Response:
     kind = ctx.text("kind") if ctx.text("kind") in get_args(DeviationKind) else None
     return clinical_page(ctx, "deviation", participant=named_participant(ctx), kind=kind)
 
 
 @routes.post("/deviation", **needs(Action.RECORD))
-def add_deviation(ctx: TheVisit) -> Response:
+def add_deviation(ctx: Context) -> Response:
     with ctx.attempt():
         names = ("kind", "reason", "arm", "code", "duplicate_of")
         report = _about_participant(ctx, *names, covariates=typed_covariates(ctx) or None)
@@ -89,12 +89,12 @@ def add_deviation(ctx: TheVisit) -> Response:
 
 
 @routes.get("/unblinding", **needs(Action.UNBLIND))
-def unblinding_form(ctx: TheVisit) -> Response:
+def unblinding_form(ctx: Context) -> Response:
     return clinical_page(ctx, "unblinding", participant=named_participant(ctx), request=None)
 
 
 @routes.post("/unblinding", **needs(Action.UNBLIND))
-def confirm_or_unblind(ctx: TheVisit) -> Response:
+def confirm_or_unblind(ctx: Context) -> Response:
     """The arm is the answer to this POST and has no address, so it cannot be seen again without being logged."""
     participant, request = named_participant(ctx), None
     with ctx.attempt():

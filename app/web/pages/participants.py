@@ -15,19 +15,19 @@ from app.trials.participants import (
 )
 from app.web.clinical import clinical_page
 from app.web.context import RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 _PAGE = 50
 
 
 @routes.get("/participants", **needs(Action.READ_PARTICIPANTS))
-def participants(ctx: TheVisit) -> Response:
+def participants(ctx: Context) -> Response:
     return _list(ctx, due=False)
 
 
 @routes.get("/due", **needs(Action.RECORD))
-def outcomes_due(ctx: TheVisit) -> Response:
+def outcomes_due(ctx: Context) -> Response:
     return _list(ctx, due=True)
 
 
@@ -40,13 +40,13 @@ def _list(ctx: RequestContext, due: bool) -> Response:
 
 
 @routes.get("/export", **needs(Action.READ_PARTICIPANTS))
-def export(ctx: TheVisit) -> Response:
+def export(ctx: Context) -> Response:
     view, everyone = all_participants(ctx.service, ctx.actor, ctx.trial.id)
     return download(view.trial, "participants.csv", participants_csv(view, everyone))
 
 
 @routes.get("/lookup", **needs(Action.DISPENSE))
-def look_up(ctx: TheVisit) -> Response:
+def look_up(ctx: Context) -> Response:
     participant = None
     with ctx.attempt():
         if code := ctx.text("code"):

@@ -6,13 +6,13 @@ from app.accounts.permissions import Action
 from app.common.paging import Page, Paging
 from app.reports.board.live import live_sections, strata_per_page
 from app.reports.oversight import read_live_state
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 
 
 @routes.get("/state", **needs(Action.READ_STATE))
-def live_state(ctx: TheVisit) -> Response:
+def live_state(ctx: Context) -> Response:
     (after,) = ctx.parameters(Paging).numbers()
     live = read_live_state(ctx.service, ctx.actor, ctx.trial.id)
     count = len(live.strata)

@@ -13,7 +13,7 @@ from app.common.paging import Paging
 from app.common.times import now
 from app.trials.lifecycle import trial_titles
 from app.web.context import RequestContext
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router("/tokens")
 ISSUER = needs(Action.MANAGE_TOKENS)
@@ -28,13 +28,13 @@ _PURPOSES = {
 
 
 @routes.get("", **ISSUER)
-def token_list(ctx: TheVisit) -> Response:
+def token_list(ctx: Context) -> Response:
     found = tokens.list_tokens(ctx.service, ctx.actor, ctx.parameters(Paging))
     return ctx.page("admin/tokens.html", tokens=found, now=now())
 
 
 @routes.get("/new", **ISSUER)
-def token_form(ctx: TheVisit) -> Response:
+def token_form(ctx: Context) -> Response:
     trials = trial_titles(ctx.service, ctx.actor)
     return ctx.page(
         "admin/new_token.html",
@@ -55,7 +55,7 @@ def _request(ctx: RequestContext) -> TokenRequest:
 
 
 @routes.post("/new", **ISSUER)
-def issue(ctx: TheVisit) -> Response:
+def issue(ctx: Context) -> Response:
     """No redirect, since the secret is stored nowhere. The form's key makes a repeat harmless."""
     with ctx.attempt():
         if not (key := ctx.text("key")):
@@ -67,11 +67,11 @@ def issue(ctx: TheVisit) -> Response:
 
 
 @routes.get("/{token}/revoke", **ISSUER)
-def review_revoking(ctx: TheVisit, token: str) -> Response:
+def review_revoking(ctx: Context, token: str) -> Response:
     return ctx.page("admin/revoke.html", token=tokens.read_token(ctx.service, ctx.actor, token))
 
 
 @routes.post("/{token}/revoke", **ISSUER)
-def revoke(ctx: TheVisit, token: str) -> Response:
+def revoke(ctx: Context, token: str) -> Response:
     revoked = tokens.revoke_token(ctx.service, ctx.actor, token)
     return ctx.redirect("/tokens", f"The token “{revoked.name}” is revoked.")

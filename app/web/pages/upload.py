@@ -10,7 +10,7 @@ from app.trials.imports.table import MAX_BAD_ROWS, MAX_BYTES, ImportOptions
 from app.web.clinical import clinical_page
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
-from app.web.guard import TheVisit, needs, router
+from app.web.guard import Context, needs, router
 
 routes = router()
 _OPTIONS = [name for name in ImportOptions.model_fields if name != "dry_run"]
@@ -20,12 +20,12 @@ _MAX_CARRIED = MAX_BYTES * 4 // 3 + _OTHER_FIELDS
 
 
 @routes.get("/upload", **needs(Action.RECORD))
-def upload_form(ctx: TheVisit) -> Response:
+def upload_form(ctx: Context) -> Response:
     return clinical_page(ctx, "upload", options=ctx.filled(*_OPTIONS))
 
 
 @routes.post("/upload", **needs(Action.RECORD, MAX_BYTES + _OTHER_FIELDS))
-def preview(ctx: TheVisit) -> Response:
+def preview(ctx: Context) -> Response:
     file = ctx.form.get("file")
     if not (isinstance(file, UploadFile) and file.filename):
         ctx.error = InvalidInput("file", "is required; choose a CSV or xlsx file")
@@ -37,12 +37,12 @@ def preview(ctx: TheVisit) -> Response:
 
 
 @routes.post("/upload/again", **needs(Action.RECORD, _MAX_CARRIED))
-def preview_again(ctx: TheVisit) -> Response:
+def preview_again(ctx: Context) -> Response:
     return _preview(ctx, _carried(ctx), ctx.text("name") or "")
 
 
 @routes.post("/upload/record", **needs(Action.RECORD, _MAX_CARRIED))
-def record(ctx: TheVisit) -> Response:
+def record(ctx: Context) -> Response:
     content = _carried(ctx)
     with ctx.attempt():
         result = _import(ctx, content, dry_run=False)
