@@ -1,6 +1,5 @@
 """What every method must do. A method joins by being registered; its `examples` give the designs."""
 
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +12,14 @@ from app.methods.codec import dump_memo, dump_state, load_memo, load_state, name
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
 from tests.methods.support import Enrollment, Player, arms_of, generate_history, random_patients, trial_of
+from tests.support.refusals import refusals
 
 BATCH, LENGTH = 3, 30
 # Sums are taken in another order in a batch than alone, and fits stop near, not at, their optimum.
 ROUNDING = {"rtol": 1e-7, "atol": 1e-8, "equal_nan": False}
 COVARIATES = [{"name": "sex", "levels": ["f", "m"]}, {"name": "age", "min": 20, "max": 90, "cuts": [45, 65]}]
 SITES = {"sites": ["north", "south"], "strata": ["sex", "site"]}
+BINARY = {"type": "binary"}
 LOWER, HIGHER = ({"type": "continuous", "better": way, "min": 0, "max": 10} for way in ("lower", "higher"))
 SPECS = {
     "two-sites": SITES,
@@ -35,8 +36,13 @@ class Case:
 
     def __init__(self, name, number, spec):
         self.example, self.id = (name, number), f"{name}-{number}-{spec}"
-        design = {"method": name} | METHODS[name].examples[number]
-        self.trial = trial_of(design, covariates=COVARIATES, **SPECS[spec])
+        self.design = {"method": name} | METHODS[name].examples[number]
+        self.spec = {"arms": arms_of(1, 1), "outcome": BINARY, "covariates": COVARIATES} | SPECS[spec]
+        self.refusals = refusals(self.design, self.spec)
+
+    @cached_property
+    def trial(self):
+        return trial_of(self.design, **self.spec)
 
     @cached_property
     def events(self):
@@ -48,15 +54,9 @@ class Case:
         return player.play(self.events), player.state
 
 
-def accepted_cases():
-    for name, number in EXAMPLES:
-        for spec in SPECS:
-            with suppress(InvalidInput):
-                yield Case(name, number, spec)
-
-
 EXAMPLES = [(name, number) for name, method in METHODS.items() for number in range(len(method.examples))]
-CASES = list(accepted_cases())
+PAIRINGS = [Case(name, number, spec) for name, number in EXAMPLES for spec in SPECS]
+CASES = [case for case in PAIRINGS if not case.refusals]
 
 
 def over(cases):
@@ -79,6 +79,12 @@ def assert_same_state(found, expected):
 def test_every_example_is_accepted_somewhere(name):
     accepted = {case.example[1] for case in CASES if case.example[0] == name}
     assert accepted == set(range(len(METHODS[name].examples))) != set()
+
+
+@over([case for case in PAIRINGS if case.refusals])
+def test_a_trial_that_the_design_does_not_fit_is_refused(case):
+    with pytest.raises(InvalidInput):
+        trial_of(case.design, **case.spec)
 
 
 @over(CASES)

@@ -10,12 +10,12 @@ from app.spec.patients import Patients
 from tests.methods.support import REFERENCE
 
 HISTORIES = [json.loads(line) for line in (REFERENCE / "allocations.jsonl").read_text("utf-8").splitlines()]
-REGISTERED = [history for history in HISTORIES if history["trial"]["design"]["method"] in METHODS]
 
 
-@pytest.mark.parametrize("history", REGISTERED, ids=lambda history: history["trial"]["id"])
+@pytest.mark.parametrize("history", HISTORIES, ids=lambda history: history["trial"]["id"])
 def test_worked_history_is_reproduced(history):
     trial = Trial.parse(history["trial"])
+    assert any(step.get("probabilities") for step in history["steps"])
     allocator, enrolled = Allocator.start(trial.method), {}
     for step in history["steps"]:
         if "enroll" in step:
@@ -32,7 +32,6 @@ def test_worked_history_is_reproduced(history):
 
 
 def test_every_method_has_a_worked_history():
-    assert {history["trial"]["design"]["method"] for history in REGISTERED} == set(METHODS) - {
-        "drop_the_loser"
-    }
-    assert len(REGISTERED) == 53
+    # Drop-the-loser's state depends on a second draw, which a history lacks. It has tests of its own.
+    methods = {history["trial"]["design"]["method"] for history in HISTORIES}
+    assert methods == set(METHODS) - {"drop_the_loser"}

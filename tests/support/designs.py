@@ -1,12 +1,10 @@
 """A live trial for every registered method, and a history to run on it."""
 
 import random
-from contextlib import suppress
 
-from app.common.errors import InvalidInput
 from app.methods.registry import METHODS
-from app.protocol.trial import Trial
-from tests.support.client import definition
+from tests.support.client import DEFINITION
+from tests.support.refusals import refusals
 
 _SPECS = [
     {"arms": arms, "outcome": outcome}
@@ -23,17 +21,18 @@ _SPECS = [
 ]
 
 
-def _accepted(design):
-    for spec in _SPECS:
-        with suppress(InvalidInput):
-            Trial.parse(definition(design=design, **spec))
-            return {"design": design, **spec}
-    return None
+def designs_of(name, **changes):
+    """Changes to the test definition, one for each of the method's examples that should fit it.
 
-
-def designs_of(name):
-    """Changes to the test definition, one for each of the method's examples that fits it."""
-    return list(filter(None, (_accepted({"method": name, **example}) for example in METHODS[name].examples)))
+    The code is not asked, so a design that it wrongly refuses fails the test that uses it.
+    """
+    found = []
+    for example in METHODS[name].examples:
+        design = {"method": name, **example}
+        fitting = [spec for spec in _SPECS if not refusals(design, DEFINITION | spec | changes)]
+        found += [{"design": design, **spec, **changes} for spec in fitting[:1]]
+    assert found, f"No example of {name} fits the test definition."
+    return found
 
 
 def outcome_for(changes, rng):

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from app.common.errors import InvalidInput
 from app.methods.registry import METHODS
 from app.simulation.theory import theory_of
 from app.simulation.theory.registry import THEORIES
-from tests.simulation.theory.cases import case, design_of, factors, theory, values
+from tests.simulation.theory.cases import CONTINUOUS, case, design_of, factors, theory, values
+from tests.support.refusals import refusals
 
 URN, CHAIN = design_of("randomized_play_the_winner"), design_of("play_the_winner")
 REGRESSION = design_of("cara", target="urn", model="regression")
@@ -26,15 +26,15 @@ def cases_of(design, rng):
     for arms in (2, 3):
         usual = rng.uniform(0.1, 0.6, (arms, 4))
         for sds in (None, [1, 2, 3][:arms], [0] * arms):
+            outcome = CONTINUOUS if sds else {"type": "binary"}
+            if refusals(design, AGE | {"arms": "ABC"[:arms], "outcome": outcome}):
+                continue
             for means, options in [
                 (usual, {}),
                 (usual, {"missing": 0.4, "delayed": True, "varies_within_strata": True}),
                 (rng.choice([0, 1, 0.5, 1e-8], (arms, 4)), {"probabilities": [0, 1e-300, 0.5, 0.5]}),
             ]:
-                try:
-                    yield case(design, means, sds=sds, spec=AGE, **options)
-                except InvalidInput:
-                    break
+                yield case(design, means, sds=sds, spec=AGE, **options)
 
 
 @pytest.mark.parametrize("name", METHODS)
