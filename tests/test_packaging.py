@@ -1,12 +1,15 @@
-"""The locks, the Makefile and the container files. None of this needs a Docker engine."""
+"""The locks, the built packages, the Makefile and the container files. None of this needs a Docker engine."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import threading
 import tomllib
+import zipfile
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -16,6 +19,8 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from app import __version__
+from app.store.tables import metadata
+from tests.support.databases import sql
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -64,6 +69,36 @@ def test_make_says_when_python_is_unsuitable(tmp_path, installed):
 def test_a_trials_log_names_the_version_that_opened_it(unit):
     (opened,) = unit.trial().events(type="trial_opened")
     assert opened["data"]["software_version"] == __version__
+
+
+def built(target, source, folder):
+    command = [sys.executable, "-m", "hatchling", "build", "--target", target, "--directory", folder]
+    subprocess.run(command, cwd=source, check=True)
+    (package,) = folder.iterdir()
+    return package
+
+
+def test_a_wheel_built_from_the_sdist_migrates_a_database(empty_database, tmp_path):
+    with tarfile.open(built("sdist", ROOT, tmp_path / "sdist")) as sdist:
+        sdist.extractall(tmp_path, filter="data")
+    with zipfile.ZipFile(built("wheel", tmp_path / f"urnwise-{__version__}", tmp_path / "wheel")) as wheel:
+        wheel.extractall(installed := tmp_path / "installed")
+    # Python looks in the working folder first, so this runs the wheel's code and not the checkout's.
+    script = "from app.store import schema; print(schema.MIGRATIONS); from app.cli.main import main; main()"
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("URNWISE_")}
+    result = subprocess.run(
+        [sys.executable, "-c", script, "migrate"],
+        cwd=installed,
+        env=inherited | {"URNWISE_DATABASE_URL": empty_database, "URNWISE_DATA_DIR": str(tmp_path / "data")},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    assert Path(result.stdout.splitlines()[0]).is_relative_to(installed / "app")
+    newest = max(path.name[:4] for path in ROOT.glob("migrations/versions/*.py"))
+    assert sql(empty_database, "SELECT version_num FROM alembic_version") == [(newest,)]
+    tables = sql(empty_database, "SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
+    assert {name for (name,) in tables} == {*metadata.tables, "alembic_version"}
 
 
 def test_the_image_copies_only_files_that_reach_the_build():
