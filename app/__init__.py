@@ -1,3 +1,3 @@
 """Urnwise: randomization for adaptive clinical trials."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -4,11 +4,10 @@ The trials are synthetic, and the keys and tokens in the files open nothing else
 """
 
 import io
-import json
-import lzma
 import random
 import shutil
 import zipfile
+from contextlib import contextmanager
 
 from fastapi.testclient import TestClient
 
@@ -23,8 +22,9 @@ from tests.support.bundles import bundle_of
 from tests.support.client import Unit, body, definition
 from tests.support.databases import scratch_folder
 from tests.support.designs import designs_of, outcome_for, run_history
+from tests.upgrades import under_way
 from tests.upgrades.commands import command_line
-from tests.upgrades.releases import FOLDER, carry_on, readings
+from tests.upgrades.releases import FOLDER, carry_on, readings, store
 
 
 def method_trial(unit, name):
@@ -91,16 +91,12 @@ def run_jobs(unit):
     return jobs
 
 
-def stored(bundles):
+def zipped(bundles):
     """Each bundle exactly as it was served."""
     with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, bundle in bundles.items():
             archive.writestr(f"{name}.zip", bundle)
     return content.getvalue()
-
-
-def packed(document):
-    return lzma.compress(json.dumps(document).encode())
 
 
 def freeze(unit, settings, folder):
@@ -111,7 +107,6 @@ def freeze(unit, settings, folder):
     bundles |= {"monitored-blinded": bundle_of(monitored.auditor), "locked": bundle_of(locked.auditor)}
     roles = ("admin", "statistician", "board", "auditor")
     record = {
-        "methods": list(METHODS),
         "tokens": {role: unit.token(role, None, None) for role in roles}
         | {role: unit.token(role, None, "*") for role in ("site", "pharmacy")},
         "jobs": run_jobs(unit),
@@ -120,23 +115,36 @@ def freeze(unit, settings, folder):
     }
     back_up(settings, folder / "backup.zip")
     record["next"] = {trial.id: carry_on(trial) for trial in [*running, monitored]}
-    (folder / "bundles.zip").write_bytes(stored(bundles))
-    (folder / "record.json.xz").write_bytes(packed(record))
-    (folder / "openapi.json.xz").write_bytes(packed(body(unit.client.get("/openapi.json"))))
-    (folder / "commands.json.xz").write_bytes(packed(command_line()))
+    (folder / "bundles.zip").write_bytes(zipped(bundles))
+    store(folder / "record.json", record)
+    store(folder / "openapi.json", body(unit.client.get("/openapi.json")))
+    store(folder / "commands.json", command_line())
 
 
-def main():
+def freeze_under_way(unit, settings, folder):
+    store(folder / "record.json", under_way.freeze(unit, lambda: back_up(settings, folder / "backup.zip")))
+
+
+@contextmanager
+def new_installation():
     with scratch_folder() as data_dir:
         settings = Settings(data_dir=data_dir, database_url=None, master_key=None)
-        (made := data_dir.with_name("release")).mkdir()
         with (
             started(settings) as installation,
             TestClient(create_application(installation.service)) as client,
         ):
-            freeze(Unit(client, installation.service), settings, made)
+            yield Unit(client, installation.service), settings
+
+
+def main():
+    # Made aside, so that a failure leaves no half of a release.
+    with scratch_folder() as made:
+        for write, folder in ((freeze, made), (freeze_under_way, made / "under-way")):
+            folder.mkdir()
+            with new_installation() as (unit, settings):
+                write(unit, settings, folder)
         shutil.copytree(made, FOLDER / __version__, dirs_exist_ok=True, copy_function=shutil.copyfile)
-    size = sum(path.stat().st_size for path in (FOLDER / __version__).iterdir())
+    size = sum(path.stat().st_size for path in (FOLDER / __version__).rglob("*.*"))
     print(f"Wrote tests/upgrades/{__version__}: {size / 1000:,.0f} kB")
 
 

@@ -1,12 +1,15 @@
 """The stored releases, and what is asked of a trial both when it is stored and in every later version."""
 
 import json
-import lzma
 import random
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from app.cli.operator import operator
+from app.operations.backups import restore
+from tests.operations.places import new_place, running
 from tests.support.client import body
 from tests.support.designs import outcome_for
 
@@ -15,7 +18,27 @@ VERSIONS = sorted(path.parent.name for path in FOLDER.glob("*/backup.zip"))
 
 
 def stored(version, name):
-    return json.loads(lzma.decompress((FOLDER / version / f"{name}.json.xz").read_bytes()))
+    return json.loads((FOLDER / version / f"{name}.json").read_text("utf-8"))
+
+
+def store(path, document):
+    path.write_text(json.dumps(document, indent=1, ensure_ascii=False) + "\n", "utf-8")
+
+
+@contextmanager
+def restored(backup, tokens, service, folder):
+    """An installation made from a release's backup, and called with the tokens that the release issued."""
+    with new_place(service, folder) as settings:
+        restore(settings, operator(), backup)
+        with running(settings) as unit:
+            unit.token = lambda role, *_: tokens[role]
+            yield unit
+
+
+def methods_offered(version):
+    """From the release's OpenAPI document, which is made apart from its stored trials."""
+    design = stored(version, "openapi")["components"]["schemas"]["Trial"]["properties"]["design"]
+    return set(design["discriminator"]["mapping"])
 
 
 def readings(trial):

@@ -5,6 +5,7 @@ from operator import getitem
 import pytest
 
 from tests.upgrades import commands, openapi
+from tests.upgrades.corrections import CORRECTIONS, CorrectedDefault, corrected
 from tests.upgrades.releases import VERSIONS, stored
 
 GONE = object()
@@ -33,7 +34,27 @@ def first():
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_the_api_keeps_what_each_release_offered(unit, version):
-    assert list(openapi.breaks(stored(version, "openapi"), unit.client.get("/openapi.json").json())) == []
+    released = corrected(stored(version, "openapi"), CORRECTIONS.get(version, []))
+    assert list(openapi.breaks(released, unit.client.get("/openapi.json").json())) == []
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_api_keeps_the_names_of_its_schemas(unit, version):
+    """A generated client names its classes after them."""
+    now = unit.client.get("/openapi.json").json()["components"]["schemas"]
+    assert stored(version, "openapi")["components"]["schemas"].keys() - now.keys() == set()
+
+
+def test_a_correction_allows_its_own_change_and_no_other(first):
+    def with_default(document, field, value):
+        return edited(document, model("Monitoring", "properties", field, "default"), value)
+
+    released = corrected(first, [CorrectedDefault("Monitoring", "statistic", "wald", "score", "An example.")])
+    changed = with_default(first, "statistic", "score")
+    assert list(openapi.breaks(first, changed))
+    assert list(openapi.breaks(released, changed)) == []
+    assert list(openapi.breaks(released, with_default(changed, "sided", 1)))
+    assert list(openapi.breaks(released, first))
 
 
 @pytest.mark.parametrize("version", VERSIONS)

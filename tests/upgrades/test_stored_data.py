@@ -7,31 +7,42 @@ import pytest
 
 from app import __version__
 from app.audit.bundle import verify_bundle
-from app.cli.operator import operator
-from app.operations.backups import restore
-from tests.operations.places import new_place, running
+from app.methods.registry import METHODS
 from tests.support.client import RunningTrial, body
-from tests.upgrades.releases import FOLDER, VERSIONS, assert_kept, carry_on, readings, stored
+from tests.upgrades.releases import (
+    FOLDER,
+    VERSIONS,
+    assert_kept,
+    carry_on,
+    methods_offered,
+    readings,
+    restored,
+    stored,
+)
 
 RECORDS = {version: stored(version, "record") for version in VERSIONS}
 
 
 @pytest.fixture(scope="module")
 def release(request, service, tmp_path_factory):
-    record = RECORDS[request.param]
-    with new_place(service, tmp_path_factory.mktemp("release")) as settings:
-        restore(settings, operator(), FOLDER / request.param / "backup.zip")
-        with running(settings) as unit:
-            unit.token = lambda role, *_: record["tokens"][role]
-            yield unit, record
+    record, backup = RECORDS[request.param], FOLDER / request.param / "backup.zip"
+    with restored(backup, record["tokens"], service, tmp_path_factory.mktemp("release")) as unit:
+        yield unit, record
 
 
-def test_this_version_is_stored_with_every_method():
-    assert __version__ in VERSIONS, "run: python -m scripts.freeze_release"
-    record = RECORDS[__version__]
-    assert {trial["definition"]["design"]["method"] for trial in record["trials"].values()} == set(
-        record["methods"]
-    )
+@pytest.mark.parametrize(
+    ("release", "version"), [(each, each) for each in VERSIONS], indirect=["release"], scope="module"
+)
+def test_a_release_is_stored_with_every_method_that_it_offered(release, version):
+    unit, record = release
+    carried_on = [body(RunningTrial(unit, name).admin.get())["definition"] for name in record["next"]]
+    assert {each["design"]["method"] for each in carried_on} == methods_offered(version)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_method_is_added_only_with_a_new_version(version):
+    offered = methods_offered(version)
+    assert offered == set(METHODS) if version == __version__ else offered <= set(METHODS)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +78,7 @@ def test_stored_jobs_reports_and_drafts_still_open(release):
 def test_stored_bundles_verify_offline(version):
     with zipfile.ZipFile(FOLDER / version / "bundles.zip") as archive:
         results = {name: verify_bundle(io.BytesIO(archive.read(name))) for name in archive.namelist()}
-    assert len(results) > len(RECORDS[version]["methods"])
+    assert len(results) > len(methods_offered(version))
     assert {name: result.problems for name, result in results.items() if not result.valid} == {}
     assert "draws" in results["locked.zip"].checks
     assert [name for name, result in results.items() if "probabilities" not in result.checks] == [

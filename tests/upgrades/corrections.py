@@ -1,0 +1,27 @@
+"""Defaults that changed because they gave a wrong result. Correcting a wrong result is no break."""
+
+from copy import deepcopy
+from typing import NamedTuple
+
+
+class CorrectedDefault(NamedTuple):
+    schema: str  # its name in the release's OpenAPI document
+    field: str
+    was: object
+    now: object  # None if the document no longer states a default
+    reason: str
+
+
+# By the release that had the wrong default. An entry fails the check unless today's default is its `now`.
+CORRECTIONS: dict[str, list[CorrectedDefault]] = {}
+
+
+def corrected(document, corrections):
+    """A release's OpenAPI document, with the defaults that it should have had."""
+    document = deepcopy(document)
+    for correction in corrections:
+        field = document["components"]["schemas"][correction.schema]["properties"][correction.field]
+        assert field["default"] == correction.was != correction.now, correction
+        assert correction.reason, correction
+        field["default"] = correction.now
+    return document
