@@ -13,9 +13,10 @@ INTRODUCTION = """# Method reference
 <!-- Made from the registry by `make docs`. -->
 
 `GET /v1/methods` gives the same list, with each parameter's range.
-[Choosing a method](../explanation/choosing-a-method.md) compares them, and
-defines the targets, the estimates and the two guards, `burn_in` and `min_probability`, that every method using
-outcomes takes. A source credits those who proposed the method; what Urnwise computes is the formula given here.
+[Choosing a method](../explanation/choosing-a-method.md) compares them.
+[Options of adaptive methods](adaptive-options.md) defines the targets, the estimates and the two guards, `burn_in` and
+`min_probability`, that every method using outcomes takes. A source credits those who proposed the method. Urnwise
+computes the formula given here, which in a few places [departs from the source](../explanation/departures.md).
 """
 
 

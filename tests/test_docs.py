@@ -32,10 +32,58 @@ def test_every_trial_in_the_docs_is_valid():
     assert [Trial.parse(read_yaml(block.encode())) for block in blocks]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def links(page):
+    """Each link and image within the project, as its file and its anchor."""
+    for target in re.findall(r'(?:\]\(|<img src=")(?!https?:)([^)"]+)', prose(page)):
+        path, _, anchor = target.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def anchors(page):
+    """The anchors that GitHub gives to the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = [
+        f"{path}#{anchor}"
+        for path, anchor in links(page)
+        if not path.exists() or (anchor and anchor not in anchors(path))
+    ]
+    assert broken == []
+
+
+def test_every_page_is_in_the_index():
+    index = ROOT / "docs/README.md"
+    assert set(PAGES) - {path for path, _ in links(index)} == {index, ROOT / "README.md"}
+
+
+def test_every_page_that_the_code_names_exists():
+    sources = [path for folder in ("app", "benchmarks", "scripts") for path in (ROOT / folder).rglob("*.py")]
+    named = {name for source in sources for name in re.findall(r"docs/[\w/-]+\.md", source.read_text())}
+    assert named
+    assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_every_route_that_the_docs_name_exists(unit):
+    def route(method, path):
+        return method.upper(), re.sub(r"{\w+}", "{}", path.replace("…", "/v1/trials/{trial}"))
+
+    paths = unit.client.get("/openapi.json").json()["paths"]
+    served = {route(method, path) for path in paths for method in paths[path]}
+    named = {
+        route(*found)
+        for page in PAGES
+        for found in re.findall(r"`(GET|POST|PUT|DELETE) ([/…][^`?]*)", prose(page))
+    }
+    assert named
+    assert named - served == set()
 
 
 def test_the_method_in_the_architecture_page_runs():

@@ -1,4 +1,4 @@
-"""The backup file: a ZIP of a manifest and each table in COPY's text format. docs/guides/operator.md describes it."""
+"""The backup file: a ZIP of a manifest and each table in COPY's text format. See docs/reference/settings.md."""
 
 import json
 import zlib
