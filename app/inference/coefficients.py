@@ -1,9 +1,9 @@
 """A regression's coefficients with their Wald intervals, as users read them."""
 
 from app.common.arrays import Floats
+from app.inference.estimates import Estimates
 from app.inference.figures import figures
 from app.inference.results import ArmCoefficients, Coefficient
-from app.inference.wald import Estimates
 from app.spec.trial import TrialSpec
 
 _UNIDENTIFIED = "The outcomes so far do not identify it: a level has none, or they are perfectly separated."

@@ -7,10 +7,10 @@ import numpy as np
 
 from app.common.arrays import TIE, Array
 from app.inference import wording
+from app.inference.estimates import Estimates
 from app.inference.homogeneity import ChiSquared
 from app.inference.on_demand import OnDemand
 from app.inference.results import Homogeneity
-from app.inference.wald import Estimates
 from app.spec.trial import TrialSpec
 
 Fields = dict[str, Any]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.common.arrays import Flags, Floats, Ints
-from app.inference.wald import SMALLEST, Estimates
+from app.inference.estimates import SMALLEST, Estimates
 
 # A correlation matrix with a smaller eigenvalue cannot be inverted to more than a few digits.
 _SINGULAR = 1e-12

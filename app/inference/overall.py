@@ -7,18 +7,24 @@ compares arms only within a stratum, and weights each stratum by its outcomes on
 import numpy as np
 
 from app.common.arrays import Flags, Floats
+from app.inference.estimates import Estimates, differences, ratio
 from app.inference.homogeneity import ChiSquared, correlated_zeros, homogeneity
-from app.inference.wald import Estimates, differences, pooled_estimates, ratio
-from app.outcomes.tally import AnyTally, BinaryTally
+from app.outcomes.base import Tally
 
 
-def stratifies(tally: AnyTally, stratified: bool | Flags) -> Flags:
+def stratifies(tally: Tally, stratified: bool | Flags) -> Flags:
     """(batch,): the trials that use the stratified estimator. With one stratum none does."""
     _, strata, batch = tally.outcomes.shape
     return np.broadcast_to(np.logical_and(stratified, strata > 1), batch)
 
 
-def overall_differences(tally: AnyTally, stratified: bool | Flags, control: int = 0) -> Estimates:
+def pooled_estimates(tally: Tally) -> Estimates:
+    """(arms, batch): each arm's response, ignoring the strata."""
+    arms = tally.pooled().estimates()
+    return Estimates(arms.value[:, 0], arms.variance[:, 0])
+
+
+def overall_differences(tally: Tally, stratified: bool | Flags, control: int = 0) -> Estimates:
     """(arms, batch): arm minus control. The control's own row is NaN."""
     chosen = stratifies(tally, stratified)
     if chosen.all():
@@ -32,7 +38,7 @@ def overall_differences(tally: AnyTally, stratified: bool | Flags, control: int 
     )
 
 
-def overall_homogeneity(tally: AnyTally, stratified: bool | Flags) -> ChiSquared:
+def overall_homogeneity(tally: Tally, stratified: bool | Flags) -> ChiSquared:
     """(batch,): the test that all arms are equal. With two arms it is the overall z squared."""
     chosen = stratifies(tally, stratified)
     plain = homogeneity(pooled_estimates(tally))
@@ -41,13 +47,13 @@ def overall_homogeneity(tally: AnyTally, stratified: bool | Flags) -> ChiSquared
     return ChiSquared(np.where(chosen, _stratified_chi2(tally), plain.chi2), plain.df)
 
 
-def shared_strata(tally: AnyTally, control: int = 0) -> Flags:
+def shared_strata(tally: Tally, control: int = 0) -> Flags:
     """(arms, strata, batch): where both the arm and the control have an outcome."""
     seen = tally.outcomes > 0
     return np.asarray(seen & seen[control])
 
 
-def standardized_estimates(tally: AnyTally) -> Estimates:
+def standardized_estimates(tally: Tally) -> Estimates:
     """(arms, batch): each arm's rate or mean in one mix of strata, the same for all arms.
 
     The mix is of the strata that have outcomes on every arm that has any.
@@ -55,10 +61,10 @@ def standardized_estimates(tally: AnyTally) -> Estimates:
     seen = tally.outcomes > 0
     started = seen.any(1, keepdims=True)
     weights = _weights(tally, np.asarray(started & (seen | ~started).all(0)))
-    return _weighted(weights, tally.means, _steady_variances(tally))
+    return _weighted(weights, tally.observed(), tally.steady_variances())
 
 
-def _weights(tally: AnyTally, used: Flags) -> Floats:
+def _weights(tally: Tally, used: Flags) -> Floats:
     """(arms, strata, batch): they sum to 1 over the strata used, and are NaN if there is none."""
     sizes = used * tally.outcomes.sum(0)
     return ratio(sizes, sizes.sum(1, keepdims=True))
@@ -68,25 +74,15 @@ def _weighted(weights: Floats, values: Floats, variances: Floats) -> Estimates:
     return Estimates((weights * values).sum(1), (weights**2 * variances).sum(1))
 
 
-def _steady_variances(tally: AnyTally) -> Floats:
-    """Variances of the cells' estimates that do not vanish in small cells. An empty cell has weight 0."""
-    counts = np.maximum(tally.outcomes, 1)
-    if isinstance(tally, BinaryTally):
-        extreme = (tally.successes == 0) | (tally.successes == counts)
-        rates = np.where(extreme, (tally.successes + 0.5) / (counts + 1), tally.means)
-        return ratio(rates * (1 - rates), counts)
-    return ratio(tally.squares.sum(1, keepdims=True), (counts - 1).sum(1, keepdims=True)) / counts
-
-
-def _stratified_differences(tally: AnyTally, control: int) -> Estimates:
-    cells = differences(Estimates(tally.means, _steady_variances(tally)), control)
+def _stratified_differences(tally: Tally, control: int) -> Estimates:
+    cells = differences(Estimates(tally.observed(), tally.steady_variances()), control)
     return _weighted(_weights(tally, shared_strata(tally, control)), cells.value, cells.variance)
 
 
-def _stratified_chi2(tally: AnyTally) -> Floats:
+def _stratified_chi2(tally: Tally) -> Floats:
     """Tests the differences from the first arm jointly. They are correlated through that arm's cells."""
     found = _stratified_differences(tally, 0)
-    shared_errors = _weights(tally, shared_strata(tally)) * np.sqrt(_steady_variances(tally)[0])
+    shared_errors = _weights(tally, shared_strata(tally)) * np.sqrt(tally.steady_variances()[0])
     loadings = (shared_errors / found.se[:, None])[1:]
     correlations = np.einsum("asb,csb->acb", loadings, loadings)
     diagonal = np.arange(len(loadings))

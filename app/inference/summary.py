@@ -6,32 +6,30 @@ import numpy as np
 
 from app.common.arrays import Floats
 from app.inference import wording
+from app.inference.estimates import (
+    Estimates,
+    differences,
+    rate_estimates,
+)
 from app.inference.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
 from app.inference.homogeneity import homogeneity, strata_homogeneity
 from app.inference.on_demand import OnDemand
 from app.inference.overall import (
     overall_differences,
     overall_homogeneity,
+    pooled_estimates,
     shared_strata,
     standardized_estimates,
     stratifies,
 )
 from app.inference.results import Homogeneity, Statistics, StratumStatistics
-from app.inference.wald import (
-    Estimates,
-    cell_estimates,
-    differences,
-    pooled,
-    pooled_estimates,
-    rate_estimates,
-)
-from app.outcomes.tally import AnyTally, BinaryTally
+from app.outcomes.base import Tally
 from app.spec.trial import TrialSpec
 
 
 def summarize(
     spec: TrialSpec,
-    tally: AnyTally,
+    tally: Tally,
     *,
     stratified: bool,
     control: int = 0,
@@ -53,9 +51,9 @@ def summarize(
 
 
 def _strata(
-    spec: TrialSpec, tally: AnyTally, control: int, borrowed: tuple[Floats, Floats] | None
+    spec: TrialSpec, tally: Tally, control: int, borrowed: tuple[Floats, Floats] | None
 ) -> OnDemand[StratumStatistics]:
-    own = _by_stratum(spec, cell_estimates(tally), _counts(spec, tally), control)
+    own = _by_stratum(spec, tally.estimates(), _counts(spec, tally), control)
     shared = None if borrowed is None else _borrowed(spec, *borrowed, control)
     return OnDemand(
         spec.stratum_count,
@@ -75,14 +73,14 @@ def _borrowed(spec: TrialSpec, rates: Floats, counts: Floats, control: int) -> S
     return _by_stratum(spec, rate_estimates(rates, counts), OnDemand(len(rows), arms), control)
 
 
-def _counts(spec: TrialSpec, tally: AnyTally) -> Sequence[list[Fields]]:
+def _counts(spec: TrialSpec, tally: Tally) -> Sequence[list[Fields]]:
     """By stratum and then arm."""
-    successes = tally.successes if isinstance(tally, BinaryTally) else np.full(tally.outcomes.shape, None)
-    strata = np.concatenate([tally.assigned, tally.outcomes, successes], axis=-1).swapaxes(0, 1)
+    counts = tally.reported_counts()
+    strata = np.concatenate(list(counts.values()), axis=-1).swapaxes(0, 1)
     return OnDemand(
         len(strata),
         lambda at: [
-            {"arm": arm, "assigned": cell[0], "outcomes": cell[1], "successes": cell[2]}
+            {"arm": arm, "successes": None} | dict(zip(counts, cell, strict=True))
             for arm, cell in zip(spec.arm_names, strata[at].tolist(), strict=True)
         ],
     )
@@ -105,7 +103,7 @@ def _by_stratum(
     return OnDemand(len(strata), block)
 
 
-def _overall(spec: TrialSpec, tally: AnyTally, stratified: bool, control: int) -> Fields:
+def _overall(spec: TrialSpec, tally: Tally, stratified: bool, control: int) -> Fields:
     [arms] = figures(pooled_estimates(tally))
     [found] = figures(overall_differences(tally, stratified, control))
     left_out = np.delete(~shared_strata(tally, control)[..., 0], control, 0) & stratified
@@ -122,9 +120,9 @@ def _overall(spec: TrialSpec, tally: AnyTally, stratified: bool, control: int) -
     }
 
 
-def _overall_arms(spec: TrialSpec, tally: AnyTally, arms: list[Figure], stratified: bool) -> list[Fields]:
-    [counts], [standardized] = _counts(spec, pooled(tally)), figures(standardized_estimates(tally))
-    across = strata_homogeneity(cell_estimates(tally))
+def _overall_arms(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified: bool) -> list[Fields]:
+    [counts], [standardized] = _counts(spec, tally.pooled()), figures(standardized_estimates(tally))
+    across = strata_homogeneity(tally.estimates())
     tests = chi_squared_tests(across, [None if df else wording.TOO_FEW_STRATA for df in across.df[:, 0]])
     result = []
     for count, arm, mixed, test in zip(counts, arms, standardized, tests, strict=True):
@@ -134,7 +132,7 @@ def _overall_arms(spec: TrialSpec, tally: AnyTally, arms: list[Figure], stratifi
     return result
 
 
-def _overall_test(spec: TrialSpec, tally: AnyTally, arms: list[Figure], stratified: bool) -> Homogeneity:
+def _overall_test(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified: bool) -> Homogeneity:
     [[_, *found]] = figures(overall_differences(tally, stratified))
     if any(arm.value is None for arm in arms):
         obstacle = lacking(spec, arms)

@@ -1,6 +1,6 @@
 """The statistics in plain words: what a comparison shows, and why a figure is absent."""
 
-from app.outcomes.types import BinaryOutcome, Outcome
+from app.outcomes.base import OutcomeType
 
 NO_OUTCOMES = "the arm has no outcomes here"
 ONE_OUTCOME = "a variance needs two outcomes on an arm in the same stratum"
@@ -26,12 +26,9 @@ def not_compared(arm: str, control: str, reason: str) -> str:
 
 
 def compared(
-    outcome: Outcome, arm: str, control: str, difference: float, p: float | None, favours: str | None
+    outcome: OutcomeType, arm: str, control: str, difference: float, p: float | None, favours: str | None
 ) -> str:
-    if isinstance(outcome, BinaryOutcome):
-        measure, size = f'The rate of "{outcome.success}"', f"{100 * abs(difference):.3g} percentage points"
-    else:
-        measure, size = "The mean", f"{abs(difference):.4g}"
+    measure, size = outcome.summary_words(abs(difference))
     if favours is None:
         return f"{measure} is the same on {arm} as on {control}, which favours neither."
     gap = f"{size} {'higher' if difference > 0 else 'lower'}"

@@ -7,7 +7,6 @@ import numpy as np
 
 from app.common.arrays import Flags, Floats, Ints
 from app.methods.base import Method, State, normalized
-from app.outcomes.tally import Tally
 from app.spec.patients import Patients
 
 
@@ -18,7 +17,9 @@ class Allocator:
 
     @classmethod
     def start(cls, method: Method, batch: int = 1) -> Self:
-        return cls(method, State(Tally.empty(method.spec, batch), method.start(batch)))
+        spec = method.spec
+        tally = spec.outcome.tally.empty((len(spec.arms), spec.stratum_count, batch))
+        return cls(method, State(tally, method.start(batch)))
 
     @property
     def stratified(self) -> bool:
@@ -36,13 +37,13 @@ class Allocator:
         if spare is None and self.method.uses_spare_draw:
             spare = np.zeros(len(patients))
         memo = self.method.assigned(self.state, patients, arm, spare)
-        self.state.tally.count_assignment(patients, arm)
+        self.state.tally.count_assignment(patients.arm_cell(self.state.tally.assigned, arm))
         return memo
 
     def observe(self, patients: Patients, arm: Ints, value: Floats, memo: Floats | None = None) -> None:
         """Counts an outcome: 1 for a success and 0 for a failure, or the measured value."""
         self.method.observed(self.state, patients, arm, value, memo)
-        self.state.tally.count_outcome(patients, arm, value)
+        self.state.tally.count_outcome(patients.arm_cell(self.state.tally.assigned, arm), value)
 
     def close(self, closing: Flags) -> None:
         """Closes for good the cells marked in an array that broadcasts to (arms, strata, batch)."""

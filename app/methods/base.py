@@ -14,8 +14,8 @@ from pydantic import Field
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
 from app.common.model import Model
-from app.methods.estimates import Coefficients
-from app.outcomes.tally import AnyTally, BinaryTally
+from app.outcomes.base import Tally
+from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
@@ -24,7 +24,7 @@ from app.spec.trial import TrialSpec
 class State:
     """Arrays only, contiguous and with the batch axis last, so that one codec stores any method's state."""
 
-    tally: AnyTally
+    tally: Tally
     own: dict[str, Array]  # the method's arrays, such as an urn's balls
     open: Flags | None = None  # (arms, strata, batch), or None while no arm has been closed
     # Never stored: a method may keep what it can derive here, and must work when it is empty.
@@ -38,7 +38,8 @@ class State:
         return int(self.tally.assigned.shape[-1])
 
     @property
-    def binary(self) -> BinaryTally:
+    def binary_tally(self) -> BinaryTally:
+        """For a method, or a parameter, that declares no other type."""
         assert isinstance(self.tally, BinaryTally)
         return self.tally
 
@@ -93,6 +94,19 @@ Family = Literal[
 ]
 
 
+@dataclass(frozen=True)
+class Coefficients:
+    """Each arm's maximum likelihood fit, without the ridge that steadies the allocation.
+
+    They are in log odds of success, or in the outcome's units. The intercept stands at every first level
+    and at the middle of every numeric range; a numeric covariate's slope is per half of its range.
+    """
+
+    names: list[str]
+    values: Floats  # (arms, columns, batch), NaN where the data do not identify them
+    variances: Floats  # likewise, and NaN while a linear model has no residual spread
+
+
 class Method(Model):
     """A subclass narrows `method` to its name, adds parameters, and writes `weights`.
 
@@ -108,7 +122,9 @@ class Method(Model):
     uses_outcomes: ClassVar[bool] = False
     unequal_ratios: ClassVar[bool] = False
     two_arms_only: ClassVar[bool] = False
-    binary_only: ClassVar[bool] = False
+    # The types of outcome that it is defined for. None, for a method that never reads one, takes them all.
+    outcome_types: ClassVar[tuple[str, ...] | None] = None
+    parameter_outcome_types: ClassVar[dict[str, tuple[str, ...]]] = {}  # for those that take fewer
     # False where the next arm follows from the last outcome, so that codes would hide nothing.
     can_be_blinded: ClassVar[bool] = True
     # Parameters that between them reach every branch. The contract tests run each on the trials that take it.
@@ -133,8 +149,11 @@ class Method(Model):
             raise InvalidInput("arms", f"{self.method} is not defined for unequal ratios; make them equal")
         if self.two_arms_only and len(self.spec.arms) != 2:
             raise InvalidInput("arms", f"{self.method} is defined for two arms only")
-        if self.binary_only and not self.spec.binary:
-            raise InvalidInput("outcome", f"{self.method} needs a binary outcome")
+        if self.outcome_types and not self.spec.outcome.among(self.outcome_types):
+            raise InvalidInput("outcome", f"{self.method} needs a {' or '.join(self.outcome_types)} outcome")
+        for parameter, types in self.parameter_outcome_types.items():
+            if not self.spec.outcome.among(types):
+                self.refuse_unused(parameter, f"a {' or '.join(types)} outcome")
 
     def refuse_unused(self, parameter: str, used_with: str) -> None:
         """For a parameter that the chosen options do not read. Its default passes: documents fill it in."""
@@ -228,6 +247,7 @@ class AdaptiveMethod(Method):
     """A method that uses outcomes, with the two guards that all of them take."""
 
     uses_outcomes = True
+    outcome_types: ClassVar[tuple[str, ...]] = ("binary", "continuous")
     burn_in_over_trial: ClassVar[bool] = False
 
     burn_in: int = Field(0, ge=0, le=1_000_000, description="Patients per arm to assign before adapting")

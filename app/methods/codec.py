@@ -12,7 +12,7 @@ import numpy as np
 
 from app.common.arrays import Array, Floats
 from app.methods.base import State
-from app.outcomes.tally import BinaryTally, ContinuousTally
+from app.outcomes.base import OutcomeType
 
 FORMAT = 1
 
@@ -27,14 +27,13 @@ def dump_state(state: State) -> bytes:
     return _dump(named_arrays(state))
 
 
-def load_state(stored: bytes) -> State:
+def load_state(stored: bytes, outcome: OutcomeType) -> State:
     arrays = _load(stored)
     tally, own = (
         {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
         for prefix in ("tally.", "own.")
     )
-    kind = BinaryTally if "successes" in tally else ContinuousTally
-    return State(kind(**tally), own, arrays.get("open"))
+    return State(outcome.tally(**tally), own, arrays.get("open"))
 
 
 def dump_memo(memo: Floats | None) -> bytes | None:

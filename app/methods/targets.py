@@ -10,9 +10,8 @@ from pydantic import Field
 from app.common.arrays import TIE, Flags, Floats
 from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod, State, normalized
-from app.methods.estimates import Responses, in_own_stratum, rates
 from app.methods.parameters import per_arm
-from app.outcomes.tally import BinaryTally
+from app.outcomes.base import Responses
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
@@ -24,17 +23,24 @@ _OF_RATES: dict[Target, Callable[[Floats], Floats]] = {
     "urn": lambda rate: 1 / np.maximum(1 - rate, _FAILURE_FLOOR),
     "rsihr": np.sqrt,
     "odds": lambda rate: rate / np.maximum(1 - rate, _FAILURE_FLOOR),
-    "neyman": lambda rate: np.sqrt(rate * (1 - rate)),
+}
+
+
+# For the targets that need one type of outcome: that type, and how a refusal ends.
+_NEEDS: dict[Target, tuple[str, str]] = {
+    **dict.fromkeys(_OF_RATES, ("binary", "; use neyman, probit or best")),
+    "zhang_rosenberger": ("continuous", " with better: lower"),
+    "probit": ("continuous", " and two arms"),
 }
 
 
 def check_target(target: Target, spec: TrialSpec) -> None:
-    if target in ("urn", "rsihr", "odds") and not spec.binary:
-        raise InvalidInput("design.target", f"{target} needs a binary outcome; use neyman, probit or best")
-    if target == "zhang_rosenberger" and spec.outcome.higher_is_better:
-        raise InvalidInput("design.target", f"{target} needs a continuous outcome with better: lower")
-    if target == "probit" and (spec.binary or len(spec.arms) != 2):
-        raise InvalidInput("design.target", f"{target} needs a continuous outcome and two arms")
+    if target not in _NEEDS:
+        return
+    outcome_type, ending = _NEEDS[target]
+    unfit = {"zhang_rosenberger": spec.outcome.higher_is_better, "probit": len(spec.arms) != 2}
+    if unfit.get(target) or not spec.outcome.among([outcome_type]):
+        raise InvalidInput("design.target", f"{target} needs a {outcome_type} outcome{ending}")
 
 
 def target_shares(
@@ -46,11 +52,13 @@ def target_shares(
         weights = np.zeros(means.shape)
     elif target == "best":
         weights = _best(means if spec.outcome.higher_is_better else -means, open_arms)
-    elif spec.binary:
+    elif target == "neyman":
+        weights = spec.outcome.spread(responses)
+    elif target in _OF_RATES:
         weights = _OF_RATES[target](means)
     else:
         weights = _of_means(target, responses, spec, open_arms, scale)
-    if not spec.binary:
+    if responses.sds is not None:
         weights = weights * responses.usable(open_arms)
     return normalized(weights, spec.shares, open_arms)
 
@@ -70,8 +78,6 @@ def _of_means(
 
         lead = (means - means[::-1]) / scale
         return np.asarray(ndtr(lead if spec.outcome.higher_is_better else -lead))
-    if target == "neyman":
-        return np.broadcast_to(sds, means.shape)
     positive = means > 0
     defined = (positive if open_arms is None else positive | ~open_arms).all(0)
     return np.asarray(defined * sds / np.sqrt(np.where(positive, means, 1)))
@@ -85,10 +91,10 @@ class EstimatingMethod(AdaptiveMethod):
         description="Binary outcomes: a first guess at the success rate, or one per arm, worth one patient",
     )
 
+    parameter_outcome_types: ClassVar[dict[str, tuple[str, ...]]] = {"prior": ("binary",)}
+
     def check(self) -> None:
         super().check()
-        if not self.spec.binary:
-            self.refuse_unused("prior", "a binary outcome")
         _ = self.priors
 
     @cached_property
@@ -96,11 +102,11 @@ class EstimatingMethod(AdaptiveMethod):
         return per_arm(self.spec, "design.prior", self.prior)
 
     def estimates(self, state: State) -> Floats | None:
-        tally = state.tally
-        return (
-            rates(tally.successes, tally.outcomes, self.priors).means
-            if isinstance(tally, BinaryTally)
-            else None
+        return state.tally.responses(self.priors).means if self.spec.outcome.is_rate else None
+
+    def responses_here(self, state: State, patients: Patients, pools_spread: bool = False) -> Responses:
+        return state.tally.responses_here(
+            patients.here, self.priors, patients.columns if pools_spread else None
         )
 
 
@@ -143,7 +149,7 @@ class TargetedMethod(EstimatingMethod):
             patients = Patients(
                 state.batch, trials, np.full(state.batch, stratum), unread, unread.astype(float)
             )
-            responses = in_own_stratum(state.tally, patients, self.priors, self.pools_spread)
+            responses = self.responses_here(state, patients, self.pools_spread)
             return self.shares_for(responses, state.open_for(patients))
 
         return np.stack([target_in(stratum) for stratum in range(self.spec.stratum_count)], axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import choose
-from app.simulation.population import Population, Predictor, outcome_range
+from app.simulation.population import Population, Predictor
 from app.simulation.scenario import GeometricDelay, RandomRates
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
@@ -25,7 +25,7 @@ class Cohort:
     stratum: Ints  # (steps, trials)
     levels: Ints  # (variables, steps, trials)
     values: Floats  # the same
-    outcomes: Array  # (steps, arms, trials): flags for a binary outcome
+    outcomes: Array  # (steps, arms, trials)
     due: Ints | None  # (steps, trials): the step after which the outcome arrives; None for at once
     reported: Flags | None  # (steps, trials); None if no outcome is missing
     running: Flags | None = None  # (trials,): those that still enroll; None for all
@@ -91,7 +91,10 @@ class PatientSource:
 
     def _cohort(self, steps: range, levels: Ints, values: Floats) -> Cohort:
         stratum = self.spec.stratum_of(levels)
-        outcomes = self._outcomes(len(steps), self._patient_means(steps, stratum, levels, values))
+        means = self._patient_means(steps, stratum, levels, values).swapaxes(0, 1)
+        outcomes = self.spec.outcome.draw(
+            self.streams[Purpose.RESPONSES], len(steps), means, self.population.sds
+        )
         missing = self.scenario.missing
         reported = self.streams[Purpose.MISSING].uniform(len(steps)) >= missing if missing else None
         return Cohort(steps, stratum, levels, values, outcomes, self._due(steps), reported)
@@ -118,15 +121,6 @@ class PatientSource:
             elapsed = np.array(steps)[:, None] / max(self.spec.sample_size - 1, 1)
             return np.asarray(means + self.scenario.drift * elapsed)
         return means
-
-    def _outcomes(self, steps: int, means: Floats) -> Array:
-        """One random number stands behind a patient's outcomes on all arms."""
-        stream, sds = self.streams[Purpose.RESPONSES], self.population.sds
-        means = means.swapaxes(0, 1)
-        if sds is None:
-            return np.asarray(stream.uniform(steps, 1) < means)
-        noise = stream.normal(steps, 1)
-        return np.asarray(np.clip(means + sds[:, None] * noise, *outcome_range(self.spec)))
 
     def _due(self, steps: range) -> Ints | None:
         if not (mean := self.population.mean_delay):

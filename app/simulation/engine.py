@@ -12,7 +12,7 @@ import numpy as np
 
 from app.common.arrays import Array, Floats, Ints
 from app.methods.allocator import Allocator, choose
-from app.outcomes.tally import Tally
+from app.outcomes.base import Tally
 from app.simulation.cohorts import Arrivals, Cohort, Outcomes
 from app.simulation.looks import Watcher
 from app.simulation.streams import Part, Purpose, Stream

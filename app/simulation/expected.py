@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.common.arrays import Floats, Ints
-from app.simulation.population import Population, outcome_range
+from app.simulation.population import Population
 from app.simulation.scenario import RandomRates
 
 _DRIFT_POINTS = 64
@@ -15,7 +15,9 @@ def over_the_trial(population: Population, means: Floats) -> Floats:
     points = _DRIFT_POINTS if population.scenario.drift else 1
     shifts = (np.arange(points) + 0.5) / points * population.scenario.drift
     sds = None if population.sds is None else population.sds.reshape(-1, *[1] * (means.ndim - 1))
-    return np.asarray(sum(_clipped(population, means + shift, sds) for shift in shifts) / points)
+    return np.asarray(
+        sum(population.spec.outcome.drawn_mean(means + shift, sds) for shift in shifts) / points
+    )
 
 
 def true_means(population: Population) -> Floats:
@@ -28,23 +30,6 @@ def true_means(population: Population) -> Floats:
     if population.predictors:
         means[list(population.predictors)] = _regression_means(population)
     return means
-
-
-def _clipped(population: Population, means: Floats, sds: Floats | None) -> Floats:
-    low, high = outcome_range(population.spec)
-    if sds is None:
-        return np.clip(means, low, high)
-    return np.clip(means, low, high) + sds * (
-        _overshoot((means - low) / sds) - _overshoot((means - high) / sds)
-    )
-
-
-def _overshoot(distance: Floats) -> Floats:
-    """The mean of how far a standard normal passes this distance, counting 0 if it does not."""
-    from scipy.special import ndtr
-
-    distance = np.minimum(np.abs(distance), 40)
-    return np.asarray(np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) - distance * ndtr(-distance))
 
 
 def _regression_means(population: Population) -> Floats:
@@ -61,8 +46,8 @@ def _regression_means(population: Population) -> Floats:
         patients = _within(population, stratum, dict(zip(used, uniform, strict=True)), len(elapsed))
         found = np.array([predictor(*patients) for predictor in predictors.values()])
         found += population.scenario.drift * elapsed
-        means[:, stratum] = _clipped(
-            population, found, None if sds is None else sds[list(predictors), None]
+        means[:, stratum] = population.spec.outcome.drawn_mean(
+            found, None if sds is None else sds[list(predictors), None]
         ).mean(1)
     return means
 

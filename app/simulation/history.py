@@ -9,7 +9,7 @@ import numpy as np
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import Allocator, choose
 from app.methods.base import Method
-from app.outcomes.tally import AnyTally
+from app.outcomes.base import Tally
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
 
@@ -83,7 +83,7 @@ class History:
         kind, position = self.order[self.order[:, 0] != _CLOSED].T
         return int((np.where(kind == _ENROLLED, 1, -1) * ~np.isnan(self.outcomes[position])).cumsum().max())
 
-    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> AnyTally:
+    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> Tally:
         """The same patients, outcomes and closures in the same order, in each trial of the part."""
         allocator = Allocator.start(method, part.trials)
         draws = Stream(seed, part, Purpose.DRAWS)

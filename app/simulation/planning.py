@@ -17,7 +17,7 @@ from app.inference.monitoring.look import finite
 from app.inference.monitoring.power import PowerCurve
 from app.inference.monitoring.statistic import Contrasts, direction
 from app.inference.results import Absence
-from app.outcomes.tally import AnyTally, BinaryTally, ContinuousTally
+from app.outcomes.base import OutcomeType, Responses, Tally
 from app.protocol.trial import Trial
 from app.simulation.looks import SINGLE_TEST
 from app.simulation.population import Population
@@ -99,7 +99,7 @@ def power_of(request: PowerRequest) -> Power:
     trial, truth = request.trial, _truth(request)
     plan, theory = trial.monitoring or SINGLE_TEST, theory_of(trial, truth)
     shares = _shares(trial, theory) * truth.stratum_probabilities
-    limit = Contrasts(trial, plan, _expected_tally(truth, shares), trial.method.uses_outcomes)
+    limit = Contrasts(trial, plan, _expected_tally(trial.outcome, truth, shares), trial.method.uses_outcomes)
 
     @cache
     def curve(sd: float) -> tuple[PowerCurve, float]:
@@ -135,11 +135,10 @@ def _shares(trial: Trial, theory: Theory) -> Floats:
     return shares
 
 
-def _expected_tally(truth: Truth, shares: Floats) -> AnyTally:
+def _expected_tally(outcome: OutcomeType, truth: Truth, shares: Floats) -> Tally:
     counts, means = np.where(shares > TIE, _LIMIT * shares, 0)[..., None], truth.means[..., None]
-    if truth.sds is None:
-        return BinaryTally(counts, counts, counts * means)
-    return ContinuousTally(counts, counts, means * (counts > 0), counts * truth.sds[:, None, None] ** 2)
+    sds = None if truth.sds is None else truth.sds[:, None, None]
+    return outcome.tally.expected(counts, means, outcome.spread(Responses(means, sds)))
 
 
 @dataclass(frozen=True)
@@ -212,7 +211,7 @@ class _Planner:
         if not min(counts[cell] for counts in self.limit.outcomes):
             return "In the limit the design gives one of the two arms no share of the patients; simulate it."
         variance = self.limit.differences.variance[cell] * _LIMIT
-        if np.isnan(self.limit.benefit_z[cell]) or (self.trial.binary and variance < TIE):
+        if np.isnan(self.limit.benefit_z[cell]) or (self.trial.outcome.is_rate and variance < TIE):
             return "The outcomes do not vary, so the statistic has no normal approximation."
         if not _LEAST_SD <= self._sd(cell) <= 1 / _LEAST_SD:
             return "The rates are too extreme for a normal approximation of the score test; simulate it."

@@ -10,10 +10,9 @@ import numpy as np
 
 from app.common.arrays import TIE, Floats, Ints
 from app.common.errors import InvalidInput, join_fields
-from app.common.model import LARGEST_NUMBER
 from app.common.text import Choices
 from app.methods.parameters import per_arm, per_stratum
-from app.outcomes.types import ContinuousOutcome
+from app.outcomes.base import OutcomeType
 from app.simulation.distributions import Distribution, by_level, distribution_of, keys_in_order
 from app.simulation.scenario import GeometricDelay, RandomRates, Regression, Response, Scenario
 from app.spec.covariates import Covariate
@@ -25,7 +24,7 @@ class Predictor:
     """A regression. Its terms are keyed by position in `TrialSpec.variables`."""
 
     intercept: float
-    logit: bool
+    outcome: OutcomeType
     slopes: dict[int, float] = field(default_factory=dict)
     effects: dict[int, Floats] = field(default_factory=dict)  # by level
 
@@ -36,43 +35,32 @@ class Predictor:
             total += slope * values[position]
         for position, effects in self.effects.items():
             total += effects.take(levels[position])
-        return self._linked(total)
+        return self.outcome.from_linear(total)
 
     def extremes(self, spec: TrialSpec) -> Floats:
         """The lowest and highest response over the covariates' ranges."""
         terms = [slope * np.array(spec.variables[at].edges) for at, slope in self.slopes.items()]
         ends = [(term.min(), term.max()) for term in (*terms, *self.effects.values())]
-        return self._linked(np.sum([(self.intercept, self.intercept), *ends], axis=0))
-
-    def _linked(self, total: Floats) -> Floats:
-        return np.asarray(0.5 + 0.5 * np.tanh(total / 2)) if self.logit else total
+        return self.outcome.from_linear(np.sum([(self.intercept, self.intercept), *ends], axis=0))
 
 
 ArmResponse = Floats | RandomRates | Predictor  # the array is (strata,)
 
 
-def outcome_range(spec: TrialSpec) -> tuple[float, float]:
-    outcome = spec.outcome
-    if not isinstance(outcome, ContinuousOutcome):
-        return 0, 1
-    return (
-        -LARGEST_NUMBER if outcome.min is None else outcome.min,
-        LARGEST_NUMBER if outcome.max is None else outcome.max,
-    )
-
-
 def response_of(field: str, spec: TrialSpec, given: Response, drift: float) -> ArmResponse:
     if isinstance(given, RandomRates):
-        if not spec.binary:
-            raise InvalidInput(f"{field}.beta", "draws a success rate, but the outcome is continuous")
+        if not spec.outcome.is_rate:
+            raise InvalidInput(
+                f"{field}.beta", f"draws a success rate, but the outcome is {spec.outcome.type}"
+            )
         _check_drift(field, spec, np.array([float(drift < 0)]), drift)
         return given
     if isinstance(given, Regression):
         predictor = _predictor(field, spec, given)
-        if spec.binary:
+        if spec.outcome.is_rate:
             _check_drift(field, spec, predictor.extremes(spec), drift)
         return predictor
-    means, (low, high) = per_stratum(spec, field, given), outcome_range(spec)
+    means, (low, high) = per_stratum(spec, field, given), spec.outcome.response_range
     for stratum in np.flatnonzero((means < low) | (means > high)):
         raise InvalidInput(
             join_fields(field, stratum if isinstance(given, list) else ""),
@@ -83,14 +71,14 @@ def response_of(field: str, spec: TrialSpec, given: Response, drift: float) -> A
 
 
 def _check_drift(field: str, spec: TrialSpec, means: Floats, drift: float) -> None:
-    low, high = outcome_range(spec)
+    low, high = spec.outcome.response_range
     for last in means[(means + drift < low - TIE) | (means + drift > high + TIE)] + drift:
         raise InvalidInput("drift", f"takes {field} to {last:g}, but it must stay {_allowed(spec)}")
 
 
 def _allowed(spec: TrialSpec) -> str:
-    low, high = outcome_range(spec)
-    return f"a {'success rate' if spec.binary else 'mean'} from {low:g} to {high:g}"
+    low, high = spec.outcome.response_range
+    return f"a {spec.outcome.response_name} from {low:g} to {high:g}"
 
 
 def variable_keys(field: str, spec: TrialSpec, given: dict[str, object]) -> list[str | None]:
@@ -99,7 +87,7 @@ def variable_keys(field: str, spec: TrialSpec, given: dict[str, object]) -> list
 
 
 def _predictor(field: str, spec: TrialSpec, given: Regression) -> Predictor:
-    predictor = Predictor(given.intercept, spec.binary)
+    predictor = Predictor(given.intercept, spec.outcome)
     for position, key in enumerate(variable_keys(f"{field}.slopes", spec, dict(given.slopes))):
         if key is None:
             continue
@@ -165,9 +153,11 @@ class Population:
 
 
 def _sds(spec: TrialSpec, scenario: Scenario) -> Floats | None:
-    if spec.binary:
+    if not spec.outcome.takes_sd:
         if scenario.sd is not None:
-            raise InvalidInput("sd", "is for a continuous outcome, and this one is binary; remove it")
+            raise InvalidInput(
+                "sd", f"is for a continuous outcome, and this one is {spec.outcome.type}; remove it"
+            )
         return None
     if isinstance(scenario.sd, dict):
         keys_in_order("sd", spec.arm_choices, scenario.sd, required=True)

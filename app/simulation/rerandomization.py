@@ -14,7 +14,7 @@ from app.common.arrays import Floats, Ints
 from app.common.errors import InvalidInput
 from app.inference.monitoring.statistic import Contrasts, benefit_z, direction
 from app.methods.base import Method
-from app.outcomes.tally import AnyTally
+from app.outcomes.base import Tally
 from app.protocol.trial import Trial
 from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
@@ -60,13 +60,13 @@ class _Test:
     plan: Monitoring
     history: History
     seed: int
-    observed: AnyTally
+    observed: Tally
 
     @property
     def stratified(self) -> bool:
         return self.method.uses_outcomes or bool(self.history.closures)
 
-    def z(self, tally: AnyTally) -> Floats:
+    def z(self, tally: Tally) -> Floats:
         return benefit_z(self.method.spec, self.plan, tally, self.stratified)
 
     def as_extreme(self, part: Part, tick: Callable[[int], None]) -> Ints:
@@ -80,7 +80,7 @@ class _Test:
 def rerandomize(
     trial: Trial,
     steps: Sequence[Step],
-    observed: AnyTally,
+    observed: Tally,
     repeats: int,
     seed: int,
     executor: Executor | None = None,

@@ -16,7 +16,7 @@ from app.simulation.batches import Meter, if_worth_it, in_order
 from app.simulation.engine import time_points
 from app.simulation.expected import true_means
 from app.simulation.moments import Moments, Totals
-from app.simulation.population import Population, outcome_range
+from app.simulation.population import Population
 from app.simulation.results import (
     AllocationOverTime,
     Histograms,
@@ -111,7 +111,7 @@ def _varies_within_strata(population: Population) -> bool:
 def _clips(population: Population, means: Floats) -> bool:
     if population.sds is None:
         return False
-    low, high = outcome_range(population.spec)
+    low, high = population.spec.outcome.response_range
     return bool((np.minimum(means - low, high - means) < _CLIPPED_WITHIN_SDS * population.sds[:, None]).any())
 
 
@@ -192,10 +192,12 @@ def _over_time(spec: TrialSpec, shares: Moments) -> AllocationOverTime:
 
 def _histograms(study: Study, totals: Totals) -> Histograms:
     spec = study.population.spec
-    found = {name: list(map(bins.histogram, totals.binned[name])) for name, bins in study.bins().items()}
+    found: dict[str, list[Any]] = {
+        name: list(map(bins.histogram, totals.binned[name])) for name, bins in study.bins().items()
+    }
     return Histograms(
         allocation=_by_arm(spec, found["allocation"]),
-        failures=found["failures"][0] if spec.binary else None,
-        mean_response=None if spec.binary else found["mean_response"][0],
+        failures=found.get("failures", [None])[0],
+        mean_response=found.get("mean_response", [None])[0],
         z=_by_arm(spec, found["z"]),
     )

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.common.arrays import Flags, Floats
+from app.inference.estimates import differences, ratio
 from app.inference.monitoring.boundaries import EFFICACY, FUTILITY, HARM
 from app.inference.monitoring.statistic import direction
 from app.inference.overall import overall_differences
-from app.inference.wald import cell_estimates, differences, ratio
 from app.methods.allocator import Allocator
 from app.methods.base import Method
-from app.outcomes.tally import AnyTally
+from app.outcomes.base import Responses, Tally
 from app.simulation.cohorts import Cohort, PatientSource, arrivals_for
 from app.simulation.engine import Balance, Course, Run, mean_range
 from app.simulation.expected import over_the_trial
@@ -37,14 +37,19 @@ _STANDARD_ERRORS = 8
 def _course_figures(spec: TrialSpec, course: Course, balance: Balance) -> Figures:
     size = course.gained.sum((0, 1))
     optional = {"marginal_imbalance": balance.marginal(), "stratum_imbalance": balance.within_cells()}
+    toll = (
+        {"failures": size - course.total}
+        if spec.outcome.counts_failures
+        else {"mean_response": course.total / size}
+    )
     return {name: figure for name, figure in optional.items() if figure is not None} | {
         "allocation_over_time": course.shares,
         "correct_guesses": course.guessed / size,
-        **({"failures": size - course.total} if spec.binary else {"mean_response": course.total / size}),
+        **toll,
     }
 
 
-def _allocation_figures(spec: TrialSpec, tally: AnyTally, truth: Floats) -> Figures:
+def _allocation_figures(spec: TrialSpec, tally: Tally, truth: Floats) -> Figures:
     """`truth` is (arms, strata, trials or 1)."""
     by_arm = tally.assigned.sum(1)
     size = by_arm.sum(0)
@@ -60,7 +65,7 @@ def _allocation_figures(spec: TrialSpec, tally: AnyTally, truth: Floats) -> Figu
 
 
 def _estimate_figures(allocator: Allocator, truth: Floats, stratum_probabilities: Floats) -> Figures:
-    found, true = differences(cell_estimates(allocator.state.tally)), truth - truth[0]
+    found, true = differences(allocator.state.tally.estimates()), truth - truth[0]
     low, high = found.interval
     errors = (_believed_differences(allocator) - true)[1:, stratum_probabilities > 0]
     return {
@@ -71,12 +76,11 @@ def _estimate_figures(allocator: Allocator, truth: Floats, stratum_probabilities
 
 
 def _believed_differences(allocator: Allocator) -> Floats:
-    """A rate without outcomes counts as 0, as in the interacting urns paper. A mean has no such value."""
     method, state = allocator.method, allocator.state
     if (borrowed := method.borrowed(state)) is not None:
         means = borrowed[0]
     else:
-        means = state.tally.means if method.spec.binary else cell_estimates(state.tally).value
+        means = np.where(state.tally.outcomes > 0, state.tally.observed(), method.spec.outcome.empty_response)
     return np.asarray(means - means[0])
 
 
@@ -167,12 +171,13 @@ class Study:
         """By the figure's name."""
         size = self.population.spec.sample_size
         bins = {"allocation": Bins.of_counts(size, 1 / size), "z": Bins.between(-_LARGEST_Z, _LARGEST_Z)}
-        if self.population.sds is None:
+        if self.population.spec.outcome.counts_failures:
             return bins | {"failures": Bins.of_counts(size)}
+        sd = self.population.spec.outcome.spread(Responses(self.means.T, self.population.sds)).max()
         spreads = [
             np.ptp(found.extremes(self.population.spec)) for found in self.population.predictors.values()
         ]
-        margin = _STANDARD_ERRORS * (self.population.sds.max() + max(spreads, default=0) / 2) / size**0.5
+        margin = _STANDARD_ERRORS * (sd + max(spreads, default=0) / 2) / size**0.5
         return bins | {"mean_response": Bins.between(self.means.min() - margin, self.means.max() + margin)}
 
     def _cohorts(self, source: PatientSource, board: Board | None) -> Iterator[Cohort]:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from app.common.errors import InvalidInput
 from app.common.model import LARGEST_NUMBER, Model
+from app.outcomes.registry import OUTCOME_TYPES
 from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
 
 MAX_LOOKS = 20
@@ -85,12 +86,15 @@ class Monitoring(Spending):
 
     def check(self, spec: TrialSpec) -> None:
         """Raises InvalidInput, with a field relative to the trial, unless the plan fits it."""
-        if self.statistic == "score" and not spec.binary:
-            raise InvalidInput("monitoring.statistic", "score needs a binary outcome; use wald")
-        if spec.binary and self.margin >= 1:
-            raise InvalidInput(
-                "monitoring.margin", "must be below 1: it is a difference in rates, so 10 points is 0.1"
+        if self.statistic not in spec.outcome.statistics:
+            kinds = " or ".join(
+                name for name, kind in OUTCOME_TYPES.items() if self.statistic in kind.statistics
             )
+            raise InvalidInput(
+                "monitoring.statistic",
+                f"{self.statistic} needs a {kinds} outcome; use {' or '.join(spec.outcome.statistics)}",
+            )
+        spec.outcome.check_margin(self.margin)
         if self.comparisons(spec) > MAX_COMPARISONS:
             raise InvalidInput(
                 "monitoring.scope",

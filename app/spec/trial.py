@@ -13,7 +13,7 @@ from app.common.arrays import Flags, Floats, Ints
 from app.common.errors import FieldError, InvalidInput, join_fields, listed, quoted
 from app.common.model import Model
 from app.common.text import Choices, Name, fold, require_distinct
-from app.outcomes.types import Outcome
+from app.outcomes.registry import Outcome
 from app.spec.covariates import MAX_LEVELS, Covariate
 
 MAX_ARMS = 20
@@ -91,10 +91,6 @@ class TrialSpec(Model):
     @cached_property
     def equal_ratios(self) -> bool:
         return bool((self.ratios == 1).all())
-
-    @cached_property
-    def binary(self) -> bool:
-        return self.outcome.type == "binary"
 
     @cached_property
     def variables(self) -> list[Covariate]:

@@ -58,7 +58,7 @@ def describe_state(allocator: Allocator) -> list[StratumState]:
 
 def _states(allocator: Allocator) -> Sequence[StratumState]:
     method, tally = allocator.method, allocator.state.tally
-    urns, estimates, means = method.urns(allocator.state), method.estimates(allocator.state), tally.means
+    urns, estimates, means = method.urns(allocator.state), method.estimates(allocator.state), tally.observed()
 
     def arm_state(arm: int, stratum: int) -> ArmState:
         cell = arm, stratum, 0

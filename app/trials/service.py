@@ -99,7 +99,7 @@ class TrialView:
     def allocator(self) -> Allocator:
         if self.row.state is None:
             return Allocator.start(self.trial.method)
-        return Allocator(self.trial.method, load_state(self.row.state))
+        return Allocator(self.trial.method, load_state(self.row.state, self.trial.outcome))
 
     @cached_property
     def key(self) -> bytes:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.common.arrays import Floats
-from app.inference.wald import ratio
+from app.inference.estimates import ratio
 from app.methods.allocator import Allocator
 from app.reports.charts import Panel, Scale, Series, dot_chart
 from app.reports.simulation.tables import cell
@@ -24,7 +24,7 @@ def _figures(allocator: Allocator) -> Floats:
     """(figures, strata, trials)"""
     rates, tally = np.array(RATES[SCENARIO]), allocator.state.tally
     borrowed = allocator.method.borrowed(allocator.state)
-    estimates = tally.means if borrowed is None else borrowed[0]
+    estimates = tally.observed() if borrowed is None else borrowed[0]
     error = np.abs(estimates[0] - estimates[1] - (rates[0] - rates[1])[:, None])
     on_worse = tally.assigned[rates.argmin(0), np.arange(len(RARE))]
     return np.array([error, ratio(on_worse, tally.assigned.sum(0))])

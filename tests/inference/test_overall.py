@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from app.inference.overall import overall_differences, overall_homogeneity
-from app.outcomes.tally import BinaryTally, ContinuousTally
+from app.outcomes.binary import BinaryTally
+from app.outcomes.continuous import ContinuousTally
 from tests.inference.trials import binary, continuous
 
 

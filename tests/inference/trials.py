@@ -3,7 +3,7 @@
 import numpy as np
 
 from app.inference.summary import summarize
-from app.outcomes.tally import BinaryTally, Tally
+from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
@@ -26,11 +26,13 @@ def binary(cells, *, stratified=False, arms=None, waiting=0, **options):
 def continuous(cells, *, stratified=False, better="higher", **options):
     """Each cell is a list of outcomes."""
     spec = spec_for(cells, {"type": "continuous", "better": better})
-    tally = Tally.empty(spec, 1)
+    tally = spec.outcome.tally.empty((len(cells), len(spec.sites), 1))
     for arm, strata in enumerate(cells):
         for site, values in zip(spec.sites, strata, strict=True):
             patient = Patients.one(spec, {}, site)
             for value in values:
-                tally.count_assignment(patient, np.array([arm]))
-                tally.count_outcome(patient, np.array([arm]), np.array([value], dtype=float))
+                tally.count_assignment(patient.arm_cell(tally.assigned, np.array([arm])))
+                tally.count_outcome(
+                    patient.arm_cell(tally.assigned, np.array([arm])), np.array([value], dtype=float)
+                )
     return summarize(spec, tally, stratified=stratified, **options)

@@ -21,7 +21,7 @@ def run_trials(trial, response, patients, batch=100, seed=1, sd=1.0, allocator=N
         memo = allocator.assign(new, arm, rng.random(batch) if trial.method.uses_spare_draw else None)
         mean = response(new, arm) if callable(response) else table[arm, new.stratum]
         noise = np.broadcast_to(sd, len(trial.arms))[arm]
-        value = (rng.random(batch) < mean).astype(float) if trial.binary else rng.normal(mean, noise)
+        value = (rng.random(batch) < mean).astype(float) if trial.outcome.is_rate else rng.normal(mean, noise)
         allocator.observe(new, arm, value, memo)
     return allocator
 

@@ -168,6 +168,6 @@ def _enrollment(player, number, rng):
 def _values(trial, enrollment, rng):
     # Strata differ widely, so that methods which pool like strata have something to tell apart.
     mean = 0.2 + 0.6 * ((enrollment.patients.stratum + enrollment.arm) % 2)
-    if trial.binary:
+    if trial.outcome.is_rate:
         return (rng.random(len(mean)) < mean).astype(float)
     return np.clip(rng.normal(3 + 4 * mean, 1.5), 0, 10)

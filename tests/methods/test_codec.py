@@ -27,7 +27,7 @@ def test_state_comes_back_exactly_writable_and_without_its_cache(outcome):
     state = allocator.state
     state.own |= {"thirds": np.arange(3) / 3, "last": np.arange(3), "empty": np.zeros((0, 3))}
     state.cache["fit"] = 1
-    loaded = load_state(dump_state(state))
+    loaded = load_state(dump_state(state), allocator.method.spec.outcome)
     assert (type(loaded.tally), loaded.cache) == (type(state.tally), {})
     for name, array in named_arrays(state).items():
         np.testing.assert_array_equal(named_arrays(loaded)[name], array, strict=True)
@@ -35,8 +35,9 @@ def test_state_comes_back_exactly_writable_and_without_its_cache(outcome):
 
 
 def test_unknown_format_and_cut_off_bytes_are_refused():
-    stored = dump_state(Allocator.start(trial_of({"method": "complete"}).method).state)
+    trial = trial_of({"method": "complete"})
+    stored = dump_state(Allocator.start(trial.method).state)
     with pytest.raises(ValueError, match="format"):
-        load_state(b"\x02" + stored[1:])
+        load_state(b"\x02" + stored[1:], trial.outcome)
     with pytest.raises(ValueError, match="smaller"):
-        load_state(stored[:-1])
+        load_state(stored[:-1], trial.outcome)

@@ -121,7 +121,9 @@ def test_batch_equals_its_trials_one_by_one(case):
 @over(CASES)
 def test_state_survives_storage_at_every_point(case):
     def restart(player, event):
-        player.allocator = Allocator(case.trial.method, load_state(dump_state(player.state)))
+        player.allocator = Allocator(
+            case.trial.method, load_state(dump_state(player.state), case.trial.outcome)
+        )
         if (kept := player.enrolled.get(getattr(event, "number", None))) is not None:
             player.enrolled[event.number] = kept[0], load_memo(dump_memo(kept[1]))
 
@@ -163,7 +165,7 @@ def test_extreme_histories_give_valid_probabilities(case):
             assert_valid(allocator.probabilities(patients))
         turn = number % arms if number < 20 else 0
         arm = np.array([turn, turn, turn, 0, arms - 1])
-        value = np.array([0, 1, turn == 0, 1, number % 2]) * (1.0 if trial.binary else 10.0)
+        value = np.array([0, 1, turn == 0, 1, number % 2]) * (1.0 if trial.outcome.is_rate else 10.0)
         allocator.observe(patients, arm, value, allocator.assign(patients, arm))
     reports = [trial.method.estimates(allocator.state), *(trial.method.urns(allocator.state) or {}).values()]
     for report in reports:

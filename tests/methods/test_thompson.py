@@ -66,7 +66,10 @@ def test_closed_arm_is_no_rival():
 def test_two_arms_running_chance_matches_the_integral():
     trial = trial_of({"method": "thompson", "min_probability": 0.3})
     state = run_trials(trial, [0.4, 0.55], 600, batch=8).state
-    wins, losses = 1 + state.binary.successes[:, 0], 1 + (state.tally.outcomes - state.binary.successes)[:, 0]
+    wins, losses = (
+        1 + state.binary_tally.successes[:, 0],
+        1 + (state.tally.outcomes - state.binary_tally.successes)[:, 0],
+    )
     exact = [integrated(*shapes)[0] for shapes in zip(wins.T, losses.T, strict=True)]
     assert_allclose(state["first_is_best"][0], exact, rtol=0, atol=1e-8)
 

@@ -58,7 +58,7 @@ def assert_same_as_plain_loop(trial, **options):
     arms, _, tally = plain_loop(trial, scenario, Part(3, 6, 4, 1))
     shares = np.cumsum(arms == 0) / np.arange(1, len(arms) + 1)
     assert found["allocation_over_time"][:, 0, 4] == pytest.approx(shares)
-    means = np.where(tally.outcomes > 0, tally.means, np.nan)[..., 0]
+    means = np.where(tally.outcomes > 0, tally.observed(), np.nan)[..., 0]
     true = true_means(Population.of(trial, scenario))
     assert found["bias"][0, :, 4] == pytest.approx(means[1] - means[0] - true[1] + true[0], nan_ok=True)
 

@@ -96,7 +96,10 @@ def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Repl
     with check.findings.reading("stored_state", None, "The log or the stored state"):
         replay = Replay(check.story.trial, check.recomputation.corrections)
         replay.run(events.stream(connection, row.id, EventFilter(ALLOCATION_EVENTS), LATEST))
-        stored, expected = named_arrays(load_state(row.state or b"")), named_arrays(replay.allocator.state)
+        stored, expected = (
+            named_arrays(load_state(row.state or b"", replay.trial.outcome)),
+            named_arrays(replay.allocator.state),
+        )
         same = stored.keys() == expected.keys() and all(
             _close(stored[name], expected[name]) for name in stored
         )

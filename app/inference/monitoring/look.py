@@ -13,8 +13,8 @@ from app.inference.monitoring import wording
 from app.inference.monitoring.boundaries import DECISIONS, Boundaries, boundaries, decide
 from app.inference.monitoring.results import ComparedOutcomes, LookAnalysis, LookComparison
 from app.inference.monitoring.statistic import Contrasts, direction
-from app.inference.wald import cell_estimates, pooled_estimates
-from app.outcomes.tally import AnyTally
+from app.inference.overall import pooled_estimates
+from app.outcomes.base import Tally
 from app.spec.monitoring import Monitoring
 from app.spec.trial import Stratum, TrialSpec
 
@@ -26,7 +26,7 @@ Cell = tuple[int, int, int]  # the arm, the stratum or 0, and the one trial
 def analyse_look(
     spec: TrialSpec,
     plan: Monitoring,
-    tally: AnyTally,
+    tally: Tally,
     *,
     stratified: bool,
     open_cells: Flags | None,
@@ -61,7 +61,7 @@ class _Look:
 
     def comparisons(self) -> list[LookComparison]:
         by_stratum, tally = self.plan.scope == "strata", self.contrasts.tally
-        arms = figures(cell_estimates(tally) if by_stratum else pooled_estimates(tally))
+        arms = figures(tally.estimates() if by_stratum else pooled_estimates(tally))
         return [
             self._comparison((arm, stratum, 0), described)
             for stratum, found in enumerate(figures(self.contrasts.differences))

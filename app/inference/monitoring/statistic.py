@@ -6,17 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from app.common.arrays import Flags, Floats
-from app.inference.monitoring.score import null_variances
+from app.inference.estimates import Estimates, differences, ratio
 from app.inference.overall import overall_differences, shared_strata, stratifies
-from app.inference.wald import Estimates, cell_estimates, differences, pooled, ratio
-from app.outcomes.tally import AnyTally, BinaryTally
+from app.outcomes.base import Tally
 from app.spec.monitoring import Monitoring
 from app.spec.trial import TrialSpec
 
 _HALVINGS = 40
 
 
-def benefit_z(spec: TrialSpec, plan: Monitoring, tally: AnyTally, stratified: bool | Flags) -> Floats:
+def benefit_z(spec: TrialSpec, plan: Monitoring, tally: Tally, stratified: bool | Flags) -> Floats:
     """Positive favours the arm over the control, less the margin. NaN below `min_outcomes` or if undefined."""
     return Contrasts(spec, plan, tally, stratified).benefit_z
 
@@ -32,14 +31,14 @@ class Contrasts:
 
     spec: TrialSpec
     plan: Monitoring
-    tally: AnyTally
+    tally: Tally
     stratified: bool | Flags
 
     @cached_property
     def differences(self) -> Estimates:
         """Arm minus control, with the Wald variance."""
         if self.plan.scope == "strata":
-            return differences(cell_estimates(self.tally))
+            return differences(self.tally.estimates())
         overall = overall_differences(self.tally, self.stratified)
         return Estimates(overall.value[:, None], overall.variance[:, None])
 
@@ -76,12 +75,9 @@ class Contrasts:
 
     def _score_variance(self, null: Floats | float) -> Floats:
         tally = self.tally
-        assert isinstance(tally, BinaryTally)
         if self.plan.scope == "strata":
-            return null_variances(tally, null)
-        together = pooled(tally)
-        assert isinstance(together, BinaryTally)
-        plain, chosen = null_variances(together, null), stratifies(tally, self.stratified)
+            return tally.null_variances(null)
+        plain, chosen = tally.pooled().null_variances(null), stratifies(tally, self.stratified)
         return np.where(chosen, _stratified_variance(tally, null), plain) if chosen.any() else plain
 
     def _score_limit(self, side: int, critical_value: float) -> Floats:
@@ -94,7 +90,7 @@ class Contrasts:
         return np.where(np.isnan(self.differences.value), np.nan, outside)
 
 
-def _stratified_variance(tally: BinaryTally, null: Floats | float) -> Floats:
+def _stratified_variance(tally: Tally, null: Floats | float) -> Floats:
     """Of the stratified difference, from each stratum's own null rates.
 
     The factor n / (n - 1) matters in small strata. With no margin it makes each term the exact variance over
@@ -102,5 +98,5 @@ def _stratified_variance(tally: BinaryTally, null: Floats | float) -> Floats:
     """
     shared = shared_strata(tally)
     sizes, pair = shared * tally.outcomes.sum(0), tally.outcomes + tally.outcomes[0]
-    terms = np.where(shared, null_variances(tally, null) * ratio(pair, pair - 1), 0)
+    terms = np.where(shared, tally.null_variances(null) * ratio(pair, pair - 1), 0)
     return ratio((sizes**2 * terms).sum(1, keepdims=True), sizes.sum(1, keepdims=True) ** 2)

@@ -43,7 +43,7 @@ def _verdict(spec: TrialSpec, plan: Monitoring, found: LookComparison) -> str:
     arm, control = found.arm, found.control
     claim = f"better than {control}"
     if plan.margin:
-        margin = f"{100 * plan.margin:.6g} percentage points" if spec.binary else f"{plan.margin:.6g}"
+        margin = spec.outcome.amount(plan.margin)
         claim = f"non-inferior to {control} (not worse by {margin} or more)"
     lean = f"The observed difference favours {found.favours or 'neither arm'}."
     match found.decision:

@@ -17,12 +17,17 @@ from app.common.model import Number
 from app.methods.base import State, normalized
 from app.methods.covariate_adjusted.modelled import ModelledMethod
 from app.methods.covariate_adjusted.response_models import Records
-from app.methods.estimates import Responses
 from app.methods.parameters import per_stratum
 from app.methods.targets import Target
+from app.outcomes.base import Responses
 from app.spec.patients import Patients
 from app.spec.trial import SITE
 
+_OUTCOME_TYPES = {
+    "play_the_winner": ["binary"],
+    "normal_score": ["continuous"],
+    "target": ["binary", "continuous"],
+}
 _SCORE = {"reinforcement": "normal_score", "reference_mean": 5, "reference_sd": 2}
 
 
@@ -85,12 +90,12 @@ class FunctionalUrn(ModelledMethod):
         return super().kept + ([self.outcomes] if self.outcomes else [])
 
     def check(self) -> None:
-        suited = "play_the_winner" if self.spec.binary else "normal_score"
-        if self.reinforcement not in (suited, "target"):
+        suited = [name for name, types in _OUTCOME_TYPES.items() if self.spec.outcome.among(types)]
+        if suited and self.reinforcement not in suited:
             raise InvalidInput(
                 "design.reinforcement",
                 f"{self.reinforcement} is not defined for a {self.spec.outcome.type} outcome; "
-                f"use {suited} or target",
+                f"use {' or '.join(suited)}",
             )
         self._check_only_with("target", "target")
         self._check_only_with("normal_score", "reference_mean", "reference_sd", "quantiles")

@@ -12,7 +12,7 @@ from pydantic import Field
 from app.common.arrays import TIE, Floats, Ints
 from app.inference.fitting.beta_binomial import fit_beta_binomial
 from app.methods.base import AdaptiveMethod, State
-from app.outcomes.tally import BinaryTally
+from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
 
 Counts = tuple[Floats, Floats]  # successes, and all outcomes
@@ -26,7 +26,7 @@ def reach(tally: BinaryTally, threshold: float) -> Floats:
 
 def similar_here(tally: BinaryTally, within: Floats, patients: Patients) -> Counts:
     """The sums over the strata whose rate is near that of each patient's own, (arms, n)."""
-    rates, columns = tally.means, patients.columns
+    rates, columns = tally.observed(), patients.columns
     own = patients.here(rates)[:, None]
     rates, within = rates[..., columns], within[columns]
     near = (rates >= own - within) & (rates <= own + within)
@@ -35,7 +35,7 @@ def similar_here(tally: BinaryTally, within: Floats, patients: Patients) -> Coun
 
 def similar(tally: BinaryTally, within: Floats) -> Counts:
     """`similar_here` for every stratum: the rates are sorted together with the ends of their windows."""
-    rates = tally.means
+    rates = tally.observed()
     order = np.concatenate([rates - within, rates, rates + within], axis=1).argsort(axis=1, kind="stable")
 
     def pooled(counts: Floats) -> Floats:
@@ -50,7 +50,7 @@ def similar(tally: BinaryTally, within: Floats) -> Counts:
 def clusters(tally: BinaryTally, within: Floats) -> tuple[Counts, Counts]:
     """Joins strata whose rates are neighbours. Returns the sums by cluster, and each stratum's cluster's."""
     # Empty strata sort last, out of reach of any rate, and so form a cluster that sums to 0.
-    slot = _cluster_slots(np.where(tally.outcomes > 0, tally.means, 2 + within), within)
+    slot = _cluster_slots(np.where(tally.outcomes > 0, tally.observed(), 2 + within), within)
     successes, outcomes = (
         np.bincount(slot.ravel(), counts.ravel(), slot.size).astype(float).reshape(slot.shape)
         for counts in (tally.successes, tally.outcomes)
@@ -117,7 +117,7 @@ class InteractingUrns(AdaptiveMethod):
 
     family = "outcomes and covariates"
     source = "Aletti et al., the interacting urns design"
-    binary_only = True
+    outcome_types = ("binary",)
     burn_in_over_trial = True
     examples: ClassVar[list[dict[str, Any]]] = [
         {},
@@ -172,7 +172,7 @@ class InteractingUrns(AdaptiveMethod):
             # An empty cell is pooled with the strata whose rate is near 0, which is no evidence about it.
             counts = np.where(counts > 0, total, 0)
         elif self.borrowing == "clustered_model":
-            _, (_, counts) = clusters(state.binary, reach(state.binary, self.threshold))
+            _, (_, counts) = clusters(state.binary_tally, reach(state.binary_tally, self.threshold))
         return self._white_share(white, total), counts
 
     def _white_share(self, white: Floats, total: Floats) -> Floats:
@@ -182,7 +182,7 @@ class InteractingUrns(AdaptiveMethod):
 
     def _gained(self, state: State, patients: Patients | None = None) -> Counts:
         """White and all balls beyond the initial ones: in every urn, or in the patients' own, (arms, n)."""
-        tally = state.binary
+        tally = state.binary_tally
         if self.borrowing == "similarity":
             within = reach(tally, self.threshold)
             return similar(tally, within) if patients is None else similar_here(tally, within, patients)

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from app.common.arrays import Array, Floats
 from app.common.errors import InvalidInput
-from app.methods.base import State
+from app.methods.base import Coefficients, State
 from app.methods.columns import Columns
 from app.methods.covariate_adjusted.response_models import (
     MAX_NUMBERS,
@@ -21,7 +21,6 @@ from app.methods.covariate_adjusted.response_models import (
     StrataModel,
     check_room,
 )
-from app.methods.estimates import Coefficients
 from app.methods.targets import TargetedMethod
 from app.spec.trial import SITE
 
@@ -58,7 +57,7 @@ class ModelledMethod(TargetedMethod):
             return StrataModel(self.spec, self.priors)
         if self.model == "kernel":
             return KernelModel(self.spec, self.priors, self.bandwidth)
-        kind = LogisticRegression if self.spec.binary else LinearRegression
+        kind = {"logistic": LogisticRegression, "linear": LinearRegression}[self.spec.outcome.regression]
         return kind(self.spec, Columns(self.spec, self.regressors))
 
     @property

@@ -3,24 +3,24 @@
 A regression is fitted when it is read, and only where an outcome has come in.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from app.common.arrays import Array, Floats, Ints
 from app.common.errors import InvalidInput
+from app.inference.estimates import standard_deviation
 from app.inference.fitting.least_squares import least_squares
 from app.inference.fitting.logistic import expit, fit_logistic, logistic_variances
-from app.methods.base import State
+from app.methods.base import Coefficients, State
 from app.methods.columns import Columns
-from app.methods.estimates import Coefficients, Responses, in_every_stratum, in_own_stratum, rates, spread
-from app.outcomes.tally import BinaryTally
+from app.outcomes.base import Responses
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
 MAX_NUMBERS = 1_100_000  # 10 MB of state, with the room to grow
-_LEAST_WEIGHT = 1e-200  # below it, smoothed sums lose their digits to underflow
+
 RIDGE = 0.1
 # Reported log odds take only the ridge that keeps them finite. Where it, and not the data, holds one in
 # place, the variance is near its inverse.
@@ -110,10 +110,10 @@ class StrataModel(ResponseModel):
     priors: Floats
 
     def everywhere(self, state: State, trials: slice | Ints) -> Responses:
-        return in_every_stratum(state.tally.of_trials(trials), self.priors)
+        return state.tally.of_trials(trials).responses(self.priors)
 
     def at(self, state: State, patients: Patients) -> Responses:
-        return in_own_stratum(state.tally, patients, self.priors, sees_all=True)
+        return state.tally.responses_here(patients.here, self.priors, patients.columns)
 
 
 @dataclass(frozen=True)
@@ -124,16 +124,7 @@ class KernelModel(ResponseModel):
     bandwidth: float
 
     def everywhere(self, state: State, trials: slice | Ints) -> Responses:
-        tally = state.tally.of_trials(trials)
-        if isinstance(tally, BinaryTally):
-            successes, outcomes = self._smoothed(tally.successes, tally.outcomes)
-            return rates(successes, outcomes, self.priors)
-        plain = in_every_stratum(tally, self.priors)
-        # Deviations from one stratum's mean keep constant outcomes exact, and large ones accurate.
-        origin = plain.means[:, :1]
-        sums, outcomes = self._smoothed(tally.outcomes * (tally.means - origin), tally.outcomes)
-        means = origin + sums / np.maximum(outcomes, _LEAST_WEIGHT)
-        return replace(plain, means=np.where(outcomes > _LEAST_WEIGHT, means, plain.means))
+        return state.tally.of_trials(trials).responses(self.priors, self._smoothed)
 
     def _smoothed(self, sums: Floats, outcomes: Floats) -> Floats:
         """The weight is a product over covariates, so they are smoothed one after another."""
@@ -287,7 +278,9 @@ class LinearRegression(RegressionModel):
         squares = with_outcome[:, 0] - (slopes * (with_outcome[:, 1:] + RIDGE * slopes)).sum(1)
         freedom = self._counts(state)[:, trials] - self.columns.count
         shape = (len(predictor), *[1] * (predictor.ndim - 2), -1)
-        return Responses(predictor, spread(squares, freedom).reshape(shape), freedom.reshape(shape))
+        return Responses(
+            predictor, standard_deviation(squares, freedom).reshape(shape), freedom.reshape(shape)
+        )
 
     def _inferred(self, state: State, arm: int) -> tuple[Floats, Floats]:
         products = state["linear.products"][arm].transpose(2, 0, 1)

@@ -1,6 +1,6 @@
 """What the Markov chains and the urns share: the split of a failure, and rules given as matrices."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -26,12 +26,12 @@ class SplittingMethod(AdaptiveMethod):
         "0 splits it evenly",
     )
 
+    parameter_outcome_types: ClassVar[dict[str, tuple[str, ...]]] = {"alpha": ("binary",)}
+
     def check(self) -> None:
         super().check()
         if len(self.spec.arms) == 2:
             self.refuse_unused("alpha", "three or more arms")
-        if not self.spec.binary:
-            self.refuse_unused("alpha", "a binary outcome")
 
     def rewards(self, state: State, patients: Patients, arm: Ints, success: Floats) -> Floats:
         """(arms, n): `success` for the patient's arm, and 1 − `success` split over the other open arms."""
@@ -42,7 +42,7 @@ class SplittingMethod(AdaptiveMethod):
             return np.asarray(each_other + own * (success - each_other))
         claims = (~own if open_arms is None else ~own & open_arms).astype(float)
         if self.alpha:
-            tally = state.binary
+            tally = state.binary_tally
             claims *= (
                 (patients.here(tally.successes) + 1) / (patients.here(tally.outcomes) + 1)
             ) ** self.alpha

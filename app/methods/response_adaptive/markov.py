@@ -21,7 +21,7 @@ class ChainMethod(AdaptiveMethod):
     """Remembers each stratum's latest event, as its kind × the number of arms + its arm."""
 
     family = "Markov chains"
-    binary_only = True
+    outcome_types = ("binary",)
     can_be_blinded = False
 
     def warnings(self) -> Iterator[str]:

@@ -8,7 +8,6 @@ from pydantic import Field
 
 from app.common.arrays import TIE, Floats
 from app.methods.base import State
-from app.methods.estimates import in_own_stratum
 from app.methods.targets import EstimatingMethod, TargetedMethod, open_counts, pulled
 from app.spec.patients import Patients
 
@@ -19,7 +18,7 @@ class TargetedCoin(TargetedMethod):
     def standing(self, state: State, patients: Patients) -> tuple[Floats, Floats]:
         """The estimated target, and the patients so far on each open arm, in each patient's stratum."""
         open_arms = state.open_for(patients)
-        responses = in_own_stratum(state.tally, patients, self.priors, self.pools_spread)
+        responses = self.responses_here(state, patients, self.pools_spread)
         return self.shares_for(responses, open_arms), open_counts(
             patients.here(state.tally.assigned), open_arms
         )
@@ -170,10 +169,10 @@ class Dawd(EstimatingMethod):
     family = "targeted coins"
     source = "Geraldes, Melfi, Page and Zhang (2006)"
     two_arms_only = True
-    binary_only = True
+    outcome_types = ("binary",)
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"weight": 1, "prior": [0.2, 0.6]}]
 
     def weights(self, state: State, patients: Patients) -> Floats:
-        rates = in_own_stratum(state.tally, patients, self.priors).means
+        rates = self.responses_here(state, patients).means
         ahead = _gap(self.spec.shares, patients.here(state.tally.assigned))
         return np.asarray((1 + self.weight * (rates - rates[::-1])) / 2 - (1 - self.weight) * ahead)

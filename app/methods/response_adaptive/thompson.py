@@ -31,7 +31,7 @@ class Thompson(AdaptiveMethod):
 
     family = "targeted coins"
     source = "Thompson (1933)"
-    binary_only = True
+    outcome_types = ("binary",)
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"power": 0.4, "burn_in": 1, "min_probability": 0.1}]
 
     def warnings(self) -> Iterator[str]:
@@ -54,7 +54,7 @@ class Thompson(AdaptiveMethod):
         if self.running:
             first = patients.here(state["first_is_best"])
             return np.asarray(np.maximum([first, 1 - first], 0) ** self.power)
-        successes = patients.here(state.binary.successes)
+        successes = patients.here(state.binary_tally.successes)
         failures = patients.here(state.tally.outcomes) - successes
         return chance_of_best(1 + successes, 1 + failures, state.open_for(patients), self.power) ** self.power
 
@@ -67,7 +67,7 @@ class Thompson(AdaptiveMethod):
         """
         if not self.running:
             return
-        successes, outcomes = patients.here(state.binary.successes), patients.here(state.tally.outcomes)
+        successes, outcomes = patients.here(state.binary_tally.successes), patients.here(state.tally.outcomes)
         alike = 1 + value * successes + (1 - value) * (outcomes - successes)
         shape = alike[0] + arm * (alike[1] - alike[0])
         own_total = 2 + outcomes[0] + arm * (outcomes[1] - outcomes[0])
@@ -77,4 +77,4 @@ class Thompson(AdaptiveMethod):
         np.add.at(state["log_overlap"].ravel(), patients.cell, np.log(growth))
 
     def estimates(self, state: State) -> Floats:
-        return (state.binary.successes + 1) / (state.tally.outcomes + 2)
+        return (state.binary_tally.successes + 1) / (state.tally.outcomes + 2)

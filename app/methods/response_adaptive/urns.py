@@ -10,11 +10,9 @@ from pydantic import Field
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod, State
-from app.methods.estimates import in_own_stratum
 from app.methods.parameters import per_arm
 from app.methods.response_adaptive.failures import Matrix, SplittingMethod, connected, square
 from app.methods.targets import TargetedMethod
-from app.outcomes.types import ContinuousOutcome
 from app.spec.patients import Patients
 
 Balls = Annotated[float, Field(ge=0, le=1e6)]
@@ -82,25 +80,14 @@ class RandomizedPlayTheWinner(Urn, SplittingMethod):
 
     def check(self) -> None:
         super().check()
-        outcome = self.spec.outcome
-        if isinstance(outcome, ContinuousOutcome) and None in (outcome.min, outcome.max):
+        if not self.spec.outcome.scorable:
             raise InvalidInput("outcome", f"{self.method} needs min and max to score a continuous outcome")
 
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
     ) -> None:
-        added = self.rewards(state, patients, arm, self._score(value))
+        added = self.rewards(state, patients, arm, self.spec.outcome.score(value))
         self.add(state, patients, added)
-
-    def _score(self, value: Floats) -> Floats:
-        outcome = self.spec.outcome
-        if not isinstance(outcome, ContinuousOutcome):
-            return value
-        assert outcome.min is not None
-        assert outcome.max is not None
-        # Simulated outcomes can fall outside the range.
-        score = (np.clip(value, outcome.min, outcome.max) - outcome.min) / (outcome.max - outcome.min)
-        return score if outcome.higher_is_better else 1 - score
 
 
 class PolyaUrn(Urn):
@@ -114,7 +101,7 @@ class PolyaUrn(Urn):
     on_failure: Matrix = Field(description="A row per arm: the balls of each arm that a failure on it adds")
 
     source = "Athreya and Karlin (1968); Wei (1979)"
-    binary_only = True
+    outcome_types = ("binary",)
     examples: ClassVar[list[dict[str, Any]]] = [
         {"on_success": [[2, 0.5], [0, 1]], "on_failure": [[0, 1], [3, 0]]},
         {"on_success": np.eye(3).tolist(), "on_failure": np.zeros((3, 3)).tolist(), "initial_balls": 2},
@@ -163,7 +150,7 @@ class EstimationAdjustedUrn(Urn, TargetedMethod):
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
     ) -> None:
-        added = self.shares_for(in_own_stratum(state.tally, patients, self.priors), state.open_for(patients))
+        added = self.shares_for(self.responses_here(state, patients), state.open_for(patients))
         self.add(state, patients, added)
 
 
@@ -183,7 +170,7 @@ class DropTheLoser(Urn):
     )
 
     source = "Ivanova (2003)"
-    binary_only = True
+    outcome_types = ("binary",)
     examples: ClassVar[list[dict[str, Any]]] = [
         {},
         {"initial_balls": 0, "immigration_balls": 2.5, "burn_in": 2, "min_probability": 0.2},

@@ -11,7 +11,6 @@ from app.reports.board.findings import (
     crossed,
     difference_title,
     finding,
-    measure,
     notable,
     place,
     plan_of,
@@ -88,7 +87,7 @@ def _key(source: Looked) -> Iterator[str]:
         "is within the margin of the control" if plan_of(source).margin else "does better than the control"
     )
     yield (
-        f"The difference is the arm's {measure(source.trial)} minus the control's. The repeated interval holds "
+        f"The difference is the arm's {source.trial.outcome.measure} minus the control's. The repeated interval holds "
         "the differences that the data still allow; it is widened for the number of looks and comparisons. "
         f"The higher z is, the stronger the evidence that the arm {claim}."
     )

@@ -4,7 +4,6 @@ from collections import Counter
 
 from app.inference.monitoring.look import LookComparison
 from app.inference.results import ArmStatistics
-from app.outcomes.types import BinaryOutcome
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.words import counted, difference, percent, response
@@ -47,14 +46,8 @@ def verdict(plan: Monitoring, found: LookComparison) -> str:
     }[found.decision]
 
 
-def measure(trial: Trial) -> str:
-    return (
-        f"rate of “{trial.outcome.success}”" if isinstance(trial.outcome, BinaryOutcome) else "mean outcome"
-    )
-
-
 def difference_title(trial: Trial) -> str:
-    return "Difference, % points" if trial.binary else "Difference in means"
+    return "Difference, % points" if trial.outcome.is_rate else "Difference in means"
 
 
 def gist(source: Looked) -> Paragraph:
@@ -146,10 +139,9 @@ def _cautions(source: Looked) -> Blocks:
 
 def _arms_table(source: Looked) -> Table:
     trial = source.trial
-    title = measure(trial)
+    title = trial.outcome.measure
     counts = [Column("Randomized"), Column("With an outcome")]
-    if isinstance(trial.outcome, BinaryOutcome):
-        counts += [Column(f"“{label}”", 1.25) for label in (trial.outcome.failure, trial.outcome.success)]
+    counts += [Column(f"“{label}”", 1.25) for label in reversed(trial.outcome.labels)]
     rows = [_arm_row(trial, arm) for arm in source.looks[-1].statistics.overall.arms]
     return Table([text_column("Arm", 2.3), *counts, Column(title[0].upper() + title[1:], 1.25)], rows)
 
@@ -165,7 +157,8 @@ def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
 
 
 def _direction(source: Looked) -> str:
-    better = f"A {'higher' if source.trial.outcome.higher_is_better else 'lower'} {measure(source.trial)} is better."
+    outcome = source.trial.outcome
+    better = f"A {'higher' if outcome.higher_is_better else 'lower'} {outcome.measure} is better."
     if source.looks[-1].statistics.overall.estimator == "pooled":
         return better
     return (

@@ -24,7 +24,7 @@ def _chance(alpha: float) -> str:
 def plan(source: Looked) -> Blocks:
     trial, rule = source.trial, plan_of(source)
     scope = "within each stratum" if rule.scope == "strata" else "over all participants"
-    margin = f"{100 * rule.margin:g} percentage points" if trial.binary else f"{rule.margin:g}"
+    margin = trial.outcome.amount(rule.margin)
     yield facts(
         ("Randomization", written_out(trial.design.method)),
         ("Comparisons", f"{rule.comparisons(trial):,}: each arm against the control, {scope}"),

@@ -10,7 +10,7 @@ from app.inference.results import Comparison
 from app.protocol.trial import Trial
 from app.reports.board.counts import Census
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
-from app.reports.board.findings import measure, notable, place, plan_of
+from app.reports.board.findings import notable, place, plan_of
 from app.reports.board.words import batches, fixed, portion, response
 from app.reports.charts import Panel, Scale, Series
 from app.reports.sources import ClosedSource
@@ -68,12 +68,13 @@ def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]
         Panel(found[0].arm, [Series("", [each.difference for each in found], _ends(found), reference=limit)])
         for found in by_arm
     ]
+    unit = ", in percentage points" if trial.outcome.is_rate else ""
     return Chart(
-        f"Each dot is the arm's {measure(trial)} minus the control's{', in percentage points' * trial.binary}, and "
+        f"Each dot is the arm's {trial.outcome.measure} minus the control's{unit}, and "
         f"its line is the ordinary 95% interval. A dot {'right' if right == 'arm' else 'left'} of the upright line "
         "at zero favours the arm named above it, and one on the other side favours the control.",
         panels,
-        x=Scale(f"← {left} | {right} →", trial.binary, -reach, reach, mark=0),
+        x=Scale(f"← {left} | {right} →", trial.outcome.is_rate, -reach, reach, mark=0),
         rows=rows,
         reference="Non-inferiority margin",
     )
@@ -145,7 +146,7 @@ def counts_and_urns(trial: Trial, state: list[StratumState], shown: Sequence[int
     titles = [
         "Randomized",
         "With an outcome",
-        f"Observed {measure(trial)}",
+        f"Observed {trial.outcome.measure}",
         *(["The method's estimate"] if steers else []),
         *map(balls_name, kinds),
     ]

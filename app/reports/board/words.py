@@ -50,14 +50,14 @@ def fixed(value: float | None, decimals: int = 2) -> str:
 
 
 def response(spec: TrialSpec, value: float | None) -> str:
-    return percent(value, 1) if spec.binary else figure(value, 4)
+    return percent(value, 1) if spec.outcome.is_rate else figure(value, 4)
 
 
 def difference(spec: TrialSpec, value: float | None) -> str:
     """In percentage points, or the outcome's units."""
     if value is None:
         return ABSENT
-    return ("+" if value > 0 else "") + (fixed(100 * value, 1) if spec.binary else figure(value))
+    return ("+" if value > 0 else "") + (fixed(100 * value, 1) if spec.outcome.is_rate else figure(value))
 
 
 def interval(spec: TrialSpec, ends: tuple[float, float] | None) -> str:

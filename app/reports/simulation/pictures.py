@@ -82,9 +82,9 @@ def spreads(designs: Designs, names: list[str]) -> Iterator[tuple[str, str]]:
 
     shares = [list(one.allocation.values()) for one in found]
     yield "Each arm's share of patients", chart(trial.arm_names, shares, Scale("Share of patients", True))
-    outcome = "Failures per trial" if trial.binary else "Mean response"
+    outcome = "Failures per trial" if trial.outcome.counts_failures else "Mean response"
     outcomes = [[one.failures or one.mean_response] for one in found]
-    yield outcome, chart(["all patients"], outcomes, Scale(outcome, whole=trial.binary))
+    yield outcome, chart(["all patients"], outcomes, Scale(outcome, whole=trial.outcome.counts_failures))
     statistics = [list(one.z.values()) for one in found]
     if any(histogram.counts for histograms in statistics for histogram in histograms):
         scale = Scale("Overall Wald z, arm less control")

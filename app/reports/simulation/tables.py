@@ -204,7 +204,7 @@ def _name(found: Rejection) -> str:
 
 def calibration_tables(trial: Trial, result: CalibrationResult) -> Iterator[Listing]:
     errors = [[f"{error.rate:.4g}", *_percents(error.before, error.after)] for error in result.errors]
-    label = "Control's success rate" if trial.binary else "Control's mean"
+    label = f"Control's {trial.outcome.response_name}"
     yield Listing("Trials with a false finding", label, ["Before", "After"], errors)
     bounds = [
         [f"{look.information:.3f}", *(ABSENT if z is None else f"{z:.3f}" for z in (look.before, look.after))]

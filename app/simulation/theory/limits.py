@@ -48,7 +48,7 @@ class Setting(Truth):
     @property
     def extreme(self) -> Flags:
         """(strata,): whether some success rate is 0 or 1."""
-        return np.asarray(self.spec.binary & (np.minimum(self.means, 1 - self.means) < TIE).any(0))
+        return np.asarray(self.spec.outcome.degenerate(self.means).any(0))
 
     @property
     def normal_sds(self) -> Floats:
@@ -56,6 +56,10 @@ class Setting(Truth):
         if self.varies_within_strata:
             raise NoLimit(NOT_NORMAL)
         return self.positive_sds
+
+    @property
+    def sds_if_any(self) -> Floats | None:
+        return self.positive_sds if self.spec.outcome.takes_sd else None
 
     @property
     def positive_sds(self) -> Floats:

@@ -67,10 +67,10 @@ def fits_each_stratum_alone(method: ModelledMethod, setting: Setting) -> bool:
     levels = np.zeros((len(spec.variables), len(setting.occurring)), dtype=np.intp)
     levels[spec.stratifiers] = spec.stratum_levels[:, setting.occurring]
     columns = Columns(spec, usable).of(levels, np.zeros(levels.shape)).T
-    linear = np.log(setting.means / (1 - setting.means)).T if spec.binary else setting.means.T
+    linear = spec.outcome.to_linear(setting.means).T
     linear = linear - linear[0]
     coefficients, _, rank, _ = np.linalg.lstsq(columns, linear)
-    unit = 1 if spec.binary else setting.positive_sds[:, 0]
+    unit = 1 if (sds := setting.sds_if_any) is None else sds[:, 0]
     if (np.abs(columns @ coefficients - linear) > _FIT * (unit + np.abs(linear).max(0))).any():
         raise NoLimit("The regression cannot fit the scenario's responses, so its estimates miss the truth.")
     return bool(rank == len(columns)) and len(usable) == len(method.regressors)
@@ -91,7 +91,7 @@ def functional_urn(method: FunctionalUrn, setting: Setting) -> Limits:
     )
     if np.isnan(limits.allocation).all():
         return limits
-    if setting.spec.binary:
+    if method.reinforcement == "play_the_winner":
         limits.lower_bound = tracked(urn_aim(setting), Steering(), 0, setting).lower_bound
         limits.no_bound(f"{SHARED_FIT}, and its bound is not worked out.", not saturated)
     else:
@@ -110,7 +110,7 @@ def _add_variance(limits: Limits, covariance: Floats, probabilities: Floats) -> 
 
 def _mean_merit(method: FunctionalUrn, setting: Setting) -> Floats:
     """(arms, strata): the part of its ball that an arm keeps, on average."""
-    if setting.spec.binary:
+    if method.reinforcement == "play_the_winner":
         return setting.means
     assert method.reference_sd is not None
     return _score(method, setting, 0, np.hypot(setting.normal_sds, method.reference_sd)[..., None])[..., 0]
@@ -155,7 +155,7 @@ def _noise(method: FunctionalUrn, urn: Equilibrium, setting: Setting, stratum: i
 def _outcomes(method: FunctionalUrn, setting: Setting, stratum: int) -> tuple[Ints, Floats, Floats]:
     """For every arm and outcome: the arm, the outcome's chance on it, and its merit (arms, strata, outcomes)."""
     arms = len(setting.means)
-    if setting.spec.binary:
+    if method.reinforcement == "play_the_winner":
         arm, success = np.tile(np.arange(arms), 2), np.repeat([0.0, 1.0], arms)
         rates, rate = setting.means[..., None].repeat(len(arm), -1), setting.means[arm, stratum]
         merit = success_chances(rates, arm, np.full(len(arm), stratum), success)

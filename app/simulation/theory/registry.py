@@ -74,7 +74,7 @@ def _setting(trial: Trial, truth: Truth) -> Setting:
     present = replace(
         truth,
         stratum_probabilities=truth.stratum_probabilities[occurring],
-        means=means.clip(0, 1) if trial.binary else means,
+        means=means.clip(*trial.outcome.response_range),
         sds=None if truth.sds is None else np.array(truth.sds, dtype=float),
     )
     return Setting(**vars(present), occurring=occurring, spec=trial)
@@ -113,7 +113,7 @@ def _combined(trial: Trial, setting: Setting, limits: Limits) -> Theory:
         allocation=figures[0],
         variance=figures[1],
         lower_bound=figures[2],
-        failures=float(failures) if trial.binary and np.isfinite(failures) else None,
+        failures=float(failures) if trial.outcome.counts_failures and np.isfinite(failures) else None,
         reason=_reason(figures, [reason for reasons in limits.reasons for reason in reasons]),
         notes=limits.notes,
         strata=_strata(trial, setting, limits),

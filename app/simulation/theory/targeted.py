@@ -12,11 +12,11 @@ import numpy as np
 from app.common.arrays import TIE, Floats
 from app.methods.base import AdaptiveMethod, with_floor
 from app.methods.covariate_adjusted.interacting_urns import InteractingUrns
-from app.methods.estimates import Responses
 from app.methods.response_adaptive.targeted_coins import Dawd, Dbcd, Erade, PowerCoin, ReinforcedDbcd
 from app.methods.response_adaptive.thompson import Thompson
 from app.methods.response_adaptive.urns import DropTheLoser, EstimationAdjustedUrn
 from app.methods.targets import TargetedMethod, target_shares
+from app.outcomes.base import Responses
 from app.simulation.theory.limits import (
     EXTREME_RATE,
     FLOOR_BINDS,
@@ -60,7 +60,7 @@ class Steering:
 
 
 def tracked(aim: Aim, steering: Steering, floor: float, setting: Setting) -> Limits:
-    sds = None if setting.spec.binary else setting.positive_sds
+    sds = setting.sds_if_any
     shares = aim.shares(Responses(setting.means, sds, _FREEDOM))
     limits = Limits(with_floor(shares, floor, None))
     own, shared = _errors(aim, setting, limits.allocation, sds)
@@ -133,10 +133,9 @@ def toward_target(
             raise NoLimit(
                 "Without design.min_probability the target best can settle on a worse arm for good."
             )
-        if not setting.spec.binary:
-            _ = setting.positive_sds
+        _ = setting.sds_if_any
         return _best_arm(method, setting)
-    if method.target != "probit" and not setting.spec.binary and setting.varies_within_strata:
+    if method.target != "probit" and setting.spec.outcome.takes_sd and setting.varies_within_strata:
         raise NoLimit(NOT_NORMAL)
     by_root = method.target == "zhang_rosenberger"
     if by_root and not setting.means.all():

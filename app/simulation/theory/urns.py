@@ -9,7 +9,6 @@ from app.common.arrays import TIE, Flags, Floats
 from app.methods.base import AdaptiveMethod
 from app.methods.response_adaptive.failures import connected
 from app.methods.response_adaptive.urns import PolyaUrn, RandomizedPlayTheWinner
-from app.outcomes.types import ContinuousOutcome
 from app.simulation.theory.limits import (
     EXTREME_RATE,
     FLOOR_BINDS,
@@ -86,10 +85,10 @@ def polya_urn(method: PolyaUrn, setting: Setting) -> Limits:
 
 
 def randomized_play_the_winner(method: RandomizedPlayTheWinner, setting: Setting) -> Limits:
-    rule, outcome = splitting(len(setting.means), method.alpha), setting.spec.outcome
-    if not isinstance(outcome, ContinuousOutcome):
+    rule = splitting(len(setting.means), method.alpha)
+    if setting.spec.outcome.is_rate:
         return _binary(method, rule, setting)
-    return _urn(method, rule, *_score_moments(outcome, setting), setting).no_bound(NORMAL_BOUND)
+    return _urn(method, rule, *_score_moments(setting), setting).no_bound(NORMAL_BOUND)
 
 
 def _binary(method: AdaptiveMethod, rule: Rule, setting: Setting) -> Limits:
@@ -140,14 +139,14 @@ def _noise(urn: Equilibrium, swing: Floats, variances: Floats, seen: float) -> F
     )
 
 
-def _score_moments(outcome: ContinuousOutcome, setting: Setting) -> tuple[Floats, Floats]:
+def _score_moments(setting: Setting) -> tuple[Floats, Floats]:
     """The mean and variance of a normal outcome once it is scaled to [0, 1] and clipped."""
     from scipy.special import ndtr
 
-    assert outcome.min is not None
-    assert outcome.max is not None
-    width = outcome.max - outcome.min
-    centre, sd = (setting.means - outcome.min) / width, setting.normal_sds / width
+    outcome = setting.spec.outcome
+    lowest, highest = outcome.response_range
+    width = highest - lowest
+    centre, sd = (setting.means - lowest) / width, setting.normal_sds / width
     low, high = -centre / sd, (1 - centre) / sd
     at_low, at_high = np.exp(-np.square([low, high]) / 2) / sqrt(2 * pi)
     inside, above = ndtr(high) - ndtr(low), ndtr(-high)

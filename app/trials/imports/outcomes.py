@@ -19,7 +19,7 @@ from app.store.participants import PAGE, ParticipantFilter, ParticipantRow, find
 from app.trials.imports.cells import Cell, Unreadable, row_field, text_of
 from app.trials.imports.delimited import respellings
 from app.trials.imports.table import MAX_BAD_ROWS, Entries, ImportOptions, read_table
-from app.trials.imports.values import Values, labels_of
+from app.trials.imports.values import Values
 from app.trials.outcomes import count_outcomes
 from app.trials.service import Service, TrialChange, TrialView
 
@@ -49,7 +49,7 @@ def import_outcomes(
     with service.reading(actor, Action.RECORD, trial_id) as view:
         outcome = view.trial.outcome
     # Parsing takes the longest, and enrollment must not wait for it.
-    table = read_table(content, options, labels_of(outcome))
+    table = read_table(content, options, outcome.labels)
     values = Values(outcome, options, table)
     with service.changing(actor, Action.RECORD, trial_id, lock=not options.dry_run) as change:
         if change.trial.outcome != outcome:  # a draft can be edited meanwhile

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from app.common.csv_text import unguarded
 from app.common.errors import InvalidInput, listed, quoted
 from app.common.model import plain
-from app.common.text import fold
-from app.outcomes.types import BinaryOutcome, Outcome
+from app.common.text import Choices, fold
+from app.outcomes.base import OutcomeType
 from app.trials.imports.cells import Cell, Unreadable, text_of
 from app.trials.imports.table import ImportOptions, OutcomeTable
 
@@ -67,10 +67,6 @@ class Numbers:
         )
 
 
-def labels_of(outcome: Outcome) -> list[str]:
-    return outcome.choices.labels if isinstance(outcome, BinaryOutcome) else []
-
-
 def _spelling(cell: Cell) -> str:
     return unguarded(text_of(cell))
 
@@ -83,12 +79,13 @@ def _sure_number(text: str) -> float | None:
 class Values:
     """Reads the outcome column of one file."""
 
-    def __init__(self, outcome: Outcome, options: ImportOptions, table: OutcomeTable) -> None:
+    def __init__(self, outcome: OutcomeType, options: ImportOptions, table: OutcomeTable) -> None:
         self.outcome, self.encoding_unknown = outcome, bool(table.code_pages)
+        self.choices = Choices(outcome.labels)
         self.codes = {"", *map(fold, options.missing)}
         # A program that writes -99 as -99.0 still means the code.
         self.numeric_codes = {_sure_number(code) for code in self.codes} - {None}
-        for label in filter(self._is_missing, labels_of(outcome)):
+        for label in filter(self._is_missing, outcome.labels):
             raise InvalidInput("missing", f"{quoted(label)} is one of this trial's outcomes")
         cells = {cell for _, cell in table.entries}
         texts = (_spelling(cell) for cell in cells if isinstance(cell, str) and not self._is_missing(cell))
@@ -100,8 +97,8 @@ class Values:
             return None
         if isinstance(cell, Unreadable):
             raise InvalidInput("", cell.cause)
-        if isinstance(self.outcome, BinaryOutcome):
-            return self._label(self.outcome, text_of(cell))
+        if self.outcome.labels:
+            return self._label(text_of(cell))
         number = self.numbers.read(_spelling(cell)) if isinstance(cell, str) else cell
         return None if number in self.numeric_codes else self.outcome.read("", number)
 
@@ -110,10 +107,10 @@ class Values:
             return True
         return bool(self.numeric_codes) and _sure_number(_spelling(cell)) in self.numeric_codes
 
-    def _label(self, outcome: BinaryOutcome, text: str) -> str:
-        labels = outcome.choices.labels
+    def _label(self, text: str) -> str:
+        labels = self.choices.labels
         for spelling in (text, unguarded(text)):
-            if (position := outcome.choices.find(spelling)) is not None:
+            if (position := self.choices.find(spelling)) is not None:
                 return labels[position]
         number = _sure_number(_spelling(text))
         equal = [label for label in labels if number is not None and _sure_number(label) == number]

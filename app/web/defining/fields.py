@@ -14,6 +14,7 @@ from typing import Any, Literal
 from app.common.documents import read_json, read_yaml
 from app.common.errors import InvalidInput
 from app.methods.registry import MethodDescription, catalogue
+from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Monitoring
 from app.web.rendering import shown
@@ -138,13 +139,13 @@ def _kind(schema: Schema) -> Kind:
 
 
 def _field(parent: str, name: str, schema: Schema) -> FormField:
-    kind = _kind(schema)
+    kind, title = _kind(schema), schema.get("title", name.replace("_", " "))
     described = re.sub(r"`([^`]+)`", lambda found: f"“{label_of(found[1])}”", schema.get("description", ""))
     choices = [str(one) for shape in schema.get("anyOf", [schema]) for one in shape.get("enum", [])]
     options = [(choice, label_of(choice)) for choice in choices]
     return FormField(
         f"{parent}.{name}",
-        label_of(name),
+        label_of(name) if title.lower() == name.replace("_", " ") else title,
         kind,
         f"{described}{'.' if described else ''} {_HOW.get(kind, '')}".strip(),
         [("true", "Yes"), ("false", "No")] if kind == "flag" else options,
@@ -218,26 +219,11 @@ STRATA = FormField(
 OUTCOME_TYPE = FormField(
     "outcome.type",
     "Kind of outcome",
-    options=[("binary", "Binary: a success or a failure"), ("continuous", "Continuous: a number")],
-    default="binary",
+    options=[(name, kind.title) for name, kind in OUTCOME_TYPES.items()],
+    default=next(iter(OUTCOME_TYPES)),
 )
 OUTCOMES = {
-    "binary": [
-        FormField(
-            "outcome.success",
-            "Word for a success",
-            hint="The result that is good for the patient.",
-            default="success",
-        ),
-        FormField("outcome.failure", "Word for a failure", default="failure"),
-    ],
-    "continuous": [
-        FormField(
-            "outcome.better", "Better for the patient", options=[("higher", "Higher"), ("lower", "Lower")]
-        ),
-        FormField("outcome.min", "Lowest possible value", "number", "Optional."),
-        FormField("outcome.max", "Highest possible value", "number", "Optional."),
-    ],
+    name: _fields("outcome", kind.model_json_schema(), "type") for name, kind in OUTCOME_TYPES.items()
 }
 METHOD = FormField("design.method", "Method")
 MONITORING = _fields("monitoring", Monitoring.model_json_schema(), "futility")

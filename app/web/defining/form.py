@@ -43,7 +43,7 @@ class DefinitionForm:
 
     @classmethod
     def blank(cls) -> "DefinitionForm":
-        return cls({"arms.0.name": "", "arms.1.name": "", "outcome.type": "binary"})
+        return cls({"arms.0.name": "", "arms.1.name": "", "outcome.type": fields.OUTCOME_TYPE.default})
 
     @classmethod
     def of(cls, trial: Trial) -> "DefinitionForm":

@@ -54,25 +54,27 @@ class JobForm:
 
 
 def _shared(trial: Trial, trials: str) -> list[NumberField]:
-    spread = [] if trial.binary else [NumberField(("sd",), "Standard deviation", "Of the outcome. Optional")]
+    spread = [NumberField(("sd",), "Standard deviation", "Of the outcome. Optional")]
     return [
-        *spread,
+        *(spread if trial.outcome.takes_sd else []),
         NumberField(("replications",), trials, "10000 if left blank"),
         NumberField(("seed",), "Seed", "1 if left blank"),
     ]
 
 
 def _scenario_entries(trial: Trial) -> list[NumberField]:
-    measure, hint = ("Success rate", "From 0 to 1") if trial.binary else ("Mean outcome", "")
+    measure, hint = ("Success rate", "From 0 to 1") if trial.outcome.is_rate else ("Mean outcome", "")
     responses = [NumberField(("response", arm), f"{measure} on {arm}", hint) for arm in trial.arm_names]
     return [*responses, *_shared(trial, "Trials to simulate")]
 
 
 def _calibration_entries(trial: Trial) -> list[NumberField]:
-    measure = "success rate" if trial.binary else "mean"
+    measure = trial.outcome.response_name
     ends = [
         NumberField(
-            (end,), f"Control's {end} {measure}", f"{rate} if left blank" if trial.binary else "Optional"
+            (end,),
+            f"Control's {end} {measure}",
+            f"{rate} if left blank" if trial.outcome.is_rate else "Optional",
         )
         for end, rate in (("lowest", 0.05), ("highest", 0.95))
     ]

@@ -50,7 +50,7 @@ def retract(ctx: Context) -> Response:
 
 
 def _outcome(ctx: RequestContext, name: str) -> object:
-    return ctx.text(name) if ctx.trial.binary else ctx.number(name)
+    return ctx.text(name) if ctx.trial.outcome.labels else ctx.number(name)
 
 
 def _about_participant(ctx: RequestContext, *names: str, **more: object) -> dict[str, Any]:

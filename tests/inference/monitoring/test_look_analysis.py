@@ -9,7 +9,8 @@ from scipy.stats import chi2_contingency, hypergeom, norm
 from app.common.errors import InvalidInput
 from app.inference.monitoring.look import LookAnalysis, analyse_look
 from app.inference.monitoring.statistic import benefit_z
-from app.outcomes.tally import BinaryTally, ContinuousTally
+from app.outcomes.binary import BinaryTally
+from app.outcomes.continuous import ContinuousTally
 from app.spec.monitoring import Monitoring
 from tests.inference.trials import spec_for
 

@@ -61,7 +61,14 @@ def assert_near(found, simulated, patients):
 
 def check(trial, truth, allocator, patients=PATIENTS):
     found = theory_of(trial, truth)
-    run_trials(trial, truth.means, patients, TRIALS, sd=1 if trial.binary else truth.sds, allocator=allocator)
+    run_trials(
+        trial,
+        truth.means,
+        patients,
+        TRIALS,
+        sd=1 if trial.outcome.is_rate else truth.sds,
+        allocator=allocator,
+    )
     assert_near(found, allocator.state.tally.assigned.sum(1) / patients, patients)
     for position, stratum in enumerate(found.strata):
         assert_near(stratum, shares(allocator)[:, position], patients)
@@ -77,8 +84,8 @@ def test_the_functional_urn_when_it_knows_the_rates():
     design = design_of("functional_urn", reinforcement="play_the_winner")
     trial, truth = case(design, [(0.4, 0.2), (0.3, 0.3), (0.2, 0.45)], missing=0.3)
     allocator = Losing(trial, truth.missing)
-    allocator.state.binary.outcomes[:] = 1e9
-    allocator.state.binary.successes[:] = 1e9 * truth.means[..., None]
+    allocator.state.binary_tally.outcomes[:] = 1e9
+    allocator.state.binary_tally.successes[:] = 1e9 * truth.means[..., None]
     check(trial, truth, allocator)
 
 

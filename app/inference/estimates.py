@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from app.common.arrays import Array, Floats
-from app.outcomes.tally import AnyTally, BinaryTally, ContinuousTally
 
 # Below this a float loses digits, so a smaller variance counts as 0 and a smaller p is rounded up to it.
 SMALLEST = float(np.finfo(float).tiny)
@@ -51,12 +50,8 @@ def rate_estimates(rates: Floats, counts: Floats) -> Estimates:
     return Estimates(np.where(counts > 0, rates, np.nan), ratio(rates * (1 - rates), counts))
 
 
-def cell_estimates(tally: AnyTally) -> Estimates:
-    """(arms, strata, batch): the success rate or the mean. One continuous outcome has no variance."""
-    counts = tally.outcomes
-    if isinstance(tally, BinaryTally):
-        return rate_estimates(tally.means, counts)
-    return Estimates(np.where(counts > 0, tally.means, np.nan), ratio(tally.squares, counts * (counts - 1)))
+def standard_deviation(squares: Floats, freedom: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.maximum(squares, 0) / np.maximum(freedom, 1)))
 
 
 def differences(arms: Estimates, control: int = 0) -> Estimates:
@@ -64,26 +59,3 @@ def differences(arms: Estimates, control: int = 0) -> Estimates:
     value, variance = arms.value - arms.value[control], arms.variance + arms.variance[control]
     value[control] = variance[control] = np.nan
     return Estimates(value, variance)
-
-
-def pooled(tally: AnyTally) -> AnyTally:
-    """The same patients as one stratum: (arms, 1, batch)."""
-    assigned, outcomes = _over_strata(tally.assigned), _over_strata(tally.outcomes)
-    if isinstance(tally, BinaryTally):
-        return BinaryTally(assigned, outcomes, _over_strata(tally.successes))
-    # Measured from one of the means, so that constant outcomes keep a spread of exactly 0.
-    origin = np.take_along_axis(tally.means, tally.outcomes.argmax(1, keepdims=True), 1)
-    offsets = tally.means - origin
-    centre = _over_strata(tally.outcomes * offsets) / np.maximum(outcomes, 1)
-    squares = _over_strata(tally.squares + tally.outcomes * (offsets - centre) ** 2)
-    return ContinuousTally(assigned, outcomes, origin + centre, squares)
-
-
-def pooled_estimates(tally: AnyTally) -> Estimates:
-    """(arms, batch): each arm's success rate or mean, ignoring the strata."""
-    arms = cell_estimates(pooled(tally))
-    return Estimates(arms.value[:, 0], arms.variance[:, 0])
-
-
-def _over_strata(cells: Floats) -> Floats:
-    return np.asarray(cells.sum(1, keepdims=True))

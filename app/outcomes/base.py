@@ -1,0 +1,228 @@
+"""What a type of outcome is, and the tally that sums it up."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Protocol, Self
+
+import numpy as np
+
+from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.model import Model
+from app.inference.estimates import Estimates
+
+Reader = Callable[[Floats], Floats]  # from (arms, strata, batch) to some patients' own strata, (arms, n)
+Smoother = Callable[[Floats, Floats], Floats]  # shares sums and their counts between neighbouring strata
+
+
+class RandomNumbers(Protocol):
+    def uniform(self, *shape: int) -> Floats: ...
+    def normal(self, *shape: int) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The rates or means that a method steers by, (arms, ...). The other arrays broadcast against them."""
+
+    means: Floats
+    sds: Floats | None = None  # where the outcome's spread has to be estimated too
+    freedom: Floats | None = None  # the residual degrees of freedom behind each standard deviation
+
+    def usable(self, open_arms: Flags | None) -> Flags:
+        """(...): whether every open arm has enough outcomes to steer by."""
+        if self.sds is None or self.freedom is None:
+            return np.array(True)
+        known = (self.freedom >= 2) & (self.sds > 0)
+        return np.asarray((known if open_arms is None else known | ~open_arms).all(0))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Every field is (arms, strata, batch), and is stored. Counts are floats, since they go into formulas."""
+
+    assigned: Floats
+    outcomes: Floats
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> Self:
+        return cls(*np.zeros((len(cls.__dataclass_fields__), *shape)))
+
+    @classmethod
+    def expected(cls, counts: Floats, means: Floats, sds: Floats) -> Self:
+        """On average, for so many outcomes with these true responses."""
+        raise NotImplementedError
+
+    def arrays(self) -> dict[str, Floats]:
+        return dict(vars(self))
+
+    def of_trials(self, columns: slice | Ints) -> Self:
+        return type(self)(**{name: array[..., columns] for name, array in self.arrays().items()})
+
+    def count_assignment(self, cell: Ints) -> None:
+        """`cell` holds positions in the flattened arrays, each at most once."""
+        np.add.at(self.assigned.ravel(), cell, 1.0)
+
+    def count_outcome(self, cell: Ints, value: Floats) -> None:
+        raise NotImplementedError
+
+    def pooled(self) -> Self:
+        """The same patients as one stratum."""
+        return type(self)(**{name: over_strata(array) for name, array in self.arrays().items()})
+
+    def observed(self) -> Floats:
+        """Each cell's rate or mean, and 0 in an empty cell."""
+        raise NotImplementedError
+
+    def estimates(self) -> Estimates:
+        """Each cell's rate or mean with its Wald variance, and NaN where there is none."""
+        raise NotImplementedError
+
+    def steady_variances(self) -> Floats:
+        """Variances of the cells' estimates that do not vanish in small cells."""
+        raise NotImplementedError
+
+    def null_variances(self, difference: Floats | float) -> Floats:
+        """For a type with a score test: of arm minus control, if the true difference is this."""
+        raise NotImplementedError
+
+    def reported_counts(self) -> dict[str, Floats]:
+        """What a reply gives for each arm."""
+        return {"assigned": self.assigned, "outcomes": self.outcomes}
+
+    def responses(self, prior: Floats, smoother: Smoother | None = None) -> Responses:
+        """In every stratum, for a method that sees them all. `prior` is a first guess for each arm."""
+        raise NotImplementedError
+
+    def responses_here(self, here: Reader, prior: Floats, spread_from: slice | Ints | None) -> Responses:
+        """In some patients' own strata. `spread_from` names their trials, to pool an sd over the strata."""
+        raise NotImplementedError
+
+
+TallyClass = type[Tally]
+
+
+def over_strata(cells: Floats) -> Floats:
+    return np.asarray(cells.sum(1, keepdims=True))
+
+
+class OutcomeType(Model):
+    """A subclass narrows `type` to its name, and its other fields are what a definition says of it.
+
+    A "response" is the outcome's mean on an arm, such as a success rate.
+    """
+
+    type: str
+
+    tally: ClassVar[TallyClass]
+    examples: ClassVar[list[dict[str, object]]]  # the contract tests run each
+
+    # Reading a value
+
+    @property
+    def labels(self) -> list[str]:
+        """The values that can be reported, or none if a number is."""
+        return []
+
+    def read(self, field: str, value: object) -> str | float:
+        """A user's value, checked and in its declared spelling."""
+        raise NotImplementedError
+
+    def number(self, value: str | float) -> float:
+        """What is tallied, given a value that `read` returned."""
+        raise NotImplementedError
+
+    # Analysis and allocation
+
+    statistics: ClassVar[tuple[str, ...]] = ("wald",)  # those that a plan may monitor
+    regression: ClassVar[Literal["logistic", "linear"]] = "linear"
+
+    @property
+    def higher_is_better(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def response_range(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def check_margin(self, margin: float) -> None:
+        """Raises InvalidInput for a non-inferiority margin that makes no sense."""
+
+    def spread(self, responses: Responses) -> Floats:
+        """The standard deviation of one outcome."""
+        raise NotImplementedError
+
+    @property
+    def scorable(self) -> bool:
+        """Whether the definition says enough for `score`."""
+        return True
+
+    def score(self, values: Floats) -> Floats:
+        """Puts outcomes between 0, the worst, and 1, the best. Simulated ones may lie outside the range."""
+        low, high = self.response_range
+        score = (np.clip(values, low, high) - low) / (high - low)
+        return score if self.higher_is_better else 1 - score
+
+    def among(self, types: Collection[str]) -> bool:
+        """For checking what a method declares that it takes."""
+        return self.type in types
+
+    # Simulation
+
+    takes_sd: ClassVar[bool] = False  # whether a scenario gives a standard deviation beside the response
+    counts_failures: ClassVar[bool] = False  # whether a trial's toll is its failures, or its mean response
+    empty_response: ClassVar[float] = np.nan  # what the estimation error takes for an arm without outcomes
+
+    def draw(self, random: RandomNumbers, steps: int, means: Floats, sds: Floats | None) -> Array:
+        """(steps, arms, trials), as `means` is. One random number stands behind a patient's every arm."""
+        raise NotImplementedError
+
+    def drawn_mean(self, means: Floats, sds: Floats | None) -> Floats:
+        """The true mean of what `draw` gives."""
+        return np.clip(means, *self.response_range)
+
+    def from_linear(self, predictor: Floats) -> Floats:
+        """The response, from a regression's linear predictor."""
+        return predictor
+
+    def to_linear(self, responses: Floats) -> Floats:
+        return responses
+
+    def degenerate(self, means: Floats) -> Flags:
+        """Where these responses leave the outcome no room to vary."""
+        return np.zeros(means.shape, dtype=bool)
+
+    def typical_sd(self) -> float | None:
+        """For a calibration that is given none."""
+        return None
+
+    def null_range(
+        self, lowest: float | None, highest: float | None, sd: float | None
+    ) -> tuple[float, float]:
+        """The control's responses that a calibration covers, from those that it was given."""
+        raise NotImplementedError
+
+    def null_count(self, lowest: float, highest: float) -> int:
+        """How many responses in that range it simulates."""
+        return 11
+
+    # Wording
+
+    title: ClassVar[str]  # where a type is chosen
+    response_name: ClassVar[str] = "mean"
+    is_rate: ClassVar[bool] = False  # whether responses are shares of patients, read as percentages
+
+    @property
+    def description(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def measure(self) -> str:
+        """The response in this trial's own words."""
+        return "mean outcome"
+
+    def amount(self, difference: float) -> str:
+        """A difference between responses, with its unit."""
+        return f"{difference:g}"
+
+    def summary_words(self, difference: float) -> tuple[str, str]:
+        """What differs and by how much, for a comparison's one-sentence summary."""
+        return "The mean", f"{difference:.4g}"
