@@ -79,7 +79,7 @@ def _headline(source: Looked, comparisons: list[LookComparison]) -> str:
     if len(crossings) > 1:
         return f"{len(crossings):,} of the {len(comparisons):,} comparisons crossed a boundary."
     if not crossings:
-        return f"No boundary is crossed at this {'final ' * source.final}look."
+        return f"No boundary is crossed at this {'final ' if source.final else ''}look."
     (found,) = crossings
     where = f" in {place(found.stratum)}" if found.stratum else ""
     if found.decision == "futility" or plan_of(source).margin:
