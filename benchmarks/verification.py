@@ -5,11 +5,12 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from app.audit.bundle import verify_bundle, write_bundle
-from app.audit.verification.stored import verify_trial
+from app.audit.bundle import verify_bundle
 from app.store.database import Database
 from app.store.master_key import MasterKey
+from app.trials.audit import write_bundle
 from app.trials.service import Service
+from app.trials.verification import verify_trial
 from benchmarks.clients import peak_megabytes
 from benchmarks.trials import STATISTICIAN, fill, open_trial, throwaway
 

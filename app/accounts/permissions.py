@@ -5,18 +5,22 @@ from enum import Enum
 from typing import Any
 
 from app.common.errors import WrongRole, WrongScope, quoted
+from app.protocol.timeline import Status
 from app.protocol.trial import Trial
 from app.spec.trial import EVERY_SITE
 from app.store.tokens import Role
-from app.store.trials import Status
 
 ROLES: list[Role] = ["admin", "site", "pharmacy", "statistician", "board", "auditor"]
-SITE_ROLES: list[Role] = ["site", "pharmacy"]
+_SITE_ROLES: list[Role] = ["site", "pharmacy"]
 # An admin is blinded, so it cannot issue a token that sees arms.
-ISSUES: dict[Role, list[Role]] = {
+_ISSUES: dict[Role, list[Role]] = {
     "admin": ["admin", "site", "auditor"],
     "statistician": ["statistician", "pharmacy", "board"],
 }
+
+
+def works_at_site(role: Role) -> bool:
+    return role in _SITE_ROLES
 
 
 class Action(Enum):
@@ -76,21 +80,51 @@ class Actor:
             raise WrongRole(
                 f"The {self.role} role may not {action.words}. Use a token with the role {roles}."
             )
-        if trial is not None and self.trial not in (None, trial):
+        if trial is not None:
+            self.require_trial(trial)
+
+    def covers(self, trial: str | None) -> bool:
+        """None stands for what belongs to no one trial."""
+        return self.trial in (None, trial)
+
+    def require_trial(self, trial: str | None) -> None:
+        if not self.covers(trial):
             raise WrongScope(f"This token is limited to the trial {quoted(self.trial)}.")
+
+    def require_may_issue(self, role: Role, trial: str | None) -> None:
+        self.require(Action.MANAGE_TOKENS)
+        if role not in self.issues():
+            issuer = next(issuer for issuer, issued in _ISSUES.items() if role in issued)
+            raise WrongRole(
+                f"The {self.role} role may not issue {role} tokens. "
+                f"They come from the {issuer} role, or from `urnwise token create`."
+            )
+        if not self.covers(trial):
+            raise WrongScope(
+                f"This token issues tokens for the trial {quoted(self.trial)} only; name it in `trial`."
+            )
+
+    def require_may_manage(self, role: Role, trial: str | None) -> None:
+        if role not in self.manages():
+            raise WrongRole(f"The {self.role} role may not manage {role} tokens. Ask an admin.")
+        if not self.covers(trial):
+            raise WrongScope(f"This token manages tokens of the trial {quoted(self.trial)} only.")
 
     @property
     def always_blinded(self) -> bool:
         """Whether it never sees more than those who run the trial, so that none of its reads is logged."""
         return self.role in ("admin", "site")
 
+    def issues(self) -> list[Role]:
+        return _ISSUES.get(self.role, [])
+
     def manages(self) -> list[Role]:
         """The roles whose tokens it may list and revoke."""
-        return ROLES if self.role == "admin" else ISSUES.get(self.role, [])
+        return ROLES if self.role == "admin" else self.issues()
 
     def own_site(self, trial: Trial) -> str | None:
         """The one site that it is limited to in this trial, or None if it covers them all."""
-        if self.role not in SITE_ROLES or self.site == EVERY_SITE or (self.site is None and not trial.sites):
+        if self.role not in _SITE_ROLES or self.site == EVERY_SITE or (self.site is None and not trial.sites):
             return None
         if self.site is None:
             raise WrongScope(
@@ -122,7 +156,7 @@ class Visibility:
         sealed = role == "statistician" or (role == "auditor" and locked)
         return cls(
             site=actor.own_site(trial),
-            design=role not in SITE_ROLES,
+            design=role not in _SITE_ROLES,
             arms=sealed or role == "pharmacy" or (role == "site" and trial.blinding == "open"),
             outcomes=sealed or role == "site",
             sealed=sealed,

@@ -5,6 +5,7 @@ from time import monotonic
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 
+from app.accounts.permissions import Actor
 from app.accounts.sessions import resume
 from app.accounts.tokens import authenticate, digest_of
 from app.common.errors import NotSignedIn
@@ -17,7 +18,7 @@ _KEPT_SECONDS = 5
 class Credentials:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._trials: dict[tuple[bool, bytes], str | None] = {}  # the trial that each is limited to
+        self._actors: dict[tuple[bool, bytes], Actor] = {}
         self._since = monotonic()
 
     async def may_wait(self, request: Request, trial: str | None) -> bool:
@@ -27,17 +28,15 @@ class Credentials:
         else:
             secret = request.cookies.get(SESSION_COOKIE, "")
         try:
-            return bool(secret) and (await self._limit(is_api, secret) in (None, trial) or trial is None)
+            return bool(secret) and ((await self._actor(is_api, secret)).covers(trial) or trial is None)
         except NotSignedIn:
             return False
 
-    async def _limit(self, is_api: bool, secret: str) -> str | None:
+    async def _actor(self, is_api: bool, secret: str) -> Actor:
         """Remembered briefly, so that a busy trial does not pay for two checks a request."""
         if monotonic() - self._since > _KEPT_SECONDS:
-            self._trials, self._since = {}, monotonic()
-        trials, key = self._trials, (is_api, digest_of(secret))
-        if key not in trials:
-            trials[key] = (
-                await run_in_threadpool(authenticate if is_api else resume, self._service, secret)
-            ).trial
-        return trials[key]
+            self._actors, self._since = {}, monotonic()
+        actors, key = self._actors, (is_api, digest_of(secret))
+        if key not in actors:
+            actors[key] = await run_in_threadpool(authenticate if is_api else resume, self._service, secret)
+        return actors[key]

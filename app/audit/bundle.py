@@ -11,15 +11,11 @@ from typing import IO, Annotated, Literal, TypeVar
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from app import __version__
-from app.accounts.permissions import Actor
 from app.audit.verification.findings import Verification
 from app.audit.verification.log import LogCheck
 from app.common.documents import without_repeats
 from app.common.errors import UrnwiseError, quoted
 from app.store.chain import Event
-from app.trials.audit import AuditQuery, all_events
-from app.trials.service import Service, TrialView
 
 MANIFEST = "manifest.json"
 _PART = re.compile(r"events/\d{6}\.json")
@@ -36,7 +32,7 @@ class BadBundle(UrnwiseError):
     pass
 
 
-class Manifest(BaseModel):
+class BundleManifest(BaseModel):
     format: Literal[1]
     software_version: str
     trial: str
@@ -47,7 +43,7 @@ class Manifest(BaseModel):
     key: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None
 
 
-class _Outbox:
+class _Chunks:
     """Collects what the ZIP writer produces, so that it can be sent on at once."""
 
     def __init__(self) -> None:
@@ -68,30 +64,14 @@ class _Outbox:
         return taken
 
 
-def write_bundle(service: Service, actor: Actor, trial_id: str) -> tuple[TrialView, Iterator[bytes]]:
-    """Only what this reader may see."""
-    view, events = all_events(service, actor, trial_id, AuditQuery(), what="bundle")
-    manifest = Manifest(
-        format=1,
-        software_version=__version__,
-        trial=trial_id,
-        rehearsal=view.trial.rehearsal,
-        events=view.row.events,
-        head=view.row.head,
-        sealed=view.visibility.sealed,
-        key=view.key.hex() if view.visibility.key else None,
-    )
-
-    def stream() -> Iterator[bytes]:
-        outbox = _Outbox()
-        with zipfile.ZipFile(outbox, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-            archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
-            for number, part in enumerate(_parts(events), 1):
-                archive.writestr(f"events/{number:06}.json", "[\n" + ",\n".join(part) + "\n]\n")
-                yield outbox.take()
-        yield outbox.take()
-
-    return view, stream()
+def pack_bundle(manifest: BundleManifest, events: Iterator[Event]) -> Iterator[bytes]:
+    chunks = _Chunks()
+    with zipfile.ZipFile(chunks, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
+        for number, part in enumerate(_parts(events), 1):
+            archive.writestr(f"events/{number:06}.json", "[\n" + ",\n".join(part) + "\n]\n")
+            yield chunks.take()
+    yield chunks.take()
 
 
 def _parts(events: Iterator[Event]) -> Iterator[list[str]]:
@@ -136,7 +116,7 @@ def _verify(archive: zipfile.ZipFile, noted_head: str | None) -> Verification:
     # A second file of one name could show a person something other than what was checked.
     if MANIFEST not in names or len(set(names)) != len(names):
         raise BadBundle(f"This is not an audit bundle: it needs one {MANIFEST}, and each file only once.")
-    manifest = _read(archive, MANIFEST, TypeAdapter(Manifest))
+    manifest = _read(archive, MANIFEST, TypeAdapter(BundleManifest))
     key = bytes.fromhex(manifest.key) if manifest.key else None
 
     def log() -> Iterator[Event]:
@@ -144,7 +124,7 @@ def _verify(archive: zipfile.ZipFile, noted_head: str | None) -> Verification:
             yield from _read(archive, name, _EVENTS)
 
     check = LogCheck(manifest.sealed, key, noted_head).run(log)
-    trial, claimed = check.story.trial, (manifest.events, manifest.head)
+    trial, claimed = check.validator.trial, (manifest.events, manifest.head)
     same = trial is not None and (trial.id, trial.rehearsal) == (manifest.trial, manifest.rehearsal)
     message = "The manifest does not describe these events: some are missing, or it was changed."
     check.findings.require(same and claimed == (check.end.events, check.end.head), "chain", None, message)

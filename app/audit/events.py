@@ -1,76 +1,287 @@
-"""The kinds of event. A field is sealed unless it is listed here as public."""
+"""The types of event. What a release has written must stay readable: add fields, with a default, but change none."""
 
-from datetime import datetime
-from typing import Any, Literal, get_args
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
 
-from sqlalchemy import Connection
+from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
+from app.common.model import shown
+from app.common.times import when
+from app.protocol.timeline import DefinitionVersion, Phase, Status
+from app.spec.trial import Covariates, Stratum
+from app.store.chain import Document
 
-from app.accounts.permissions import Actor
-from app.common.times import now, timestamp
-from app.store import events
-from app.store.chain import Chain, Event
-
-EventType = Literal[
-    "trial_created",
-    "trial_updated",
-    "trial_opened",
-    "status_changed",
-    "participant_randomized",
-    "outcome_recorded",
-    "outcome_corrected",
-    "deviation_recorded",
-    "participant_unblinded",
-    "site_added",
-    "look_taken",
-    "rerandomization_recorded",
-    "arm_closed",
-    "unblinded_read",
-    "token_created",
-    "token_revoked",
-    "signed_in",
-    "job_submitted",
-    "job_cancelled",
-    "backup_restored",
-    "master_key_rotated",
-]
-
-PUBLIC_FIELDS: dict[EventType, tuple[str, ...]] = {
-    "trial_created": ("definition",),
-    "trial_updated": ("definition",),
-    "trial_opened": ("definition", "software_version", "method_version", "draw_version", "key_commitment"),
-    "status_changed": ("status", "previous_status"),
-    "participant_randomized": ("sequence", "site", "covariates", "stratum", "code", "manual", "assigned_at"),
-    "outcome_recorded": ("site",),
-    "outcome_corrected": ("site", "retracted"),
-    "deviation_recorded": ("site", "kind", "covariates", "duplicate_of"),
-    "participant_unblinded": ("site",),
-    "site_added": ("site",),
-    "look_taken": ("number", "final", "information", "planned_information"),
-    "rerandomization_recorded": ("look", "job"),
-    "arm_closed": (),
-    "unblinded_read": ("what", "site"),
-    "token_created": ("token_id", "name", "role", "trial", "site", "expires_at"),
-    "token_revoked": ("token_id", "name", "role", "trial", "site"),
-    "signed_in": ("trial", "site"),
-    "job_submitted": ("job", "kind", "trial"),
-    "job_cancelled": ("job", "kind", "trial"),
-    "backup_restored": ("backup_created_at", "backup_digest", "software_version"),
-    "master_key_rotated": (),
+DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
+_DEVIATIONS: dict[DeviationKind, str] = {
+    "withdrawn": "{} was withdrawn",
+    "ineligible": "{} was found to be ineligible",
+    "duplicate": "{} was found to be enrolled twice",
+    "treatment_received": "The treatment that {} received was reported",
+    "covariates_corrected": "The covariates of {} were corrected",
 }
-assert set(PUBLIC_FIELDS) == set(get_args(EventType))
+_READS = {
+    "audit": "audit log",
+    "bundle": "audit bundle",
+    "state": "live state",
+    "participant": "record",
+}
 
 
-def new_event(
-    chain: Chain, type: EventType, at: datetime, actor: Actor, participant: str | None, fields: dict[str, Any]
-) -> Event:
-    public = PUBLIC_FIELDS[type]
-    data = {name: value for name, value in fields.items() if name in public}
-    sealed = {name: value for name, value in fields.items() if name not in public}
-    return chain.extend(type, timestamp(at), actor.logged(), participant, data, sealed)
+def _part(template: str, value: object) -> str:
+    return "" if value is None else template.format(shown(value))
 
 
-def record_in_service_log(
-    connection: Connection, chain: Chain, type: EventType, actor: Actor, **fields: Any
-) -> None:
-    """`chain` comes from `lock_service_log`."""
-    events.append(connection, events.SERVICE_LOG, [new_event(chain, type, now(), actor, None, fields)])
+def _pairs(values: Document | None) -> str | None:
+    return ", ".join(f"{name} {shown(value)}" for name, value in values.items()) if values else None
+
+
+class DefinitionEvent(TimelineEvent):
+    definition: Public[Document]
+
+    def advance(self, phase: Phase) -> Phase:
+        return replace(phase, definition=DefinitionVersion(self.definition))
+
+
+class TrialCreated(DefinitionEvent, name="trial_created", label="Trial defined"):
+    template = "The trial was defined as a draft"
+
+
+class TrialUpdated(DefinitionEvent, name="trial_updated", label="Draft changed"):
+    template = "The draft's definition was changed"
+
+
+class TrialOpened(DefinitionEvent, name="trial_opened", label="Trial opened"):
+    software_version: Public[str]
+    method_version: Public[int]
+    draw_version: Public[int]
+    key_commitment: Public[str]
+    reason: str | None
+
+    template = "The trial was opened, which fixed its definition and key"
+
+    def advance(self, phase: Phase) -> Phase:
+        return replace(super().advance(phase), status="open", key_commitment=self.key_commitment)
+
+
+class StatusChanged(TimelineEvent, name="status_changed", label="Status changed"):
+    status: Public[Status]
+    previous_status: Public[Status]
+    reason: str | None
+
+    template = "The trial went from {previous_status} to {status}"
+
+    def advance(self, phase: Phase) -> Phase:
+        return replace(phase, status=self.status)
+
+
+class ParticipantRandomized(ParticipantEvent, name="participant_randomized", label="Assignment"):
+    sequence: Public[int]
+    site: Public[str | None]
+    covariates: Public[Covariates]
+    stratum: Public[Stratum]
+    code: Public[str | None]
+    manual: Public[bool]
+    assigned_at: Public[str | None] = None
+    arm: str
+    reason: str | None = None
+    probabilities: dict[str, float]
+    draws: list[float]
+
+    steers_allocation = True
+
+    def omitted(self) -> list[str]:
+        return [] if self.manual else ["assigned_at", "reason"]
+
+    def heading(self) -> tuple[str, bool]:
+        return ("Manual assignment", True) if self.manual else super().heading()
+
+    def sentence(self) -> str:
+        return (
+            f"{self.participant} was {'assigned by hand' if self.manual else 'randomized'}"
+            f"{_part(' to {}', self.disclosed('arm'))}{_part(' on {}', self.assigned_at and when(self.assigned_at))}"
+            f"{_part(', with the code {}', self.code)}{_part(' ({})', _pairs(self.covariates))}"
+        )
+
+
+class OutcomeRecorded(ParticipantEvent, name="outcome_recorded", label="Outcome"):
+    site: Public[str | None]
+    value: str | float
+    reason: str | None
+
+    steers_allocation = True
+
+    def sentence(self) -> str:
+        return f"The outcome of {self.participant} was recorded{_part(': {}', self.disclosed('value'))}"
+
+
+class OutcomeCorrected(ParticipantEvent, name="outcome_corrected", label="Outcome corrected"):
+    site: Public[str | None]
+    value: str | float | None
+    retracted: Public[bool]
+    previous: str | float | None
+    reason: str | None
+
+    notable = True
+
+    def sentence(self) -> str:
+        values = _part(" from {}", self.disclosed("previous")) + _part(" to {}", self.disclosed("value"))
+        return (
+            f"The outcome of {self.participant} was {'retracted' if self.retracted else 'corrected'}{values}"
+        )
+
+
+class DeviationRecorded(ParticipantEvent, name="deviation_recorded", label="Deviation"):
+    site: Public[str | None]
+    kind: Public[DeviationKind]
+    reason: str
+    covariates: Public[Covariates | None] = None
+    code: str | None = None
+    arm: str | None = None
+    duplicate_of: Public[str | None] = None
+
+    notable = True
+
+    def omitted(self) -> list[str]:
+        return [name for name in ("covariates", "code", "arm", "duplicate_of") if getattr(self, name) is None]
+
+    def sentence(self) -> str:
+        detail = _pairs(self.covariates) or self.arm or _part("also as {}", self.duplicate_of)
+        return _DEVIATIONS[self.kind].format(self.participant) + _part(": {}", detail or None)
+
+
+class ParticipantUnblinded(ParticipantEvent, name="participant_unblinded", label="Emergency unblinding"):
+    site: Public[str | None]
+    reason: str
+    arm: str
+
+    allowed_after_lock = notable = True
+
+    def sentence(self) -> str:
+        return f"The arm of {self.participant} was revealed{_part(': {}', self.disclosed('arm'))}"
+
+
+class SiteAdded(TimelineEvent, name="site_added", label="Site added"):
+    site: Public[str]
+
+    template = "The site {site} was added"
+
+    def advance(self, phase: Phase) -> Phase:
+        return replace(phase, definition=phase.definition.with_site(self.site))
+
+
+class LookTaken(Payload, name="look_taken", label="Look"):
+    number: Public[int]
+    final: Public[bool]
+    information: Public[float]
+    planned_information: Public[float]
+    reason: str | None
+    analysis: Document
+    statistics_digest: str
+
+    def sentence(self) -> str:
+        final = ", the final one," if self.final else ""
+        return f"Look {self.number}{final} was taken with {self.information:.0%} of the planned outcomes"
+
+
+class RerandomizationRecorded(Payload, name="rerandomization_recorded", label="Re-randomization test"):
+    look: Public[int]
+    job: Public[str]
+    result: Document
+
+    template = "A re-randomization test of look {look} was recorded"
+
+
+class ArmClosed(TimelineEvent, name="arm_closed", label="Arm closed"):
+    arm: str | None
+    stratum: Stratum | None
+    reason: str
+
+    steers_allocation = notable = True
+
+    def advance(self, phase: Phase) -> Phase:
+        return phase.closing(self)
+
+    def sentence(self) -> str:
+        if not hasattr(self, "arm"):
+            return "An arm was closed"
+        return f"The arm {self.arm} was closed in {_pairs(self.stratum) or 'every stratum'}"
+
+
+class UnblindedRead(Payload, name="unblinded_read", label="Unblinded read"):
+    participant: str | None
+    what: Public[str]
+    site: Public[str | None]
+
+    allowed_after_lock = True
+
+    def sentence(self) -> str:
+        what = "a look" if self.what == "look" else f"the {_READS.get(self.what, self.what)}"
+        return f"Unblinded data was read: {what}{_part(' of {}', self.participant)}"
+
+
+class TokenEvent(ServiceEvent):
+    token_id: Public[str]
+    name: Public[str]
+    role: Public[str]
+    trial: Public[str | None]
+    site: Public[str | None]
+
+    def sentence(self) -> str:
+        return f"The {self.role} token “{self.name}”{_part(' for the trial {}', self.trial)} {self.template}"
+
+
+class TokenCreated(TokenEvent, name="token_created", label="Token issued"):
+    expires_at: Public[str | None]
+
+    template = "was issued"
+
+
+class TokenRevoked(TokenEvent, name="token_revoked", label="Token revoked"):
+    template = "was revoked"
+
+
+class SignedIn(ServiceEvent, name="signed_in", label="Sign-in"):
+    trial: Public[str | None]
+    site: Public[str | None]
+
+    template = "A console session was started"
+
+
+class JobEvent(ServiceEvent):
+    job: Public[str]
+    kind: Public[str]
+    trial: Public[str | None]
+
+    def sentence(self) -> str:
+        return f"A {self.kind}{_part(' for the trial {}', self.trial)} {self.template}"
+
+
+class JobSubmitted(JobEvent, name="job_submitted", label="Job submitted"):
+    template = "was submitted"
+
+
+class JobCancelled(JobEvent, name="job_cancelled", label="Job cancelled"):
+    template = "was cancelled"
+
+
+class BackupRestored(ServiceEvent, name="backup_restored", label="Backup restored"):
+    backup_created_at: Public[str]
+    backup_digest: Public[str]
+    software_version: Public[str]
+
+    notable = True
+
+    def sentence(self) -> str:
+        return f"The service was restored from a backup of {when(self.backup_created_at)}"
+
+
+class MasterKeyRotated(ServiceEvent, name="master_key_rotated", label="Master key replaced"):
+    template = "The master key was replaced"
+
+
+# These follow from the classes above, so they stay last.
+ALLOCATION_EVENTS = [name for name, kind in EVENT_TYPES.items() if kind.steers_allocation]
+TIMELINE_EVENTS = [name for name, kind in EVENT_TYPES.items() if issubclass(kind, TimelineEvent)]
+if TYPE_CHECKING:
+    EventType = str
+else:
+    EventType = Literal[tuple(EVENT_TYPES)]

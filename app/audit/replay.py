@@ -5,22 +5,23 @@ version is a column of the batch, so one pass over the log serves many of them.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from app.audit.draws import spare_of
-from app.audit.events import EventType
+from app.audit.events import ArmClosed, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
+from app.audit.payload import payload_of
 from app.common.arrays import Floats
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
+from app.simulation.history import Closed, Enrolled, Observed, Step
 from app.spec.patients import Patients
 from app.spec.trial import Covariates
 from app.store.chain import Event
 
-ALLOCATION_EVENTS: list[EventType] = ["participant_randomized", "outcome_recorded", "arm_closed"]
 LATEST = 2**62  # the version with every correction
 
 
@@ -41,7 +42,7 @@ class Corrections:
         return corrections
 
     def add(self, event: Event) -> None:
-        correction = Correction(event.number, event.secret["value"])
+        correction = Correction(event.number, OutcomeCorrected.read(event).value)
         self.by_participant.setdefault(event.participant or "", []).append(correction)
 
     def values(self) -> dict[str, list[str | float | None]]:
@@ -86,37 +87,36 @@ class Replay:
         return self
 
     def apply(self, event: Event) -> None:
-        if event.type == "participant_randomized":
-            self._assign(event)
-        elif event.type == "outcome_recorded":
-            self._observe(event)
-        elif event.type == "arm_closed":
-            self.allocator.close(self.trial.cells(event.secret["arm"], event.secret["stratum"]))
+        match payload_of(event):
+            case ParticipantRandomized() as randomized:
+                self._assign(randomized)
+            case OutcomeRecorded() as outcome:
+                self._observe(outcome, self._corrections.to(event))
+            case ArmClosed() as closed:
+                self.allocator.close(self.trial.cells(closed.arm, closed.stratum))
 
-    def probabilities(self, randomized: Event, column: int) -> Floats:
+    def probabilities(self, randomized: ParticipantRandomized, column: int) -> Floats:
         """(arms,): this participant's chances in one version. Ask before applying the event."""
-        patients = self._patients(randomized.data["covariates"], randomized.data["site"])
+        patients = self._patients(randomized.covariates, randomized.site)
         return self.allocator.probabilities(patients.only(np.array([column])))[:, 0]
 
     def _patients(self, covariates: Covariates, site: str | None) -> Patients:
         return Patients.one(self.trial, covariates, site, len(self._versions))
 
-    def _assign(self, event: Event) -> None:
-        data, arm = event.data, self.trial.arm_names.index(event.secret["arm"])
-        patients = self._patients(data["covariates"], data["site"])
-        spare = spare_of(event.secret["draws"], len(patients))
-        memo = self.allocator.assign(patients, np.full(len(patients), arm), spare)
-        covariates = tuple(data["covariates"][name] for name in self._names)
-        self.waiting[event.participant or ""] = Waiting(data["sequence"], data["site"], covariates, arm, memo)
-
-    def _observe(self, event: Event) -> None:
-        corrections, number = self._corrections.to(event), self.trial.outcome.number
-        retracted = bool(corrections) and corrections[-1].value is None
-        waiting = (
-            self.waiting[event.participant or ""] if retracted else self.waiting.pop(event.participant or "")
+    def _assign(self, new: ParticipantRandomized) -> None:
+        arm, patients = self.trial.arm_names.index(new.arm), self._patients(new.covariates, new.site)
+        memo = self.allocator.assign(
+            patients, np.full(len(patients), arm), spare_of(new.draws, len(patients))
         )
+        covariates = tuple(new.covariates[name] for name in self._names)
+        self.waiting[new.participant] = Waiting(new.sequence, new.site, covariates, arm, memo)
+
+    def _observe(self, outcome: OutcomeRecorded, corrections: list[Correction]) -> None:
+        number = self.trial.outcome.number
+        retracted = bool(corrections) and corrections[-1].value is None
+        waiting = self.waiting[outcome.participant] if retracted else self.waiting.pop(outcome.participant)
         patients = self._patients(dict(zip(self._names, waiting.covariates, strict=True)), waiting.site)
-        values, memo = np.full(len(patients), number(event.secret["value"])), waiting.memo
+        values, memo = np.full(len(patients), number(outcome.value)), waiting.memo
         for correction in corrections:
             values[self._versions >= correction.number] = (
                 np.nan if correction.value is None else number(correction.value)
@@ -130,3 +130,20 @@ class Replay:
             )
         if len(patients):
             self.allocator.observe(patients, np.full(len(patients), waiting.arm), values, memo)
+
+
+def steps_of(trial: Trial, corrections: Corrections, events: Iterable[Event]) -> Iterator[Step]:
+    """What `Replay` applies, for a re-randomization, which draws the arms again."""
+    positions = {}
+    for event in events:
+        match payload_of(event):
+            case ParticipantRandomized() as new:
+                positions[new.participant] = new.sequence - 1
+                fixed_arm = trial.arm_names.index(new.arm) if new.manual else None
+                yield Enrolled(Patients.one(trial, new.covariates, new.site), fixed_arm)
+            case OutcomeRecorded() as outcome:
+                value = [outcome.value, *(found.value for found in corrections.to(event))][-1]
+                if value is not None:
+                    yield Observed(positions[outcome.participant], trial.outcome.number(value))
+            case ArmClosed() as closed:
+                yield Closed(trial.cells(closed.arm, closed.stratum))

@@ -92,3 +92,8 @@ def number_in(field: str, value: object, low: float | None, high: float | None) 
 def plain(number: float) -> str:
     """A number as people write it: 65, not 65.0."""
     return repr(float(number)).removesuffix(".0")
+
+
+def shown(value: object) -> object:
+    """A covariate's or an outcome's value, as it was typed."""
+    return "–" if value is None else plain(value) if isinstance(value, float) else value

@@ -31,3 +31,9 @@ def _read(value: object) -> datetime:
 
 
 Moment = Annotated[datetime, BeforeValidator(_read), AfterValidator(lambda moment: moment.astimezone(UTC))]
+
+
+def when(moment: datetime | str | None) -> str:
+    if isinstance(moment, str):
+        return when(datetime.fromisoformat(moment)) if moment else "–"
+    return f"{moment.astimezone(UTC):%d %b %Y, %H:%M} UTC".lstrip("0") if moment else "–"

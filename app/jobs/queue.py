@@ -8,8 +8,8 @@ from pydantic import BaseModel, Discriminator, Field, Tag
 from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor
-from app.audit.events import EventType, record_in_service_log
-from app.common.errors import Conflict, InvalidInput, NotFound, WrongScope, quoted
+from app.audit.events import JobCancelled, JobSubmitted
+from app.common.errors import Conflict, InvalidInput, NotFound, quoted
 from app.common.model import Model
 from app.common.paging import Page, Paging, split
 from app.common.times import now
@@ -20,7 +20,6 @@ from app.simulation.results import SimulationResult
 from app.simulation.run import estimated_seconds
 from app.simulation.scenario import Scenario
 from app.store import events, jobs
-from app.store.chain import Chain
 from app.store.jobs import JobRow, JobStatus
 from app.trials.service import Service
 
@@ -122,7 +121,7 @@ def submit(
         )
         row.request = request
         jobs.add(connection, row)
-        _log(connection, chain, "job_submitted", actor, row)
+        JobSubmitted(job=row.id, kind=kind, trial=trial).record(connection, chain, actor.logged())
     return JobSummary(**vars(row))
 
 
@@ -149,7 +148,7 @@ def cancel_job(service: Service, actor: Actor, job_id: str) -> JobSummary:
     with service.database.transaction() as connection:
         chain, row = events.lock_service_log(connection), _visible(connection, actor, job_id)
         if jobs.cancel(connection, job_id):
-            _log(connection, chain, "job_cancelled", actor, row)
+            JobCancelled(job=row.id, kind=row.kind, trial=row.trial).record(connection, chain, actor.logged())
         return JobSummary(**vars(_visible(connection, actor, job_id)))
 
 
@@ -158,10 +157,5 @@ def _visible(connection: Connection, actor: Actor, job_id: str) -> JobRow:
     row = jobs.find(connection, job_id)
     if row is None:
         raise NotFound(f"There is no job {quoted(job_id)}.")
-    if actor.trial not in (None, row.trial):
-        raise WrongScope(f"This token is limited to the trial {quoted(actor.trial)}.")
+    actor.require_trial(row.trial)
     return row
-
-
-def _log(connection: Connection, chain: Chain, type: EventType, actor: Actor, row: JobRow) -> None:
-    record_in_service_log(connection, chain, type, actor, job=row.id, kind=row.kind, trial=row.trial)

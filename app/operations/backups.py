@@ -7,7 +7,7 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from app.accounts.permissions import Actor
-from app.audit.events import record_in_service_log
+from app.audit.events import BackupRestored, StatusChanged
 from app.common.errors import UrnwiseError
 from app.common.times import timestamp
 from app.operations.startup import connected, key_place, require_existing
@@ -108,21 +108,17 @@ def _take_over(
 ) -> Restored:
     rows = [find_trial(connection, trial) for trial in trials.ids(connection)]
     unreadable = unreadable_trials(connection, service.master_key)
-    record_in_service_log(
-        connection,
-        events.lock_service_log(connection),
-        "backup_restored",
-        actor,
+    BackupRestored(
         backup_created_at=timestamp(archive.manifest.created_at),
         backup_digest=archive.digest,
         software_version=archive.manifest.software_version,
-    )
+    ).record(connection, events.lock_service_log(connection), actor.logged())
     for row in rows:
         if pause and row.status == "open" and row.id not in unreadable:
             change = TrialChange(service, connection, actor, row)
             change.set(status="paused", status_changed_at=change.at)
             change.record(
-                "status_changed", status="paused", previous_status="open", reason="Restored from a backup"
+                StatusChanged(status="paused", previous_status="open", reason="Restored from a backup")
             )
             change.write()
     return Restored(archive.manifest, rows, unreadable)

@@ -10,7 +10,7 @@ from pathlib import Path
 from sqlalchemy import text
 
 from app.accounts.permissions import Actor
-from app.audit.events import record_in_service_log
+from app.audit.events import MasterKeyRotated
 from app.common.errors import UrnwiseError
 from app.common.times import now
 from app.store import events
@@ -64,7 +64,7 @@ def rotate(database: Database, place: KeyPlace, actor: Actor) -> Rotated:
         key = locked_key(connection, place)
         require_new_key(key, place)
         count = reencrypt(connection, key)
-        record_in_service_log(connection, events.lock_service_log(connection), "master_key_rotated", actor)
+        MasterKeyRotated().record(connection, events.lock_service_log(connection), actor.logged())
     return Rotated(count, None if place.configured else _retire(database, place, key))
 
 

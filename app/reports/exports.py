@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 
+from app.audit.events import DeviationKind
 from app.common.csv_text import Cell, Columns, Json, write_csv
 from app.common.text import fold
 from app.spec.trial import stratum_name
 from app.store.chain import Event
-from app.trials.participants import Deviation, DeviationKind, Participant
+from app.trials.participants import Deviation, Participant
 from app.trials.service import TrialView
 
 _CORRECTED = "_corrected"

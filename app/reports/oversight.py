@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import ArmClosed, LookTaken
 from app.inference.results import Statistics
 from app.jobs.rerandomizations import recorded_for
 from app.methods.allocator import Allocator
@@ -48,7 +49,7 @@ def read_live_state(service: Service, actor: Actor, trial_id: str) -> LiveState:
 
 def read_decisions(service: Service, actor: Actor, trial_id: str) -> tuple[LookHistory, list[Closure]]:
     with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
-        history, closures = _history(view), [closure_of(view, event) for event in view.events("arm_closed")]
+        history, closures = _history(view), [closure_of(view, event) for event in view.events(ArmClosed)]
     if history.looks or closures:
         _log(service, actor, trial_id, "looks" if history.looks else "closures")
     return history, closures
@@ -66,7 +67,7 @@ def read_look_in_full(
 
 
 def _history(view: TrialView, upto: int | None = None) -> LookHistory:
-    return LookHistory(view.trial, [look_of(view, event) for event in view.events("look_taken")[:upto]])
+    return LookHistory(view.trial, [look_of(view, event) for event in view.events(LookTaken)[:upto]])
 
 
 def _log(service: Service, actor: Actor, trial_id: str, what: str) -> None:

@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import partial
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import ArmClosed, LookTaken
 from app.jobs.rerandomizations import recorded_for
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
@@ -14,7 +15,7 @@ from app.store.events import EventFilter
 from app.trials.audit import stream_events
 from app.trials.closures import Closure, closure_of
 from app.trials.looks import Look, look_event, look_of, notice_of
-from app.trials.rebuild import replay_stored, trial_at
+from app.trials.rebuild import replay_stored
 from app.trials.results import StratumState, describe_state
 from app.trials.service import Service, TrialView
 
@@ -50,12 +51,10 @@ def closed_source(service: Service, actor: Actor, trial_id: str, number: int) ->
         source = _source(view, number, sealed=True)
         return ClosedSource(
             **vars(source),
-            looks=[look_of(view, event) for event in view.events("look_taken")[:number]],
+            looks=[look_of(view, event) for event in view.events(LookTaken)[:number]],
             state=describe_state(replay_stored(view.connection, source.trial, source.cutoff).allocator),
             closures=[
-                closure_of(view, event)
-                for event in view.events("arm_closed")
-                if event.number <= source.cutoff
+                closure_of(view, event) for event in view.events(ArmClosed) if event.number <= source.cutoff
             ],
             rerandomization=recorded_for(view, number),
         )
@@ -65,7 +64,7 @@ def _source(view: TrialView, number: int, sealed: bool) -> OpenSource:
     look = notice_of(view, look_event(view, number))
     events = partial(stream_events, view.service, view.row.id, EventFilter(), 0, look.cutoff, sealed)
     return OpenSource(
-        trial_at(view, look.cutoff),
+        view.timeline().at_event(look.cutoff).trial,
         number,
         look.final,
         look.at,

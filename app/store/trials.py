@@ -3,15 +3,14 @@
 from dataclasses import dataclass, fields
 from datetime import datetime
 from functools import cache
-from typing import Any, Literal
+from typing import Any
 
 from sqlalchemy import Connection, bindparam, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.protocol.timeline import Status
 from app.store.statements import Statement
 from app.store.tables import trials
-
-Status = Literal["draft", "open", "paused", "closed", "locked"]
 
 
 @dataclass

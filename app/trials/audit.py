@@ -7,7 +7,9 @@ from typing import Literal
 from pydantic import Field
 from sqlalchemy import Connection
 
+from app import __version__
 from app.accounts.permissions import Action, Actor
+from app.audit.bundle import BundleManifest, pack_bundle
 from app.audit.events import EventType
 from app.common.paging import Page, Paging, TrialPage, split
 from app.common.text import Name
@@ -66,6 +68,22 @@ def all_events(
         change.log_read(what)
         after, upto = query.span(change.chain.events)
     return change, stream_events(service, trial_id, wanted, after, upto, change.visibility.sealed)
+
+
+def write_bundle(service: Service, actor: Actor, trial_id: str) -> tuple[TrialView, Iterator[bytes]]:
+    """Only what this reader may see."""
+    view, events = all_events(service, actor, trial_id, AuditQuery(), what="bundle")
+    manifest = BundleManifest(
+        format=1,
+        software_version=__version__,
+        trial=trial_id,
+        rehearsal=view.trial.rehearsal,
+        events=view.row.events,
+        head=view.row.head,
+        sealed=view.visibility.sealed,
+        key=view.key.hex() if view.visibility.key else None,
+    )
+    return view, pack_bundle(manifest, events)
 
 
 def stream_events(

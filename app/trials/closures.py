@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import ArmClosed
 from app.common.arrays import Flags
 from app.common.errors import Conflict, InvalidInput
 from app.common.model import Model
@@ -52,9 +53,10 @@ def close(
 ) -> tuple[Closure, bool]:
     """The closure, and whether this request made it. `previewed_after` is the `earlier` of its consequences."""
     with service.changing(actor, Action.MONITOR, trial_id) as change:
-        (arm, stratum), earlier = _read(change.trial, request), change.events("arm_closed")
+        (arm, stratum), earlier = _read(change.trial, request), change.events(ArmClosed)
         for event in earlier:
-            if (event.secret["arm"], event.secret["stratum"]) == (arm, stratum):
+            closed = ArmClosed.read(event)
+            if (closed.arm, closed.stratum) == (arm, stratum):
                 change.log_read("closures")
                 return closure_of(change, event), False
         _require_closable(change)
@@ -66,14 +68,14 @@ def close(
         change.allocator.close(change.trial.cells(arm, stratum))
         change.save_state()
         return closure_of(
-            change, change.record("arm_closed", arm=arm, stratum=stratum, reason=request.reason)
+            change, change.record(ArmClosed(arm=arm, stratum=stratum, reason=request.reason))
         ), True
 
 
 def preview_closure(service: Service, actor: Actor, trial_id: str, request: ClosureRequest) -> Consequences:
     """What `close` would do. It tells of earlier closures, so it is a logged read if there are any."""
     with service.disclosing(actor, Action.MONITOR, trial_id) as change:
-        trial, earlier = change.trial, len(change.events("arm_closed"))
+        trial, earlier = change.trial, len(change.events(ArmClosed))
         arm, stratum = _read(trial, request)
         _require_closable(change)
         if earlier:
@@ -108,7 +110,7 @@ def _require_closable(change: TrialChange) -> None:
 def list_closures(service: Service, actor: Actor, trial_id: str, paging: Paging) -> TrialPage[Closure]:
     with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         (after,) = paging.numbers()
-        later = [event for event in change.events("arm_closed") if event.number > after]
+        later = [event for event in change.events(ArmClosed) if event.number > after]
         if later:
             change.log_read("closures")
     found, cursor = split(later, paging.limit, lambda event: event.number)
@@ -124,15 +126,13 @@ def require_open_stratum(view: TrialView, stratum: int) -> None:
         raise Conflict("stratum-not-enrolling", "The trial no longer enrolls patients like this one.")
 
 
-def require_open_arm(view: TrialView, stratum: int, arm: int, at: datetime) -> None:
+def require_open_arm(view: TrialView, stratum: int, arm: str, at: datetime) -> None:
     """For a manual assignment, which counts if its arm was open when it was made."""
     if view.allocator.state.open is None:
         return
-    closed = ~view.trial.cells(None, None)
-    for event in view.events("arm_closed"):
-        if datetime.fromisoformat(event.at) <= at:
-            closed |= view.trial.cells(event.secret["arm"], event.secret["stratum"])
-    if closed[arm, stratum, 0] or not enrolling(~closed[:, stratum]):
+    then = view.timeline().at_time(at)
+    # A draft had nothing closed, though it may have had other arms.
+    if then.status != "draft" and arm not in then.arms_on_offer(view.trial.stratum_labels[stratum]):
         raise Conflict(
             "stratum-not-enrolling",
             "That arm or stratum is closed. If the patient was assigned before it closed, give manual.assigned_at.",

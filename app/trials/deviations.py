@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import DeviationKind, DeviationRecorded, ParticipantUnblinded
 from app.common.errors import InvalidInput, quoted
 from app.common.model import Model
 from app.common.paging import TrialScoped
@@ -15,7 +16,7 @@ from app.store import participants
 from app.store.participants import ParticipantRow
 from app.trials.codes import read_code
 from app.trials.enrollment import Value
-from app.trials.participants import Deviation, DeviationKind, visible_deviation
+from app.trials.participants import Deviation, visible_deviation
 from app.trials.service import Service, TrialChange
 
 MAX_DEVIATIONS = 100
@@ -71,7 +72,7 @@ def _add(change: TrialChange, row: ParticipantRow, details: dict[str, Any]) -> d
     change.require_unlocked()
     if len(row.deviations) >= MAX_DEVIATIONS:
         raise InvalidInput("participant", f"has {MAX_DEVIATIONS} deviations, which is the limit")
-    change.record("deviation_recorded", row.id, site=row.site, **details)
+    change.record(DeviationRecorded(participant=row.id, site=row.site, **details))
     row.deviations.append(details | {"at": timestamp(change.at)})
     change.save_participants([row], ["deviations"])
     return row.deviations[-1]
@@ -110,7 +111,9 @@ def unblind(service: Service, actor: Actor, trial_id: str, request: UnblindingRe
     """Works in every status, since a patient's safety may depend on it. Each request is logged."""
     with service.changing(actor, Action.UNBLIND, trial_id) as change:
         row = change.participant(request.participant)
-        change.record("participant_unblinded", row.id, site=row.site, reason=request.reason, arm=row.arm)
+        change.record(
+            ParticipantUnblinded(participant=row.id, site=row.site, reason=request.reason, arm=row.arm)
+        )
         row.unblinded_at = row.unblinded_at or change.at
         change.save_participants([row], ["unblinded_at"])
     return Unblinding(participant=row.id, arm=row.arm, at=change.at, rehearsal=change.trial.rehearsal)

@@ -1,13 +1,14 @@
 """Randomizing a patient: once, in turn, and on record before anyone is told."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field, WithJsonSchema
 
 from app.accounts.permissions import Action, Actor
 from app.audit.draws import draws_for, spare_of
+from app.audit.events import ParticipantRandomized
 from app.common.arrays import Floats
 from app.common.errors import Conflict, InvalidInput, listed, quoted
 from app.common.model import Model
@@ -152,8 +153,7 @@ def _require_enrolling(change: TrialChange, manual: Manual | None) -> None:
 
 def _require_open(change: TrialChange, patient: Patients, manual: Manual | None) -> None:
     if manual:
-        arm = change.trial.arm_names.index(manual.arm)
-        require_open_arm(change, patient.stratum[0], arm, manual.assigned_at or change.at)
+        require_open_arm(change, patient.stratum[0], manual.arm, manual.assigned_at or change.at)
     else:
         require_open_stratum(change, patient.stratum[0])
 
@@ -187,17 +187,22 @@ def assign(
     participants.add(change.connection, trial.id, row)
     change.set(enrolled=sequence)
     change.save_state()
-    logged: dict[str, Any] = {
-        name: getattr(row, name)
-        for name in ("sequence", "site", "covariates", "stratum", "code", "manual", "arm")
-    }
-    if manual:
-        logged |= {
-            "reason": manual.reason,
-            "assigned_at": manual.assigned_at and timestamp(manual.assigned_at),
-        }
-    by_arm = dict(zip(trial.arm_names, probabilities[:, 0].tolist(), strict=True))
-    change.record("participant_randomized", participant, **logged, probabilities=by_arm, draws=draws)
+    change.record(
+        ParticipantRandomized(
+            participant=participant,
+            sequence=sequence,
+            site=site,
+            covariates=covariates,
+            stratum=row.stratum,
+            code=row.code,
+            manual=row.manual,
+            assigned_at=timestamp(manual.assigned_at) if manual and manual.assigned_at else None,
+            arm=row.arm,
+            reason=manual.reason if manual else None,
+            probabilities=dict(zip(trial.arm_names, probabilities[:, 0].tolist(), strict=True)),
+            draws=draws,
+        )
+    )
     return row
 
 

@@ -12,24 +12,19 @@ from sqlalchemy import Connection
 from app import __version__
 from app.accounts.permissions import Action, Actor
 from app.audit import draws
+from app.audit.events import StatusChanged, TrialCreated, TrialOpened, TrialUpdated
 from app.common.errors import Conflict, InvalidInput, Unavailable, WrongScope, quoted
 from app.common.model import Model
 from app.common.paging import Page, Paging, TrialScoped
 from app.common.text import Reason
+from app.protocol.timeline import NEXT_STATUSES, Status
 from app.protocol.trial import Trial
 from app.store import trials
 from app.store.chain import START, digest
 from app.store.master_key import stored_check
-from app.store.trials import Status, TrialRow
+from app.store.trials import TrialRow
 from app.trials.service import Service, TrialChange, TrialView, find_trial
 
-NEXT_STATUSES: dict[Status, list[Status]] = {
-    "draft": ["open"],
-    "open": ["paused", "closed"],
-    "paused": ["open", "closed"],
-    "closed": ["locked"],
-    "locked": [],
-}
 _PAGE_CHARACTERS = 2_000_000  # of definitions
 
 
@@ -74,7 +69,7 @@ def create_trial(service: Service, actor: Actor, trial: Trial) -> TrialReply:
         if not trials.add(connection, row, document):
             raise Conflict("trial-exists", f"A trial {quoted(trial.id)} exists already. Choose another id.")
         change = TrialChange(service, connection, actor, row)
-        change.record("trial_created", definition=document)
+        change.record(TrialCreated(definition=document))
         change.write()
     return describe(change)
 
@@ -89,7 +84,7 @@ def update_trial(service: Service, actor: Actor, trial_id: str, trial: Trial) ->
             raise InvalidInput("id", f"must stay {quoted(trial_id)}; define a new trial for another id")
         if trial.document() != change.trial.document():
             change.set_definition(trial)
-            change.record("trial_updated", definition=trial.document())
+            change.record(TrialUpdated(definition=trial.document()))
     return describe(change)
 
 
@@ -151,9 +146,7 @@ def change_status(
         if before == "draft":
             _open(change, request.reason)
         else:
-            change.record(
-                "status_changed", status=request.status, previous_status=before, reason=request.reason
-            )
+            change.record(StatusChanged(status=request.status, previous_status=before, reason=request.reason))
     return describe(change)
 
 
@@ -167,11 +160,12 @@ def _open(change: TrialChange, reason: str | None) -> None:
     change.set(encrypted_key=master_key.encrypt(key))
     change.save_state()
     change.record(
-        "trial_opened",
-        definition=change.trial.document(),
-        software_version=__version__,
-        method_version=change.trial.method.version,
-        draw_version=draws.VERSION,
-        key_commitment=draws.commitment(key),
-        reason=reason,
+        TrialOpened(
+            definition=change.trial.document(),
+            software_version=__version__,
+            method_version=change.trial.method.version,
+            draw_version=draws.VERSION,
+            key_commitment=draws.commitment(key),
+            reason=reason,
+        )
     )

@@ -7,6 +7,7 @@ from hashlib import sha256
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import LookTaken
 from app.common.errors import Conflict, InvalidInput, NotFound
 from app.common.model import Model
 from app.common.paging import Paging, TrialPage, TrialScoped, split
@@ -97,16 +98,17 @@ def notice_of(view: TrialView, event: Event) -> LookNotice:
 
 
 def look_of(view: TrialView, event: Event) -> Look:
+    taken = LookTaken.read(event)
     return Look(
         **vars(notice_of(view, event)),
-        reason=event.secret["reason"],
-        comparisons=event.secret["analysis"]["comparisons"],
-        statistics=read_frozen(looks.statistics(view.connection, view.row.id, event.data["number"]) or ""),
+        reason=taken.reason,
+        comparisons=taken.analysis["comparisons"],
+        statistics=read_frozen(looks.statistics(view.connection, view.row.id, taken.number) or ""),
     )
 
 
 def look_event(view: TrialView, number: int) -> Event:
-    taken = view.events("look_taken")
+    taken = view.events(LookTaken)
     if not 1 <= number <= len(taken):
         raise NotFound(f"There is no look {number}; {len(taken)} have been taken.")
     return taken[number - 1]
@@ -121,10 +123,10 @@ def take_look(service: Service, actor: Actor, trial_id: str, request: LookReques
 def _find_or_take(service: Service, actor: Actor, trial_id: str, request: LookRequest) -> tuple[Event, bool]:
     # Statistics can take seconds. Enrollment waits for them only if the data changes meanwhile.
     with service.reading(actor, Action.MONITOR, trial_id) as view:
-        is_next = view.trial.monitoring and request.number == len(view.events("look_taken")) + 1
+        is_next = view.trial.monitoring and request.number == len(view.events(LookTaken)) + 1
     ready = _Statistics.of(view) if is_next else None
     with service.changing(actor, Action.MONITOR, trial_id) as change:
-        taken = change.events("look_taken")
+        taken = change.events(LookTaken)
         if request.number <= len(taken):
             change.log_read("look")
             return taken[request.number - 1], False
@@ -140,7 +142,7 @@ def _loaded(service: Service, actor: Actor, trial_id: str, taken: list[Event]) -
 def next_look(service: Service, actor: Actor, trial_id: str) -> NextLook:
     """Refuses as taking it would."""
     with service.changing(actor, Action.MONITOR, trial_id, lock=False) as change:
-        taken = change.events("look_taken")
+        taken = change.events(LookTaken)
         return _coming(change, _require_next(change, taken, len(taken) + 1), taken)
 
 
@@ -150,7 +152,7 @@ def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monit
         raise Conflict(
             "no-monitoring", "The trial has no monitoring plan, so it has no looks. Read its statistics."
         )
-    if taken and taken[-1].data["final"]:
+    if taken and LookTaken.read(taken[-1]).final:
         raise Conflict("look-after-final", f"Look {len(taken)} was final, and spent all the alpha.")
     if number != len(taken) + 1:
         raise Conflict("look-number", f"The next look is number {len(taken) + 1}.")
@@ -160,7 +162,7 @@ def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monit
 def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
     outcomes = int(view.allocator.state.tally.outcomes.sum())
     information = outcomes / view.trial.sample_size
-    if information <= (taken[-1].data["information"] if taken else 0):
+    if information <= (LookTaken.read(taken[-1]).information if taken else 0):
         since = "since the last look" if taken else "yet"
         raise Conflict(
             "no-new-information", f"No further outcome has arrived {since}, so there is nothing to look at."
@@ -179,21 +181,22 @@ def _take(change: TrialChange, taken: list[Event], request: LookRequest, ready: 
         allocator.state.tally,
         stratified=allocator.stratified,
         open_cells=allocator.state.open,
-        earlier=[LookAnalysis.model_validate(event.secret["analysis"]) for event in taken],
+        earlier=[LookAnalysis.model_validate(LookTaken.read(event).analysis) for event in taken],
         final=final,
     )
     # The statistics of 2,000 strata are too large for an event, which holds their digest.
     statistics = ready if ready and ready.basis == _basis(change) else _Statistics.of(change)
     looks.add_statistics(change.connection, trial.id, request.number, statistics.stored)
     return change.record(
-        "look_taken",
-        number=request.number,
-        final=final,
-        information=coming.information,
-        planned_information=coming.planned,
-        reason=request.reason,
-        analysis=analysis.model_dump(mode="json"),
-        statistics_digest=statistics.digest,
+        LookTaken(
+            number=request.number,
+            final=final,
+            information=coming.information,
+            planned_information=coming.planned,
+            reason=request.reason,
+            analysis=analysis.model_dump(mode="json"),
+            statistics_digest=statistics.digest,
+        )
     )
 
 
@@ -222,9 +225,9 @@ def list_looks(service: Service, actor: Actor, trial_id: str, paging: Paging) ->
         (after,) = paging.numbers()
         fitting = max(_PAGE_CELLS // (len(change.trial.arms) * change.trial.stratum_count), 1)
         taken, cursor = split(
-            change.events("look_taken")[after:],
+            change.events(LookTaken)[after:],
             min(paging.limit, fitting),
-            lambda event: event.data["number"],
+            lambda event: LookTaken.read(event).number,
         )
         if taken:
             change.log_read("looks")
@@ -235,4 +238,4 @@ def list_looks(service: Service, actor: Actor, trial_id: str, paging: Paging) ->
 
 def list_notices(service: Service, actor: Actor, trial_id: str) -> list[LookNotice]:
     with service.reading(actor, Action.READ_OPEN_REPORT, trial_id) as view:
-        return [notice_of(view, event) for event in view.events("look_taken")]
+        return [notice_of(view, event) for event in view.events(LookTaken)]

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, WithJsonSchema
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import OutcomeCorrected, OutcomeRecorded
 from app.common.errors import Conflict, InvalidInput, quoted
 from app.common.model import Model
 from app.common.paging import TrialScoped
@@ -14,7 +15,7 @@ from app.common.text import Name, Reason
 from app.methods.codec import load_memo
 from app.spec.patients import Patients
 from app.store.participants import ParticipantRow
-from app.trials.rebuild import Checkpoint, head_start, rebuild
+from app.trials.rebuild import Checkpoint, checkpoint, rebuild
 from app.trials.service import Service, TrialChange, TrialView
 
 ValueOrNull = Annotated[object, WithJsonSchema({"type": ["string", "number", "null"]})]
@@ -59,7 +60,7 @@ def record_outcome(
 def _ahead(service: Service, actor: Actor, trial_id: str, report: OutcomeReport) -> Checkpoint | None:
     with service.reading(actor, Action.RECORD, trial_id) as view:
         row, value = _checked(view, report)
-        return None if row.outcome == value else head_start(view, view.trial, (row.id, value))
+        return None if row.outcome == value else checkpoint(view, view.trial, (row.id, value))
 
 
 def _checked(view: TrialView, report: OutcomeReport) -> tuple[ParticipantRow, str | float | None]:
@@ -98,7 +99,7 @@ def count_outcomes(
             np.array([trial.outcome.number(value)]),
             load_memo(row.memo),
         )
-        change.record("outcome_recorded", row.id, site=row.site, value=value, reason=reason)
+        change.record(OutcomeRecorded(participant=row.id, site=row.site, value=value, reason=reason))
         row.outcome, row.outcome_recorded_at, row.memo = value, change.at, None
         if row.first_outcome is None:
             row.first_outcome = value
@@ -108,13 +109,14 @@ def count_outcomes(
 
 def _correct(change: TrialChange, row: ParticipantRow, value: str | float | None, reason: str | None) -> None:
     change.record(
-        "outcome_corrected",
-        row.id,
-        site=row.site,
-        value=value,
-        retracted=value is None,
-        previous=row.outcome,
-        reason=reason,
+        OutcomeCorrected(
+            participant=row.id,
+            site=row.site,
+            value=value,
+            retracted=value is None,
+            previous=row.outcome,
+            reason=reason,
+        )
     )
     row.outcome = value
     if value is None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, Field
 
 from app.accounts.permissions import Action, Actor, Visibility
+from app.audit.events import DeviationKind
 from app.common.errors import WrongRole
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Name
@@ -15,8 +16,6 @@ from app.store import participants
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.trials.codes import read_code
 from app.trials.service import Service, TrialView
-
-DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
 
 
 class Assignment(TrialScoped):

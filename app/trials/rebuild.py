@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.audit.replay import ALLOCATION_EVENTS, LATEST, Correction, Corrections, Replay
+from app.audit.events import ALLOCATION_EVENTS, OutcomeCorrected
+from app.audit.replay import LATEST, Correction, Corrections, Replay
 from app.methods.codec import dump_memo
 from app.protocol.trial import Trial
 from app.store import events, participants
@@ -14,14 +15,8 @@ from app.trials.service import TrialChange, TrialView
 NewOutcome = tuple[str, str | float | None]  # a participant, and the corrected value
 
 
-def trial_at(view: TrialView, event: int) -> Trial:
-    """The definition as it stood at an event after opening, when only sites can be added."""
-    later = sum(added.number > event for added in view.events("site_added"))
-    return Trial.parse(view.trial.document() | {"sites": view.trial.sites[:-later]}) if later else view.trial
-
-
 def corrections_upto(connection: Connection, trial: str, upto: int) -> Corrections:
-    return Corrections.of(events.stream(connection, trial, EventFilter(["outcome_corrected"]), upto))
+    return Corrections.of(events.stream(connection, trial, EventFilter([OutcomeCorrected.type_name]), upto))
 
 
 def replay_stored(
@@ -44,7 +39,7 @@ class Checkpoint(NamedTuple):
     upto: int
 
 
-def head_start(view: TrialView, trial: Trial, coming: NewOutcome | None = None) -> Checkpoint:
+def checkpoint(view: TrialView, trial: Trial, coming: NewOutcome | None = None) -> Checkpoint:
     """For a change to come: `trial` is the definition after it."""
     return Checkpoint(replay_stored(view.connection, trial, view.row.events, coming), view.row.events)
 

@@ -12,31 +12,26 @@ from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor, Visibility
 from app.audit import draws
-from app.audit.events import EventType, new_event
+from app.audit.events import TIMELINE_EVENTS, UnblindedRead
+from app.audit.payload import Payload, timeline_of
 from app.common.errors import Conflict, NotFound, Unavailable, quoted
 from app.common.times import now
 from app.methods.allocator import Allocator
 from app.methods.codec import dump_state, load_state
+from app.protocol.timeline import Timeline
 from app.protocol.trial import Trial
 from app.store import events, participants, trials
 from app.store.chain import Chain, Event, digest
-from app.store.database import Database
 from app.store.events import EventFilter
-from app.store.master_key import MasterKey
 from app.store.participants import ParticipantRow
+from app.store.storage import Storage
 from app.store.trials import TrialRow
-
-# Parsed definitions are kept up to this weight. One counts 1,000 and its levels and sites.
-_WEIGHT_KEPT = 250_000
 
 
 @dataclass
-class Service:
-    database: Database
-    master_key: MasterKey
+class Service(Storage):
     # For the demo's history. No setting or request gives one, and a real trial never reads it.
     rehearsal_clock: Callable[[], datetime] = field(default=now, kw_only=True)
-    _definitions: dict[str, Trial] = field(default_factory=dict)
 
     def time_in(self, trial: Trial) -> datetime:
         return self.rehearsal_clock() if trial.rehearsal else now()
@@ -62,19 +57,6 @@ class Service:
     def disclosing(self, actor: Actor, action: Action, trial: str) -> AbstractContextManager["TrialChange"]:
         """For a read that `log_read` may have to log, and that then needs the lock."""
         return self.changing(actor, action, trial, lock=not actor.always_blinded)
-
-    def definition(self, connection: Connection, row: TrialRow) -> Trial:
-        if known := self._definitions.get(row.definition_digest):
-            return known
-        if sum(map(_weight, list(self._definitions.values()))) > _WEIGHT_KEPT:
-            self._definitions.clear()
-        stored_digest, document = trials.definition(connection, row.id)
-        self._definitions[stored_digest] = trial = Trial.model_validate(document)
-        return trial
-
-
-def _weight(trial: Trial) -> int:
-    return 1000 + sum(len(variable.labels) for variable in trial.variables)
 
 
 def find_trial(connection: Connection, trial: str, lock: bool = False) -> TrialRow:
@@ -113,9 +95,16 @@ class TrialView:
         if self.row.status == "locked":
             raise Conflict("trial-locked", "The trial is locked: nothing in it can change any more.")
 
-    def events(self, type: EventType) -> list[Event]:
+    def events(self, kind: type[Payload]) -> list[Event]:
         """For the types that are few. Sealed parts are included."""
-        return list(events.stream(self.connection, self.row.id, EventFilter([type]), self.row.events))
+        return list(
+            events.stream(self.connection, self.row.id, EventFilter([kind.type_name]), self.row.events)
+        )
+
+    def timeline(self) -> Timeline:
+        """Up to the event at which the trial was read."""
+        wanted = EventFilter(TIMELINE_EVENTS)
+        return timeline_of(events.stream(self.connection, self.row.id, wanted, self.row.events))
 
     def participant(self, participant: str) -> ParticipantRow:
         row = participants.find(self.connection, self.row.id, participant)
@@ -136,8 +125,8 @@ class TrialChange(TrialView):
         self._columns: dict[str, Any] = {}
         self._changed = False
 
-    def record(self, type: EventType, participant: str | None = None, /, **fields: Any) -> Event:
-        event = new_event(self.chain, type, self.at, self.actor, participant, fields)
+    def record(self, payload: Payload) -> Event:
+        event = payload.append_to(self.chain, self.at, self.actor.logged())
         self._events.append(event)
         if len(self._events) >= events.PAGE:
             self.write_events()
@@ -145,9 +134,9 @@ class TrialChange(TrialView):
 
     def log_read(self, what: str, participant: ParticipantRow | None = None) -> None:
         if self.visibility.unblinded and participant:
-            self.record("unblinded_read", participant.id, what=what, site=participant.site)
+            self.record(UnblindedRead(participant=participant.id, what=what, site=participant.site))
         elif self.visibility.unblinded:
-            self.record("unblinded_read", what=what, site=self.visibility.site)
+            self.record(UnblindedRead(participant=None, what=what, site=self.visibility.site))
 
     def set(self, **columns: Any) -> None:
         self._changed = True

@@ -1,12 +1,13 @@
 """Adding a site, also to a trial that is under way."""
 
 from app.accounts.permissions import Action, Actor
+from app.audit.events import SiteAdded
 from app.common.errors import Conflict, InvalidInput, quoted
 from app.common.model import Model
 from app.common.paging import TrialScoped
 from app.common.text import Name
 from app.protocol.trial import Trial
-from app.trials.rebuild import head_start, rebuild
+from app.trials.rebuild import checkpoint, rebuild
 from app.trials.service import Service, TrialView
 
 
@@ -21,10 +22,10 @@ class SiteReply(TrialScoped):
 
 def add_site(service: Service, actor: Actor, trial_id: str, site: NewSite) -> SiteReply:
     with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
-        start = None if view.row.status == "draft" else head_start(view, _with_site(view, site.name))
+        start = None if view.row.status == "draft" else checkpoint(view, _with_site(view, site.name))
     with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
         change.set_definition(_with_site(change, site.name))
-        change.record("site_added", site=site.name)
+        change.record(SiteAdded(site=site.name))
         if change.row.status != "draft":
             rebuild(change, start)
     return SiteReply(name=site.name, sites=change.trial.sites, rehearsal=change.trial.rehearsal)

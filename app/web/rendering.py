@@ -1,6 +1,5 @@
 """Templates, and the headers that every page carries."""
 
-from datetime import UTC, datetime
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -12,7 +11,8 @@ from starlette.responses import HTMLResponse
 
 from app import __version__
 from app.accounts.permissions import Action
-from app.common.model import plain
+from app.common.model import shown
+from app.common.times import when
 from app.reports.board.words import written_out
 from app.spec.trial import stratum_name
 
@@ -36,17 +36,6 @@ def link(path: str, **query: object) -> str:
 def static(name: str) -> str:
     """An address that changes with the file, so that an upgrade is never hidden by a cache."""
     return f"/static/{name}?v={sha256((STATIC / name).read_bytes()).hexdigest()[:10]}"
-
-
-def when(moment: datetime | str | None) -> str:
-    if isinstance(moment, str):
-        return when(datetime.fromisoformat(moment)) if moment else "–"
-    return f"{moment.astimezone(UTC):%d %b %Y, %H:%M} UTC".lstrip("0") if moment else "–"
-
-
-def shown(value: object) -> object:
-    """A covariate's or an outcome's value, as it was typed."""
-    return "–" if value is None else plain(value) if isinstance(value, float) else value
 
 
 def figure(number: float | None, form: str = ".2f") -> str:

@@ -11,7 +11,7 @@ from typing import get_args
 
 import pytest
 
-from app.trials.participants import DeviationKind
+from app.audit.events import DeviationKind
 from tests.support.client import RunningTrial, body
 from tests.support.databases import new_database
 from tests.support.processes import MASTER_KEY, ROOT, environment, serving, unit_of

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from app.audit.bundle import BadBundle, verify_bundle
 from app.audit.verification.findings import MAX_PROBLEMS
-from app.audit.verification.validator import LogValidator
+from app.audit.verification.log import LogValidator
 from app.store.chain import START, digest, hash_of
 from tests.support.bundles import bundle_of, rewritten
 from tests.support.client import body
@@ -179,7 +179,7 @@ def test_forged_events_cannot_have_the_definition_parsed_without_end(bundle, mon
     def repeat_the_site(events):
         events[-3:] = [event for event in events if event["type"] == "site_added"] * 100
 
-    followed, objection = [], LogValidator.check
-    monkeypatch.setattr(LogValidator, "objection", lambda *given: followed.append(1) or objection(*given))
+    followed, check = [], LogValidator.check
+    monkeypatch.setattr(LogValidator, "check", lambda *given: followed.append(1) or check(*given))
     assert not is_valid(with_events(bundle, repeat_the_site))
-    assert len(followed) < 2 * MAX_PROBLEMS
+    assert 0 < len(followed) < 2 * MAX_PROBLEMS

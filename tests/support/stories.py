@@ -1,9 +1,10 @@
 """A monitored trial kept in memory, with a clock of its own, to make reports from."""
 
 from datetime import UTC, datetime, timedelta
+from inspect import signature
 
 from app.accounts.permissions import Actor
-from app.audit.events import new_event
+from app.audit.payload import EVENT_TYPES
 from app.audit.replay import Corrections, Replay
 from app.inference.monitoring.look import analyse_look
 from app.protocol.trial import Trial
@@ -31,7 +32,10 @@ class Story:
         self.now += timedelta(days=days)
 
     def log(self, type, participant=None, **fields):
-        self.events.append(new_event(self.chain, type, self.now, _ACTOR, participant, fields))
+        kind = EVENT_TYPES[type]
+        given = dict.fromkeys(signature(kind).parameters) | fields
+        payload = kind(**given | ({"participant": participant} if participant else {}))
+        self.events.append(payload.append_to(self.chain, self.now, _ACTOR.logged()))
         self.replay.apply(self.events[-1])
 
     def enroll(self, arm, outcome=None, site=None, covariates=None):

@@ -2,15 +2,12 @@ import csv
 import io
 import re
 from html import unescape
-from typing import get_args
 
 import psycopg
 import pytest
 from psycopg.conninfo import make_conninfo
 
 from app.audit.bundle import verify_bundle
-from app.audit.events import EventType
-from app.web.entries import SERVICE_KINDS, TRIAL_KINDS
 from tests.support.client import body
 from tests.support.console import Visitor, signed_in, text_of
 
@@ -46,10 +43,6 @@ def auditor(unit):
 
 def numbers(page):
     return [int(number) for number in re.findall(r"Event (\d+) in full", page.text)]
-
-
-def test_every_type_of_event_has_a_sentence():
-    assert {*TRIAL_KINDS, *SERVICE_KINDS} == set(get_args(EventType))
 
 
 def test_sealed_parts_show_only_after_the_lock(unit, auditor):

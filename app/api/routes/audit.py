@@ -5,15 +5,14 @@ from pydantic import Field
 
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
-from app.audit import bundle
 from app.audit.verification.findings import Verification
-from app.audit.verification.stored import verify_trial
 from app.common.paging import Page, TrialPage
 from app.http.downloads import download, sends
 from app.reports.exports import audit_csv
 from app.store.chain import Event
 from app.trials import audit
 from app.trials.audit import AuditQuery, LogQuery
+from app.trials.verification import verify_trial
 
 routes = router("Audit", "/v1")
 
@@ -50,7 +49,7 @@ def verify_audit(service: TheService, caller: Caller, trial: str) -> Verificatio
 )
 def read_bundle(service: TheService, caller: Caller, trial: str) -> Response:
     """A ZIP for `urnwise verify`, holding only what its reader may see."""
-    view, content = bundle.write_bundle(service, caller, trial)
+    view, content = audit.write_bundle(service, caller, trial)
     return download(view.trial, "audit.zip", content)
 
 

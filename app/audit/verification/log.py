@@ -3,18 +3,74 @@
 import numpy as np
 
 from app.audit import draws
+from app.audit.events import DefinitionEvent, ParticipantRandomized, StatusChanged, TrialCreated, TrialOpened
+from app.audit.payload import EVENT_TYPES, TimelineEvent, payload_of
 from app.audit.verification.findings import MAX_PROBLEMS, Findings, Verification
 from app.audit.verification.probabilities import Log, Recomputation
-from app.audit.verification.validator import LogValidator
+from app.common.text import fold
 from app.methods.allocator import choose
+from app.protocol.timeline import NEXT_STATUSES, UNDEFINED
 from app.protocol.trial import Trial
+from app.spec.patients import Patients
 from app.store.chain import VERSION, Chain, Event, digest, hash_of
+
+
+class LogValidator:
+    def __init__(self) -> None:
+        self.phase = UNDEFINED  # only the latest of the timeline, since a forged log can have any number
+        self.trial: Trial | None = None  # that phase's
+        self.enrolled: set[str] = set()  # folded ids
+
+    def check(self, event: Event) -> str | None:
+        """Follows one more event, and says what is wrong with it, if anything."""
+        payload, before = payload_of(event), self.phase.status
+        if event.type not in EVENT_TYPES:
+            return "Its type is not known to this version of Urnwise."
+        if isinstance(payload, TrialCreated) != (self.trial is None):
+            return "A log starts with trial_created, and has it only once."
+        if before == "locked" and not payload.allowed_after_lock:
+            return "It changes a trial that was locked."
+        if isinstance(payload, DefinitionEvent) and before != "draft":
+            return "It redefines a trial that was open."
+        if isinstance(payload, TimelineEvent):
+            phase = payload.phase_after(self.phase, event)
+            self.phase, self.trial = phase, phase.trial
+        assert self.trial is not None
+        match payload:
+            case TrialOpened():
+                if (payload.method_version, payload.draw_version) != (
+                    self.trial.method.version,
+                    draws.VERSION,
+                ):
+                    return "The trial was opened by a newer version of Urnwise; verify it with that one."
+            case StatusChanged():
+                if before == "draft" or payload.status not in NEXT_STATUSES[before]:
+                    return "The trial could not change to this status."
+            case ParticipantRandomized():
+                return self._randomized(self.trial, payload)
+        if event.participant is not None and fold(event.participant) not in self.enrolled:
+            return "It is about a participant who was not enrolled."
+        return None
+
+    def _randomized(self, trial: Trial, new: ParticipantRandomized) -> str | None:
+        participant, status = fold(new.participant or ""), self.phase.status
+        if participant in self.enrolled:
+            return "The participant was enrolled before."
+        self.enrolled.add(participant)
+        if new.sequence != len(self.enrolled) or new.sequence > trial.sample_size:
+            return "Its sequence number is not the next one within the sample size."
+        if status == "draft" or (status != "open" and not new.manual):
+            return "The trial was not open."
+        patient = Patients.one(trial, trial.read_covariates(new.covariates), new.site)
+        if new.stratum != trial.stratum_labels[patient.stratum[0]]:
+            return "Its stratum does not follow from its covariates."
+        return None
 
 
 class LogCheck:
     def __init__(self, sealed: bool, key: bytes | None = None, noted_head: str | None = None) -> None:
         self.sealed, self.key, self._noted_head = sealed, key, noted_head
-        self.findings, self.story, self.end = Findings(), LogValidator(), Chain()
+        self.findings, self.validator, self.end = Findings(), LogValidator(), Chain()
         self.recomputation = Recomputation()
         self._objections = 0
 
@@ -29,13 +85,13 @@ class LogCheck:
         if self._noted_head is not None:
             message = "No event has the head that was noted: the log was cut short or rewritten since."
             findings.require(head_seen, "head", None, message)
-        if self.sealed and self.story.trial:
+        if self.sealed and self.validator.trial:
             with findings.reading("probabilities", None, "The log"):
-                self.recomputation.check(self.story.trial, log, findings)
+                self.recomputation.check(self.validator.trial, log, findings)
         return self
 
     def report(self) -> Verification:
-        trial = self.story.trial
+        trial = self.validator.trial
         head = ascii(self.end.head[:64])[1:-1]  # a forged one can be any text
         return self.findings.report(self.end.events, head, trial is not None and trial.rehearsal)
 
@@ -76,27 +132,29 @@ class LogCheck:
         if self._objections < MAX_PROBLEMS:
             holds = False
             with self.findings.reading("order", event.number):
-                objection = self.story.check(event)
+                objection = self.validator.check(event)
                 holds = self.findings.require(objection is None, "order", event.number, objection or "")
             self._objections += not holds
 
     def _read_sealed(self, event: Event) -> None:
-        if self.story.trial is None:
+        if self.validator.trial is None:
             return
-        self.recomputation.note(self.story.trial, event)
-        if event.type == "participant_randomized":
-            self._check_arm(self.story.trial, event)
-        elif event.type == "trial_opened" and self.key is not None:
+        payload = payload_of(event)
+        self.recomputation.note(self.validator.phase, event, payload)
+        if isinstance(payload, ParticipantRandomized):
+            self._check_arm(self.validator.trial, event, payload)
+        elif isinstance(payload, TrialOpened) and self.key is not None:
             self.findings.ran("draws")
-            holds = draws.commitment(self.key) == self.story.commitment
+            holds = draws.commitment(self.key) == self.validator.phase.key_commitment
             self.findings.require(
                 holds, "key_commitment", event.number, "The key is not the one committed to here."
             )
 
-    def _check_arm(self, trial: Trial, event: Event) -> None:
-        require, secret, manual = self.findings.require, event.secret, event.data["manual"]
-        if manual:
-            holds = secret["draws"] == [] and event.actor["role"] == "statistician"
+    def _check_arm(self, trial: Trial, event: Event, new: ParticipantRandomized) -> None:
+        require = self.findings.require
+        if new.manual:
+            # A rule of the log's format: a later change of permissions must not fault an old log.
+            holds = new.draws == [] and event.actor["role"] == "statistician"
             require(
                 holds,
                 "probabilities",
@@ -104,10 +162,10 @@ class LogCheck:
                 "A manual assignment is a statistician's, and has no draw.",
             )
             return
-        probabilities = np.array([[secret["probabilities"][arm]] for arm in trial.arm_names], dtype=float)
-        (arm,) = choose(probabilities, np.array([secret["draws"][0]], dtype=float))
+        probabilities = np.array([[new.probabilities[arm]] for arm in trial.arm_names], dtype=float)
+        (arm,) = choose(probabilities, np.array([new.draws[0]], dtype=float))
         message = "Its arm does not follow from its draw and probabilities."
-        require(trial.arm_names[arm] == secret["arm"], "probabilities", event.number, message)
+        require(trial.arm_names[arm] == new.arm, "probabilities", event.number, message)
         if self.key is not None:
-            holds = secret["draws"] == draws.draws_for(self.key, event.data["sequence"], trial.method)
+            holds = new.draws == draws.draws_for(self.key, new.sequence, trial.method)
             require(holds, "draws", event.number, "Its draws are not those that the trial's key gives.")

@@ -6,11 +6,14 @@ from itertools import groupby
 
 import numpy as np
 
+from app.audit.events import LookTaken, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
+from app.audit.payload import Payload, payload_of
 from app.audit.replay import Corrections, Replay
 from app.audit.verification.findings import Findings
 from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.methods.codec import named_arrays
+from app.protocol.timeline import DefinitionVersion, Phase
 from app.protocol.trial import Trial
 from app.store.chain import Event
 
@@ -27,7 +30,7 @@ class _Stretch:
     """Draws and looks that were all made on one version of the past."""
 
     version: int
-    sites: int  # how many there were, where that matters to the method
+    definition: DefinitionVersion | None  # None if the latest serves, as sites added later change nothing
     last: int  # the event of its last draw
 
 
@@ -39,34 +42,33 @@ class Recomputation:
         self._stretches: list[_Stretch] = []
         self._version = self._enrolled = self._waiting = self._most_waiting = 0
 
-    def note(self, trial: Trial, event: Event) -> None:
-        if event.type == "outcome_corrected":
+    def note(self, phase: Phase, event: Event, payload: Payload) -> None:
+        if isinstance(payload, OutcomeCorrected):
             self.corrections.add(event)
             self._waiting += 1
-            if trial.method.uses_outcomes or trial.monitoring:
+            if phase.trial.method.uses_outcomes or phase.trial.monitoring:
                 self._version = event.number
-        elif event.type == "outcome_recorded":
+        elif isinstance(payload, OutcomeRecorded):
             self._waiting -= 1
-        elif event.type == "participant_randomized":
+        elif isinstance(payload, ParticipantRandomized):
             self._enrolled += 1
             self._waiting += 1
             self._most_waiting = max(self._most_waiting, self._waiting)
-        if event.type in ("participant_randomized", "look_taken"):
-            self._extend(len(trial.sites) if trial.method.counts_unseen_levels else 0, event.number)
+        if isinstance(payload, ParticipantRandomized | LookTaken):
+            self._extend(phase.definition if phase.trial.method.counts_unseen_levels else None, event.number)
 
-    def _extend(self, sites: int, event: int) -> None:
+    def _extend(self, definition: DefinitionVersion | None, event: int) -> None:
         latest = self._stretches[-1] if self._stretches else None
-        if latest and (latest.version, latest.sites) == (self._version, sites):
+        if latest and (latest.version, latest.definition) == (self._version, definition):
             latest.last = event
         else:
-            self._stretches.append(_Stretch(self._version, sites, event))
+            self._stretches.append(_Stretch(self._version, definition, event))
 
     def check(self, trial: Trial, log: Log, findings: Findings) -> None:
         findings.ran("probabilities")
         after = 0
         for stretches in self._passes(trial):
-            sites = trial.sites[: stretches[0].sites or None]
-            spec = trial if sites == trial.sites else Trial.parse(trial.document() | {"sites": sites})
+            spec = stretches[0].definition.trial if stretches[0].definition else trial
             replay = Replay(spec, self.corrections, [stretch.version for stretch in stretches])
             if not _replayed(replay, stretches, after, log(), findings):
                 return
@@ -74,7 +76,7 @@ class Recomputation:
 
     def _passes(self, trial: Trial) -> Iterator[list[_Stretch]]:
         width = max(1, min(_WIDEST, _BATCH_BYTES // self._bytes_per_version(trial)))
-        for _, group in groupby(self._stretches, lambda stretch: stretch.sites):
+        for _, group in groupby(self._stretches, lambda stretch: stretch.definition):
             stretches = list(group)
             yield from (stretches[start : start + width] for start in range(0, len(stretches), width))
 
@@ -94,19 +96,19 @@ def _replayed(
     """Checks the draws after event `after`. False if the log could not be followed to the last of them."""
     column = 0
     for event in events:
-        followed = False
+        followed, payload = False, payload_of(event)
         with findings.reading("probabilities", event.number):
-            if event.type == "participant_randomized" and event.number > after:
-                logged = [event.secret["probabilities"][arm] for arm in replay.trial.arm_names]
+            if isinstance(payload, ParticipantRandomized) and event.number > after:
+                logged = [payload.probabilities[arm] for arm in replay.trial.arm_names]
                 findings.require(
-                    np.abs(replay.probabilities(event, column) - logged).max() <= TOLERANCE,
+                    np.abs(replay.probabilities(payload, column) - logged).max() <= TOLERANCE,
                     "probabilities",
                     event.number,
                     "Its probabilities are not those that the design gives for the data at that time.",
                 )
-            elif event.type == "look_taken" and event.number > after:
+            elif isinstance(payload, LookTaken) and event.number > after:
                 message = "Its statistics are not those of the data at its cut-off."
-                findings.require(_look_holds(replay, event, column), "looks", event.number, message)
+                findings.require(_look_holds(replay, payload, column), "looks", event.number, message)
             replay.apply(event)
             followed = True
         column += event.number == stretches[column].last
@@ -115,12 +117,10 @@ def _replayed(
     return False
 
 
-def _look_holds(replay: Replay, look: Event, column: int) -> bool:
+def _look_holds(replay: Replay, look: LookTaken, column: int) -> bool:
     trial, tally = replay.trial, replay.allocator.state.tally.of_trials(slice(column, column + 1))
     assert trial.monitoring is not None
     found = benefit_z(trial, trial.monitoring, tally, replay.allocator.stratified)[1:, :, 0].T.ravel()
-    logged = np.array(
-        [comparison["benefit_z"] for comparison in look.secret["analysis"]["comparisons"]], dtype=float
-    )
-    same_information = look.data["information"] == tally.outcomes.sum() / trial.sample_size
+    logged = np.array([comparison["benefit_z"] for comparison in look.analysis["comparisons"]], dtype=float)
+    same_information = look.information == tally.outcomes.sum() / trial.sample_size
     return bool(same_information and np.allclose(found, logged, TOLERANCE, TOLERANCE, equal_nan=True))

@@ -7,6 +7,15 @@ from datetime import datetime
 from math import inf, sqrt
 from sys import intern
 
+from app.audit.events import (
+    DeviationRecorded,
+    OutcomeCorrected,
+    OutcomeRecorded,
+    ParticipantRandomized,
+    ParticipantUnblinded,
+    UnblindedRead,
+)
+from app.audit.payload import ParticipantEvent, payload_of
 from app.reports.sources import ClosedSource, OpenSource
 from app.store.chain import Event
 
@@ -82,24 +91,25 @@ class Census:
 
     def _read(self, events: Iterable[Event]) -> None:
         for event in events:
-            if event.type == "participant_randomized":
-                self._enroll(event)
-            elif event.type == "unblinded_read":
-                self._count_read(event)
-            elif event.participant is not None:
-                _follow(self._participants[event.participant], event)
+            match payload_of(event):
+                case ParticipantRandomized() as new:
+                    self._enroll(new, event)
+                case UnblindedRead() as read:
+                    self._count_read(read, event)
+                case ParticipantEvent() as payload:
+                    _follow(self._participants[payload.participant], payload, event)
 
-    def _enroll(self, event: Event) -> None:
-        data, group = event.data, self.arms[event.secret["arm"]] if self.arms else None
-        stratum = tuple(data["stratum"][name] for name in self.trial.stratum_labels[0])
+    def _enroll(self, new: ParticipantRandomized, event: Event) -> None:
+        group = self.arms[new.arm] if self.arms else None
+        stratum = tuple(new.stratum[name] for name in self.trial.stratum_labels[0])
         participant = self._participants[event.participant] = Participant(
             arm=group.name if group else None,
-            site=intern(data["site"] or ""),
+            site=intern(new.site or ""),
             stratum=self._strata.setdefault(stratum, stratum),
-            enrolled_at=_seconds(data.get("assigned_at") or event.at),
-            marks=("manual",) if data["manual"] else (),
+            enrolled_at=_seconds(new.assigned_at or event.at),
+            marks=("manual",) if new.manual else (),
         )
-        levels, numbers = self._baseline(data["covariates"])
+        levels, numbers = self._baseline(new.covariates)
         self.everyone.add(participant, levels, numbers)
         if group:
             group.add(participant, levels, numbers)
@@ -116,24 +126,24 @@ class Census:
                 levels[name] = covariate.labels[covariate.level_of(value)]
         return levels, numbers
 
-    def _count_read(self, event: Event) -> None:
+    def _count_read(self, read: UnblindedRead, event: Event) -> None:
         name, person = event.actor["name"], event.actor["on_behalf_of"]
         who = f"{name}, for {person}" if person else name
-        self.reads[who, event.actor["role"], event.data["what"]].add(_seconds(event.at))
+        self.reads[who, event.actor["role"], read.what].add(_seconds(event.at))
 
 
-def _follow(participant: Participant, event: Event) -> None:
-    match event.type:
-        case "outcome_recorded":
+def _follow(participant: Participant, payload: ParticipantEvent, event: Event) -> None:
+    match payload:
+        case OutcomeRecorded():
             participant.has_outcome = True
             participant.reported_at = participant.reported_at or _seconds(event.at)
-        case "outcome_corrected":
-            participant.has_outcome = not event.data["retracted"]
+        case OutcomeCorrected():
+            participant.has_outcome = not payload.retracted
             participant.mark("corrected")
-        case "deviation_recorded":
-            participant.mark(event.data["kind"])
+        case DeviationRecorded():
+            participant.mark(payload.kind)
             participant.mark("deviation")
-        case "participant_unblinded":
+        case ParticipantUnblinded():
             participant.mark("unblinded")
 
 

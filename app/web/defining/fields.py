@@ -13,11 +13,11 @@ from typing import Any, Literal
 
 from app.common.documents import read_json, read_yaml
 from app.common.errors import InvalidInput
+from app.common.model import shown
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Monitoring
-from app.web.rendering import shown
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
 _NUMERAL = re.compile(r"[-+.\deE]{1,40}")

@@ -6,20 +6,19 @@ from typing import Any, TypeVar
 from fastapi import Response
 
 from app.accounts.permissions import Action
-from app.audit.bundle import write_bundle
-from app.audit.events import EventType
+from app.audit.payload import EVENT_TYPES, ParticipantEvent, ServiceEvent
 from app.audit.verification.findings import Verification
-from app.audit.verification.stored import verify_trial
 from app.common.errors import InvalidInput, quoted
 from app.common.paging import Page
 from app.common.times import now
 from app.http.downloads import download, file_name
 from app.reports.exports import audit_csv
 from app.store.chain import Event
-from app.trials.audit import AuditQuery, LogQuery, all_events, read_audit, read_service_log
+from app.trials.audit import AuditQuery, LogQuery, all_events, read_audit, read_service_log, write_bundle
+from app.trials.verification import verify_trial
 from app.web.checks import CHECKS
 from app.web.context import RequestContext
-from app.web.entries import SERVICE_KINDS, TRIAL_KINDS, Kind, entry_of
+from app.web.entries import entry_of
 from app.web.guard import Context, needs, router
 
 routes = router("")
@@ -34,7 +33,7 @@ def trial_log(ctx: Context) -> Response:
     page = None
     with ctx.attempt():
         page = read_audit(ctx.service, ctx.actor, ctx.trial.id, _query(ctx, AuditQuery))
-    return _log_page(ctx, "audit/trial_log.html", page, TRIAL_KINDS)
+    return _log_page(ctx, "audit/trial_log.html", page)
 
 
 @routes.get("/trials/{trial}/audit.csv", **needs(Action.READ_LOG))
@@ -48,7 +47,7 @@ def service_log(ctx: Context) -> Response:
     page = None
     with ctx.attempt():
         page = read_service_log(ctx.service, ctx.actor, _query(ctx, LogQuery))
-    return _log_page(ctx, "audit/service_log.html", page, SERVICE_KINDS)
+    return _log_page(ctx, "audit/service_log.html", page, of_service=True)
 
 
 @routes.get("/trials/{trial}/history", **needs(Action.READ_LOG))
@@ -60,7 +59,7 @@ def history(ctx: Context) -> Response:
             page = read_audit(ctx.service, ctx.actor, ctx.trial.id, query)
             if not page.items:
                 raise InvalidInput("id", f"nobody with the id {quoted(participant)} is in this trial's log")
-    return _log_page(ctx, "audit/history.html", page, TRIAL_KINDS)
+    return _log_page(ctx, "audit/history.html", page)
 
 
 def _query(ctx: RequestContext, model: type[Query]) -> Query:
@@ -81,13 +80,15 @@ def _moment(ctx: RequestContext, name: str, time_of_day: time) -> datetime | Non
 
 
 def _log_page(
-    ctx: RequestContext, template: str, page: Page[Event] | None, kinds: dict[EventType, Kind]
+    ctx: RequestContext, template: str, page: Page[Event] | None, of_service: bool = False
 ) -> Response:
+    kinds = [kind for kind in EVENT_TYPES.values() if issubclass(kind, ServiceEvent) == of_service]
+    kinds.sort(key=lambda kind: not issubclass(kind, ParticipantEvent))
     return ctx.page(
         template,
         page=page,
         entries=[entry_of(event) for event in page.items] if page else [],
-        kinds=[(name, kind.label) for name, kind in kinds.items()],
+        kinds=[(kind.type_name, kind.label) for kind in kinds],
         chosen=ctx.filled(*_FILTERS),
     )
 

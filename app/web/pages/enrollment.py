@@ -11,13 +11,14 @@ from fastapi import Response
 from app.accounts.permissions import Action
 from app.common.documents import MAX_BYTES, read_json
 from app.common.errors import Conflict, Unavailable, join_fields
+from app.common.model import shown
 from app.common.times import now
 from app.trials.enrollment import Enrollment, check_enrollment, enroll
 from app.web.clinical import clinical_page, named_participant, typed_covariates
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
 from app.web.guard import Context, needs, router
-from app.web.rendering import link, shown
+from app.web.rendering import link
 
 routes = router()
 _WITHOUT_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?")

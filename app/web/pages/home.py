@@ -5,7 +5,7 @@ import re
 from fastapi import Response
 
 from app.accounts.permissions import Action
-from app.accounts.sessions import SignIn, resume, sign_in, sign_out
+from app.accounts.sessions import SignInRequest, resume, sign_in, sign_out
 from app.common.errors import NotSignedIn
 from app.common.paging import Paging
 from app.trials.lifecycle import list_trials
@@ -35,7 +35,7 @@ def sign_in_form(ctx: Context) -> Response:
 @routes.post("/sign-in", **needs(None))
 def start_session(ctx: Context) -> Response:
     with ctx.attempt():
-        secret = sign_in(ctx.service, SignIn.parse(ctx.filled("token", "person")))
+        secret = sign_in(ctx.service, SignInRequest.parse(ctx.filled("token", "person")))
         sign_out(ctx.service, ctx.secret)
         back = ctx.text("next") or ""
         return _with_session(ctx, ctx.redirect(back if _OWN_PATH.fullmatch(back) else "/"), secret)

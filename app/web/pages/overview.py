@@ -6,9 +6,10 @@ from fastapi import Response
 
 from app.accounts.permissions import Action
 from app.common.paging import Page, Paging
+from app.protocol.timeline import NEXT_STATUSES
 from app.reports.accrual import Total, read_accrual
 from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
-from app.trials.lifecycle import NEXT_STATUSES, StatusChange, change_status, read_trial
+from app.trials.lifecycle import StatusChange, change_status, read_trial
 from app.trials.sites import NewSite, add_site
 from app.web.context import RequestContext
 from app.web.defining.form import in_words

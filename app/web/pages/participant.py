@@ -5,10 +5,10 @@ from typing import Any, get_args
 from fastapi import Response
 
 from app.accounts.permissions import Action
+from app.audit.events import DeviationKind
 from app.common.errors import Conflict, InvalidInput
 from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
 from app.trials.outcomes import OutcomeReport, record_outcome
-from app.trials.participants import DeviationKind
 from app.web.clinical import clinical_page, named_participant, page_of, require_filled, typed_covariates
 from app.web.context import RequestContext
 from app.web.guard import Context, needs, router

@@ -6,7 +6,7 @@ import secrets
 from fastapi import Response
 
 from app.accounts import tokens
-from app.accounts.permissions import ISSUES, Action
+from app.accounts.permissions import Action
 from app.accounts.tokens import IssuedToken, TokenRequest
 from app.common.errors import InvalidInput
 from app.common.paging import Paging
@@ -38,7 +38,7 @@ def token_form(ctx: Context) -> Response:
     trials = trial_titles(ctx.service, ctx.actor)
     return ctx.page(
         "admin/new_token.html",
-        roles=[(role, text) for role, text in _PURPOSES.items() if role in ISSUES[ctx.actor.role]],
+        roles=[(role, text) for role, text in _PURPOSES.items() if role in ctx.actor.issues()],
         # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
         trials=dict.fromkeys([*trials, *ctx.filled("trial").values()]),
         key=ctx.form.get("key") or secrets.token_hex(16),

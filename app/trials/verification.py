@@ -10,7 +10,17 @@ from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor
 from app.audit import draws
-from app.audit.replay import ALLOCATION_EVENTS, LATEST, Replay
+from app.audit.events import (
+    ALLOCATION_EVENTS,
+    DeviationRecorded,
+    LookTaken,
+    OutcomeCorrected,
+    OutcomeRecorded,
+    ParticipantRandomized,
+    ParticipantUnblinded,
+)
+from app.audit.payload import payload_of
+from app.audit.replay import LATEST, Replay
 from app.audit.verification.findings import Verification
 from app.audit.verification.log import LogCheck
 from app.audit.verification.probabilities import TOLERANCE
@@ -25,8 +35,6 @@ from app.store.trials import TrialRow
 from app.trials.looks import statistics_digest
 from app.trials.service import Service, find_trial
 
-_DEVIATION_FIELDS = ("kind", "reason", "covariates", "arm", "code", "duplicate_of")
-
 
 def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
     """Every check runs whoever asks, since the findings tell nothing of arms. It writes nothing."""
@@ -37,7 +45,7 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
         check = LogCheck(sealed=True, key=key).run(
             partial(events.stream, connection, trial_id, EventFilter(), LATEST)
         )
-        if check.story.commitment is not None:
+        if check.validator.phase.key_commitment is not None:
             check.findings.require(
                 key, "key_commitment", None, "The stored key is missing or cannot be decrypted."
             )
@@ -56,7 +64,7 @@ def _key(service: Service, row: TrialRow) -> bytes | None:
 
 
 def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None:
-    require, story, end = check.findings.require, check.story, check.end
+    require, validator, end = check.findings.require, check.validator, check.end
     parting = min(row.events, end.events) + 1 if row.events != end.events else None
     message = "The log does not end where the trial's record says: events were added, removed or rewritten."
     require((row.events, row.head) == (end.events, end.head), "stored_state", parting, message)
@@ -64,37 +72,38 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         message = "The log's head was not signed by the service: it was rewritten in the database."
         require(row.head_signature == draws.signature(check.key, row.head), "signature", None, message)
     with check.findings.reading("stored_state", None, "The stored definition"):
-        assert story.trial is not None
+        assert validator.trial is not None
         stored_digest, document = trials.definition(connection, row.id)
         same = (
             stored_digest == digest(document)
-            and story.trial.parse(document).document() == story.trial.document()
+            and validator.trial.parse(document).document() == validator.trial.document()
         )
         require(
-            same and story.trial.id == row.id,
+            same and validator.trial.id == row.id,
             "stored_state",
             None,
             "The stored definition differs from the log.",
         )
-    same = (row.status, row.enrolled) == (story.status, len(story.enrolled))
+    same = (row.status, row.enrolled) == (validator.phase.status, len(validator.enrolled))
     require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
 
 
 def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None:
-    for event in events.stream(connection, row.id, EventFilter(["look_taken"]), LATEST):
+    for event in events.stream(connection, row.id, EventFilter([LookTaken.type_name]), LATEST):
         with check.findings.reading("looks", event.number):
-            stored = looks.statistics(connection, row.id, event.data["number"]) or ""
-            same = statistics_digest(unpack(stored)) == event.secret["statistics_digest"]
+            look = LookTaken.read(event)
+            stored = looks.statistics(connection, row.id, look.number) or ""
+            same = statistics_digest(unpack(stored)) == look.statistics_digest
             check.findings.require(
                 same, "looks", event.number, "The look's stored statistics differ from the log."
             )
 
 
 def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Replay | None:
-    if check.story.trial is None or check.story.commitment is None:
+    if check.validator.trial is None or check.validator.phase.key_commitment is None:
         return None
     with check.findings.reading("stored_state", None, "The log or the stored state"):
-        replay = Replay(check.story.trial, check.recomputation.corrections)
+        replay = Replay(check.validator.trial, check.recomputation.corrections)
         replay.run(events.stream(connection, row.id, EventFilter(ALLOCATION_EVENTS), LATEST))
         stored, expected = (
             named_arrays(load_state(row.state or b"", replay.trial.outcome)),
@@ -135,31 +144,31 @@ def _check_participants(
                 findings.require(same, "stored_participants", None, f"{what} differs from the log.")
         after, count = rows[-1].sequence, count + len(rows)
     message = "The number of stored participants differs from the log."
-    findings.require(count == len(check.story.enrolled), "stored_participants", None, message)
+    findings.require(count == len(check.validator.enrolled), "stored_participants", None, message)
 
 
 def _as_logged(history: list[Event]) -> ParticipantRow | None:
     row = None
     for event in history:
-        fields, at = event.data | event.secret, datetime.fromisoformat(event.at)
-        if event.type == "participant_randomized":
+        payload, at = payload_of(event), datetime.fromisoformat(event.at)
+        if isinstance(payload, ParticipantRandomized):
             names = ("sequence", "site", "covariates", "stratum", "arm", "code", "manual")
-            at = datetime.fromisoformat(fields.get("assigned_at") or event.at)
-            row = ParticipantRow(
-                id=event.participant or "", randomized_at=at, **{name: fields[name] for name in names}
-            )
+            at = datetime.fromisoformat(payload.assigned_at or event.at)
+            fields = {name: getattr(payload, name) for name in names}
+            row = ParticipantRow(id=payload.participant, randomized_at=at, **fields)
         elif row is None:
             return None
-        elif event.type == "outcome_recorded":
-            row.outcome, row.outcome_recorded_at = fields["value"], at
+        elif isinstance(payload, OutcomeRecorded):
+            row.outcome, row.outcome_recorded_at = payload.value, at
             row.first_outcome = row.outcome if row.first_outcome is None else row.first_outcome
-        elif event.type == "outcome_corrected":
-            row.outcome = fields["value"]
+        elif isinstance(payload, OutcomeCorrected):
+            row.outcome = payload.value
             row.outcome_recorded_at = None if row.outcome is None else row.outcome_recorded_at
-        elif event.type == "deviation_recorded":
-            row.deviations.append(
-                {name: fields[name] for name in _DEVIATION_FIELDS if name in fields} | {"at": event.at}
-            )
-        elif event.type == "participant_unblinded":
+        elif isinstance(payload, DeviationRecorded):
+            fields = {
+                name: value for name, value in vars(payload).items() if name not in ("participant", "site")
+            }
+            row.deviations.append(fields | {"at": event.at})
+        elif isinstance(payload, ParticipantUnblinded):
             row.unblinded_at = row.unblinded_at or at
     return row
