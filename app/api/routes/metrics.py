@@ -16,7 +16,7 @@ _TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}
 @routes.get("/metrics", response_class=Response, **needs(Action.READ_METRICS, responses=_TEXT))
 def read_metrics(service: TheService, caller: Caller, request: Request) -> Response:
     """Prometheus metrics of this instance, for an admin token that is not limited to a trial."""
-    if caller.trial is not None:
+    if not caller.covers(None):
         raise WrongScope("Metrics cover every trial. Use an admin token that is not limited to one.")
     return Response(request.app.state.metrics.text(_vitals(service.database)), media_type=MEDIA_TYPE)
 
