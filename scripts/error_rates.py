@@ -13,7 +13,7 @@ from app.protocol.trial import Trial
 from app.simulation import engine
 from app.simulation.calibration import CalibrationOptions, CalibrationResult, calibrate
 from app.simulation.cohorts import Arrivals, PatientSource
-from app.simulation.history import Enrolled, Observed, Step
+from app.simulation.history import EnrollmentStep, OutcomeStep, Step
 from app.simulation.looks import SINGLE_TEST
 from app.simulation.population import Population
 from app.simulation.rerandomization import rerandomize
@@ -87,7 +87,7 @@ def p_values(trial: Trial, scenario: Scenario, repeats: int) -> Iterator[tuple[f
         steps: list[Step] = []
         for position, enrolled in enumerate(kept):
             patient = enrolled.cohort.patients(0, run.trials).only(np.array([column]))
-            steps += [Enrolled(patient), Observed(position, enrolled.value[0, column])]
+            steps += [EnrollmentStep(patient), OutcomeStep(position, enrolled.value[0, column])]
         tally = allocator.state.tally.of_trials(slice(column, column + 1))
         yield z[column], rerandomize(trial, steps, tally, repeats, seed=1000 + column).comparisons[0].p
 

@@ -1,9 +1,12 @@
 import re
 from textwrap import dedent
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
+from app.accounts.permissions import Action, Actor
+from app.audit import events
 from app.common.documents import read_yaml
 from app.methods.allocator import Allocator
 from app.methods.restricted import complete
@@ -11,6 +14,7 @@ from app.protocol.trial import Trial
 from app.spec.patients import Patients
 from scripts import method_reference
 from tests.methods.support import trial_of
+from tests.support.console import signed_in, text_of
 from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -86,10 +90,30 @@ def test_every_route_that_the_docs_name_exists(unit):
     assert named - served == set()
 
 
-def test_the_method_in_the_architecture_page_runs():
-    (code,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs/explanation/architecture.md").read_text(), re.DOTALL
+def code_under(heading):
+    section = (
+        (ROOT / "docs/explanation/architecture.md").read_text().split(f"## {heading}\n")[1].split("\n## ")[0]
     )
+    return re.findall(r"```python\n(.*?)```", section, re.DOTALL)
+
+
+def test_the_event_in_the_architecture_page_runs(unit):
+    declaration, recording = map(dedent, code_under("Adding an event"))
+    trial, names = unit.trial(), dict(vars(events))
+    trial.enroll("P1")
+    with patch.dict(events.EVENT_TYPES):
+        exec(declaration, names)
+        with unit.service.changing(Actor(None, "a nurse", "site"), Action.RECORD, trial.id) as change:
+            exec(recording, names | {"change": change, "row": change.participant("P1")})
+        trial.assert_verifies()
+        event = trial.auditor.everything("/audit")[-1]
+        assert (event["data"], event["sealed"]) == ({"site": None, "form": "2.0"}, None)
+        page = signed_in(unit, "auditor").get(f"/trials/{trial.id}/audit")
+        assert "P1 signed the consent form 2.0." in text_of(page)
+
+
+def test_the_method_in_the_architecture_page_runs():
+    (code,) = code_under("Adding a method")
     names = dict(vars(complete))
     exec(dedent(code), names)
     trial = trial_of({"method": "complete"})

@@ -17,7 +17,7 @@ from app.audit.payload import payload_of
 from app.common.arrays import Floats
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
-from app.simulation.history import Closed, Enrolled, Observed, Step
+from app.simulation.history import ClosureStep, EnrollmentStep, OutcomeStep, Step
 from app.spec.patients import Patients
 from app.spec.trial import Covariates
 from app.store.chain import Event
@@ -140,10 +140,10 @@ def steps_of(trial: Trial, corrections: Corrections, events: Iterable[Event]) ->
             case ParticipantRandomized() as new:
                 positions[new.participant] = new.sequence - 1
                 fixed_arm = trial.arm_names.index(new.arm) if new.manual else None
-                yield Enrolled(Patients.one(trial, new.covariates, new.site), fixed_arm)
+                yield EnrollmentStep(Patients.one(trial, new.covariates, new.site), fixed_arm)
             case OutcomeRecorded() as outcome:
                 value = [outcome.value, *(found.value for found in corrections.to(event))][-1]
                 if value is not None:
-                    yield Observed(positions[outcome.participant], trial.outcome.number(value))
+                    yield OutcomeStep(positions[outcome.participant], trial.outcome.number(value))
             case ArmClosed() as closed:
-                yield Closed(trial.cells(closed.arm, closed.stratum))
+                yield ClosureStep(trial.cells(closed.arm, closed.stratum))

@@ -15,23 +15,23 @@ from app.spec.patients import Patients
 
 
 @dataclass(frozen=True)
-class Enrolled:
+class EnrollmentStep:
     patient: Patients  # in a batch of one
     fixed_arm: int | None = None  # a manual assignment keeps its arm
 
 
 @dataclass(frozen=True)
-class Observed:
+class OutcomeStep:
     position: int  # among the enrolled, from 0
     value: float
 
 
 @dataclass(frozen=True)
-class Closed:
+class ClosureStep:
     cells: Flags  # (arms, strata, 1)
 
 
-Step = Enrolled | Observed | Closed
+Step = EnrollmentStep | OutcomeStep | ClosureStep
 _ENROLLED, _OBSERVED, _CLOSED = range(3)
 _DRAWN = -1
 
@@ -50,15 +50,15 @@ class History:
 
     @classmethod
     def of(cls, steps: Sequence[Step]) -> Self:
-        enrolled: list[Enrolled] = []
+        enrolled: list[EnrollmentStep] = []
         closures: list[Flags] = []
         order, outcomes = [], []
         for step in steps:
-            if isinstance(step, Enrolled):
+            if isinstance(step, EnrollmentStep):
                 order.append((_ENROLLED, len(enrolled)))
                 enrolled.append(step)
                 outcomes.append(np.nan)
-            elif isinstance(step, Closed):
+            elif isinstance(step, ClosureStep):
                 order.append((_CLOSED, len(closures)))
                 closures.append(step.cells)
             elif 0 <= step.position < len(enrolled) and np.isnan(outcomes[step.position]):

@@ -18,21 +18,12 @@ from app.outcomes.base import Tally
 from app.protocol.trial import Trial
 from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
-from app.simulation.history import Closed, Enrolled, History, Observed, Step
+from app.simulation.history import EnrollmentStep, History, Step
 from app.simulation.looks import SINGLE_TEST, extremeness
 from app.simulation.scenario import MAX_REPLICATIONS
 from app.simulation.streams import Part
 from app.spec.monitoring import Monitoring
 from app.spec.trial import Stratum
-
-__all__ = [
-    "Closed",
-    "Enrolled",
-    "Observed",
-    "RerandomizationResult",
-    "rerandomization_seconds",
-    "rerandomize",
-]
 
 _TIE = 1e-9  # equal tables can differ by rounding
 
@@ -87,7 +78,7 @@ def rerandomize(
     progress: Callable[[float], None] | None = None,
 ) -> RerandomizationResult:
     """`observed` is the real trial's tally after these steps. `progress` may raise to cancel."""
-    patients = sum(isinstance(step, Enrolled) for step in steps)
+    patients = sum(isinstance(step, EnrollmentStep) for step in steps)
     executor = if_worth_it(executor, rerandomization_seconds(trial, patients, repeats))
     plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"margin": 0.0})
     test = _Test(trial.method, plan, History.of(steps), seed, observed)

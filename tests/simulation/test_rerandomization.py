@@ -8,8 +8,8 @@ from scipy.stats import hypergeom
 from app.methods.allocator import Allocator
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
-from app.simulation.history import History
-from app.simulation.rerandomization import Closed, Enrolled, Observed, rerandomize
+from app.simulation.history import ClosureStep, EnrollmentStep, History, OutcomeStep
+from app.simulation.rerandomization import rerandomize
 from app.simulation.streams import Part
 from app.spec.patients import Patients
 from scripts.error_rates import rejections_under_drift
@@ -31,10 +31,10 @@ def history(trial, arms, values, covariates=None, delay=0):
         if position < len(arms):
             chance *= allocator.probabilities(patients[position])[arms[position], 0]
             allocator.assign(patients[position], np.array([arms[position]]))
-            steps.append(Enrolled(patients[position]))
+            steps.append(EnrollmentStep(patients[position]))
         if (due := position - delay) >= 0:
             allocator.observe(patients[due], np.array([arms[due]]), np.array([float(values[due])]))
-            steps.append(Observed(due, values[due]))
+            steps.append(OutcomeStep(due, values[due]))
     return steps, allocator.state.tally, chance
 
 
@@ -103,10 +103,10 @@ def test_every_method_keeps_manual_arms_and_closures(name):
     _, cohort, _ = plain_loop(
         trial, scenario_of(response=dict.fromkeys(trial.arm_names, 0.5)), Part(0, 1, 0, 1)
     )
-    steps = [Closed(trial.cells(trial.arm_names[1], None))]
+    steps = [ClosureStep(trial.cells(trial.arm_names[1], None))]
     for position in range(8):
-        steps += [Enrolled(cohort.patients(position, np.arange(1)), 1 if position == 2 else None)]
-        steps += [Observed(position - 1, position % 2)] * (position > 0)
+        steps += [EnrollmentStep(cohort.patients(position, np.arange(1)), 1 if position == 2 else None)]
+        steps += [OutcomeStep(position - 1, position % 2)] * (position > 0)
     tally = History.of(steps).redrawn(trial.method, 1, Part(0, 20, 0, 20), lambda _: None)
     assert (tally.assigned[1].sum(0) == 1).all()
     assert (tally.outcomes.sum((0, 1)) == 7).all()

@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from app.reports.board.counts import Census, Group, Participant, Spread
+from app.reports.board.counts import Census, Group, ParticipantRecord, Spread
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
 from app.reports.board.words import ABSENT, batches, counted, duration, figure, moment, portion, time_unit
 from app.reports.charts import Panel, Scale, Series
@@ -59,7 +59,7 @@ def sites(counts: Census) -> Blocks:
     if not counts.trial.sites:
         yield note("This trial does not record sites.")
         return
-    by_site: dict[str, list[Participant]] = {site: [] for site in counts.trial.sites}
+    by_site: dict[str, list[ParticipantRecord]] = {site: [] for site in counts.trial.sites}
     for member in counts.everyone.members:
         by_site[member.site].append(member)
     ranked = sorted(by_site.items(), key=lambda entry: -len(entry[1]))
@@ -73,7 +73,7 @@ def sites(counts: Census) -> Blocks:
     yield note(f"Largest first. Sites that have enrolled no one: {idle:,} of {len(by_site):,}.")
 
 
-def _site_row(name: str, members: list[Participant], total: int) -> Row:
+def _site_row(name: str, members: list[ParticipantRecord], total: int) -> Row:
     marked = (sum(kind in member.marks for member in members) for kind in ("deviation", "unblinded"))
     return Row(
         [

@@ -23,7 +23,7 @@ Reader = tuple[str, str, str]  # who, their role, and what they read
 
 
 @dataclass(slots=True)
-class Participant:
+class ParticipantRecord:
     arm: str | None  # None in the open edition
     site: str
     stratum: tuple[str, ...]
@@ -62,11 +62,11 @@ class Group:
     """An arm, or everyone."""
 
     name: str
-    members: list[Participant] = field(default_factory=list)
+    members: list[ParticipantRecord] = field(default_factory=list)
     levels: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     spreads: defaultdict[str, Spread] = field(default_factory=lambda: defaultdict(Spread))
 
-    def add(self, participant: Participant, levels: dict[str, str], numbers: dict[str, float]) -> None:
+    def add(self, participant: ParticipantRecord, levels: dict[str, str], numbers: dict[str, float]) -> None:
         self.members.append(participant)
         for name, level in levels.items():
             self.levels[name][level] += 1
@@ -81,7 +81,7 @@ class Census:
         names = self.trial.arm_names if isinstance(source, ClosedSource) else []
         self.arms = {name: Group(name) for name in names}
         self.reads: defaultdict[Reader, Spread] = defaultdict(Spread)  # of their times
-        self._participants: dict[str | None, Participant] = {}
+        self._participants: dict[str | None, ParticipantRecord] = {}
         self._strata: dict[tuple[str, ...], tuple[str, ...]] = {}
         self._read(source.events())
 
@@ -102,7 +102,7 @@ class Census:
     def _enroll(self, new: ParticipantRandomized, event: Event) -> None:
         group = self.arms[new.arm] if self.arms else None
         stratum = tuple(new.stratum[name] for name in self.trial.stratum_labels[0])
-        participant = self._participants[event.participant] = Participant(
+        participant = self._participants[event.participant] = ParticipantRecord(
             arm=group.name if group else None,
             site=intern(new.site or ""),
             stratum=self._strata.setdefault(stratum, stratum),
@@ -132,7 +132,7 @@ class Census:
         self.reads[who, event.actor["role"], read.what].add(_seconds(event.at))
 
 
-def _follow(participant: Participant, payload: ParticipantEvent, event: Event) -> None:
+def _follow(participant: ParticipantRecord, payload: ParticipantEvent, event: Event) -> None:
     match payload:
         case OutcomeRecorded():
             participant.has_outcome = True
