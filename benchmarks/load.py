@@ -18,11 +18,11 @@ def main() -> None:
             *(f"{prefix}{number}" for prefix in ("http", "sql") for number in range(16)),
         ):
             open_trial(service, name)
-        scripts = None
-        print("workers clients trials  per second  pgbench  ratio  pipelined  ratio  p50 ms  p99 ms")
+        script = None
+        print("workers clients trials  per second  pgbench  ratio  p50 ms  p99 ms")
         for workers, clients, trials in CASES:
             with serving(service, workers) as server:
-                scripts = scripts or pgbench.scripts_of(installation, server.tokens["site"], "recorded")
+                script = script or pgbench.script_of(installation, server.tokens["site"], "recorded")
                 senders, each = (
                     [enrolling(f"http{client % trials}") for client in range(clients)],
                     ENROLLMENTS // clients,
@@ -32,21 +32,20 @@ def main() -> None:
                 rounds = [
                     (
                         server.run("site", senders, each),
-                        [pgbench.rate(installation, one, "sql", trials, clients, each) for one in scripts],
+                        pgbench.rate(installation, script, "sql", trials, clients, each),
                     )
                     for _ in range(ROUNDS)
                 ]
             print(f"{workers:7}{clients:8}{trials:7}{_figures(rounds)}")
 
 
-def _figures(rounds: list[tuple[Timings, list[float]]]) -> str:
+def _figures(rounds: list[tuple[Timings, float]]) -> str:
     ours = Timings(
         sum(http.seconds for http, _ in rounds), [one for http, _ in rounds for one in http.latencies]
     )
     line = f"{median(http.rate for http, _ in rounds):12.0f}"
-    for script, width in enumerate((9, 11)):
-        line += f"{median(bare[script] for _, bare in rounds):{width}.0f}"
-        line += f"{median(http.rate / bare[script] for http, bare in rounds):7.2f}"
+    line += f"{median(bare for _, bare in rounds):9.0f}"
+    line += f"{median(http.rate / bare for http, bare in rounds):7.2f}"
     return f"{line}{ours.milliseconds(50):8.1f}{ours.milliseconds(99):8.1f}"
 
 

@@ -2,16 +2,13 @@
 
 import re
 import subprocess
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-from unittest.mock import patch
+from typing import Any
 
 from psycopg import sql
+from sqlalchemy import Engine, event
 
 from app.accounts.tokens import authenticate
 from app.operations.startup import Installation
-from app.store.pipeline import PipelinedConnection
-from app.store.statements import Statement
 from app.trials.enrollment import Enrollment, enroll
 
 # What must differ from one transaction to the next, from the trial's row as `\gset` has read it.
@@ -24,24 +21,13 @@ _VARYING = {
 }
 
 
-class Scripts(NamedTuple):
-    plain: str
-    pipelined: str  # the writes and the COMMIT go together, as the service sends them
+def script_of(installation: Installation, token: str, trial: str) -> str:
+    """Without the settings that the service makes in each transaction: they count as its own cost."""
+    service, statements = installation.service, []
 
-
-def scripts_of(installation: Installation, token: str, trial: str) -> Scripts:
-    service, statements, hold = installation.service, [], PipelinedConnection.hold
-
-    def recording(
-        driver: PipelinedConnection, statement: Statement, values: Sequence[Any], *more: bool
-    ) -> None:
-        literals = [
-            _VARYING.get(name) or sql.quote(one)
-            for name, one in zip(statement.parameters, values, strict=True)
-        ]
-        filled = re.sub(r"\$(\d+)", lambda place: literals[int(place[1]) - 1], statement.sql)
-        statements.append(" ".join(filled.split()))
-        hold(driver, statement, values, *more)
+    def record(statement: str, parameters: dict[str, Any], **_: Any) -> None:
+        literals = {name: _VARYING.get(name) or sql.quote(value) for name, value in parameters.items()}
+        statements.append(" ".join((statement % literals).split()))
 
     def enrollment(participant: str) -> None:
         enroll(
@@ -52,12 +38,13 @@ def scripts_of(installation: Installation, token: str, trial: str) -> Scripts:
         )
 
     enrollment("first")  # reads the definition, which later ones do not
-    with patch.object(PipelinedConnection, "hold", recording):
-        enrollment("second")
-    check_token, lock_trial, find_participant, *writes = statements
-    reading = f"{check_token};\nBEGIN;\n{lock_trial} \\gset\n{find_participant};\n"
-    writing = "".join(f"{one};\n" for one in (*writes, "COMMIT"))
-    return Scripts(reading + writing, f"{reading}\\startpipeline\n{writing}\\endpipeline\n")
+    event.listen(Engine, "before_cursor_execute", record, named=True)
+    enrollment("second")
+    event.remove(Engine, "before_cursor_execute", record)
+    check_token, lock_trial, *others = statements
+    return f"{check_token};\nBEGIN;\n{lock_trial} \\gset\n" + "".join(
+        f"{one};\n" for one in (*others, "COMMIT")
+    )
 
 
 def rate(

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
+from pydantic import BaseModel
+from pydantic_core import to_json
 
 from app.accounts.permissions import Action, Actor
 from app.accounts.tokens import authenticate
-from app.api.calling import DocumentCall
 from app.api.problems import documented
 from app.common.documents import MAX_BYTES, read_json, read_yaml
 from app.common.errors import InvalidInput, NotSignedIn, listed
@@ -42,6 +43,21 @@ def needs(action: Action, *statuses: int, **extra: Any) -> dict[str, Any]:
     }
 
 
+class _ParsedRequest(Request):
+    """Gives FastAPI the document that our strict readers made, whatever the body's type was said to be."""
+
+    def __init__(self, request: Request, document: Any) -> None:
+        headers = [header for header in request.scope["headers"] if header[0] != b"content-type"]
+        super().__init__({**request.scope, "headers": [*headers, (b"content-type", b"application/json")]})
+        self._document = document
+
+    async def body(self) -> bytes:
+        return b"parsed"  # FastAPI asks for `json` only if there is a body
+
+    async def json(self) -> Any:
+        return self._document
+
+
 class GuardedRoute(APIRoute):
     """A route that does not say what it needs fails when it is declared."""
 
@@ -49,29 +65,29 @@ class GuardedRoute(APIRoute):
         handler = super().get_route_handler()
         action = Action[(self.openapi_extra or {})["x-action"]]
 
-        call = DocumentCall(self) if self.body_field else None
-
-        def admit(request: Request) -> Actor:
-            actor = _sign_in(request)
+        def admit(request: Request) -> None:
+            request.state.actor = actor = _sign_in(request)
             actor.require(action, request.path_params.get("trial"))
             refuse_nul(request)
             if request.query_params and not self.dependant.query_params:
                 raise InvalidInput(
                     "", f"this route takes no parameters; remove {listed(request.query_params)}"
                 )
-            return actor
 
-        def answer(call: DocumentCall, request: Request, actor: Actor | None, content: bytes) -> Response:
-            actor = actor or admit(request)
-            return call(service_of(request), actor, request.path_params, _document(request, content))
+        def admit_and_parse(request: Request, content: bytes) -> Any:
+            admit(request)
+            return _document(request, content)
 
         async def guarded(request: Request) -> Response:
-            if call is None:
-                request.state.actor = await in_thread(admit, request)
+            if self.body_field is None:
+                await in_thread(admit, request)
                 return await handler(request)
-            # Nobody may make us read a large body before their token is checked.
-            actor = None if _is_small(request) else await in_thread(admit, request)
-            return await in_thread(answer, call, request, actor, await read_body(request, MAX_BYTES))
+            if _is_small(request):  # one change of thread fewer
+                document = await in_thread(admit_and_parse, request, await read_body(request, MAX_BYTES))
+            else:  # nobody may make us read a large body before their token is checked
+                await in_thread(admit, request)
+                document = await in_thread(_document, request, await read_body(request, MAX_BYTES))
+            return await handler(_ParsedRequest(request, document))
 
         return guarded
 
@@ -123,6 +139,11 @@ async def _service(request: Request) -> Service:
 async def _actor(request: Request) -> Actor:
     actor: Actor = request.state.actor
     return actor
+
+
+def large(reply: BaseModel, status: int = 200) -> Response:
+    """Writes the JSON in the route's thread. FastAPI would write it in the event loop, and stall every request."""
+    return Response(to_json(reply), status, media_type="application/json")
 
 
 TheService = Annotated[Service, Depends(_service)]

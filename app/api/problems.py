@@ -89,9 +89,12 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(RequestValidationError)
     async def invalid(request: Request, error: RequestValidationError) -> Response:
         given = {"body": error.body, "query": dict(request.query_params), "path": request.path_params}
+        errors = error.errors()[:MAX_FAULTS]
+        if errors[0]["loc"][0] == "path":  # a body sent to a wrong address is not judged
+            errors = [found for found in errors if found["loc"][0] != "body"]
         faults = [
             fault if fault.field else FieldError("body", fault.message)
-            for found in error.errors()[:MAX_FAULTS]
+            for found in errors
             for fault in invalid_input(
                 [{**found, "loc": found["loc"][1:]}], given.get(found["loc"][0])
             ).faults

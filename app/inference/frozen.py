@@ -1,16 +1,15 @@
 """The statistics that a look stores: JSON, which is compressed if it is large."""
 
-import re
+import json
 import zlib
 from base64 import b64decode, b64encode
-from itertools import pairwise
+from typing import Any
+
+from pydantic_core import to_json
 
 from app.inference.on_demand import OnDemand
 from app.inference.results import Statistics, StratumStatistics
 
-# No name can look like these, since JSON escapes the quotation marks inside text.
-_STRATUM = re.compile(r'\{"stratum":\{')
-_AFTER_STRATA = '],"regression":'
 _PACKED = "zlib:"
 _PLAIN_UP_TO = 1_000_000
 
@@ -31,13 +30,15 @@ def unpack(stored: str) -> str:
 
 def read_frozen(stored: str) -> Statistics:
     """The strata stay packed until they are read, since a page may hold fifty looks and show one."""
-    text = unpack(stored)
-    starts, end = [found.start() for found in _STRATUM.finditer(text)], text.rindex(_AFTER_STRATA)
-    packed = [
-        zlib.compress(text[start : after - 1].encode(), 1) for start, after in pairwise([*starts, end + 1])
-    ]
-    statistics = Statistics.model_validate_json(text[: starts[0]] + text[end:])
-    statistics.strata = OnDemand(
+    document = json.loads(unpack(stored), object_hook=_pack_if_stratum)
+    packed = document["strata"]
+    document["strata"] = OnDemand(
         len(packed), lambda at: StratumStatistics.model_validate_json(zlib.decompress(packed[at]))
     )
-    return statistics
+    return Statistics.model_validate(document)
+
+
+def _pack_if_stratum(part: dict[str, Any]) -> dict[str, Any] | bytes:
+    """The parser hands over each object as it ends, so only one stratum is ever held as objects."""
+    # A covariate can be named "stratum" too, but its value is a level.
+    return zlib.compress(to_json(part), 1) if isinstance(part.get("stratum"), dict) else part

@@ -20,12 +20,13 @@ from app.common.times import now
 from app.store import schema
 from app.store.master_key import KEY_FILE, MasterKey
 from app.store.tables import metadata, sessions
+from app.store.watch import WatchedCursor
 
 FORMAT: Literal[1] = 1
 MANIFEST = "manifest.json"
 _CHUNK = 1 << 20
 # Values are spelt alike on every server, and no limit meant for requests cuts a long copy short.
-_SESSION = """
+_SETTINGS = """
 SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = hex;
 SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL row_security = off
 """
@@ -89,7 +90,7 @@ def _describe(connection: Connection, table: str) -> StoredTable:
     )
 
 
-def _copy_out(cursor: psycopg.Cursor[Any], table: StoredTable, archive: ZipFile) -> str:
+def _copy_out(cursor: WatchedCursor, table: StoredTable, archive: ZipFile) -> str:
     digest = sha256()
     with (
         archive.open(table.file, "w", force_zip64=True) as file,
@@ -98,12 +99,13 @@ def _copy_out(cursor: psycopg.Cursor[Any], table: StoredTable, archive: ZipFile)
         for row in rows:
             digest.update(row)
             file.write(row)
+            cursor.note_progress()
     return digest.hexdigest()
 
 
 @contextmanager
-def _cursor(connection: Connection) -> Iterator[psycopg.Cursor[Any]]:
-    connection.execute(text(_SESSION))
+def _cursor(connection: Connection) -> Iterator[WatchedCursor]:
+    connection.execute(text(_SETTINGS))
     driver: Any = connection.connection.driver_connection
     try:
         with driver.cursor() as cursor:
@@ -134,6 +136,7 @@ class Archive:
                 with cursor.copy(table.statement("FROM STDIN")) as rows:
                     for chunk in self._chunks(table):
                         rows.write(chunk)
+                        cursor.note_progress()
                 cursor.execute(SQL("ANALYZE {}").format(Identifier(table.name)))
         schema.upgrade(connection)
 

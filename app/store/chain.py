@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
+import rfc8785
 from pydantic import BaseModel, Field
-
-from app.store.canonical import canonical
 
 VERSION = 1
 START = "0" * 64  # the `previous` of a log's first event
@@ -37,7 +36,7 @@ class Event(BaseModel):
 
 
 def digest(document: Any) -> str:
-    return sha256(canonical(document)).hexdigest()
+    return sha256(rfc8785.dumps(document)).hexdigest()
 
 
 def hash_of(fields: Document) -> str:

@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
+from typing import Any, TypeVar, cast
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, create_engine, event, exc, func, select, text
+from sqlalchemy import Connection, Executable, create_engine, event, exc, func, select, text
 
 from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
-from app.store.pipeline import PipelinedConnection
 from app.store.watch import Watch, WatchedConnection
 
+Statement = TypeVar("Statement", bound=Executable)
 POOL_SIZE = 10
 # A server that vanishes without closing its connections must not hang requests for minutes.
 _CONNECTION_DEFAULTS = {
@@ -23,12 +24,16 @@ _CONNECTION_DEFAULTS = {
     "tcp_user_timeout": 10_000,
     "application_name": "urnwise",
 }
-# The last three free the locks of an instance that froze or vanished. An operator's own idle limit is kept.
-_SESSION = """SELECT pg_backend_pid(); SET lock_timeout = '10s'; SET TIME ZONE 'UTC';
-    SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 2;
-    SELECT set_config('idle_in_transaction_session_timeout', '30s', false)
-    WHERE current_setting('idle_in_transaction_session_timeout') = '0'"""
-_MAY_IDLE = "SET LOCAL idle_in_transaction_session_timeout = 0"
+# Each transaction makes its own settings, since a pooler may run the next one in another session.
+# The keepalives and the idle limit free the locks of an instance that froze or vanished.
+_BEGIN = """BEGIN ISOLATION LEVEL {mode}; SELECT pg_backend_pid(), set_config('TimeZone', 'UTC', true),
+    set_config('tcp_keepalives_idle', '10', true), set_config('tcp_keepalives_interval', '2', true),
+    set_config('lock_timeout', '{lock}', true), set_config('idle_in_transaction_session_timeout', {idle}, true)"""
+_OWN_LIMIT_OR_30S = "coalesce(nullif(current_setting('idle_in_transaction_session_timeout'), '0'), '30s')"
+# Serial enrollment relies on reading a row as it is once its lock is granted.
+_ORDINARY = _BEGIN.format(mode="READ COMMITTED", lock="10s", idle=_OWN_LIMIT_OR_30S)
+_PATIENT = _BEGIN.format(mode="READ COMMITTED", lock="0", idle="'0'")
+_SNAPSHOT = _BEGIN.format(mode="REPEATABLE READ READ ONLY", lock="10s", idle="'0'")
 _READ_ONLY = "25006"
 _TRY_AGAIN = "The database is not available. Send the same request again shortly: repeating it is safe."
 _FOREIGN_EVENTS = (
@@ -52,6 +57,11 @@ def hold(connection: Connection, lock: Lock) -> None:
     connection.execute(select(func.pg_advisory_xact_lock(int(lock))))
 
 
+def prepared(statement: Statement) -> Statement:
+    """Planned once for each connection, unless through a pooler. Only for statements whose one plan fits all values."""
+    return statement.execution_options(prepare=True)
+
+
 class Database:
     def __init__(self, url: str) -> None:
         self.url = re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", url)
@@ -64,7 +74,7 @@ class Database:
         self._watch = Watch({**_CONNECTION_DEFAULTS, **given, "client_encoding": "UTF8"})
         self._engine = create_engine(
             "postgresql+psycopg://",
-            creator=self._connect,
+            creator=self._watch.connect,
             pool_size=POOL_SIZE,
             max_overflow=0,
             pool_timeout=10,
@@ -72,36 +82,26 @@ class Database:
             hide_parameters=True,
         )
         event.listen(self._engine, "checkout", _replace_if_stale)
+        event.listen(self._engine, "do_execute", _execute)
 
-    def _connect(self) -> psycopg.Connection:
-        connection = self._watch.connect(PipelinedConnection)
-        connection.prepare_threshold = None
-        # Serial enrollment relies on reading a row as it is once its lock is granted.
-        connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
-        (connection.backend,) = connection.execute(_SESSION).fetchall()[0]
-        connection.commit()
-        return connection
-
-    @contextmanager
-    def transaction(self, patient: bool = False) -> Iterator[Connection]:
+    def transaction(self, patient: bool = False) -> AbstractContextManager[Connection]:
         """Commits on leaving, so that an answer given afterwards is durable. `patient` waits out any lock."""
-        with self._typed_faults(), self._engine.begin() as connection:
-            if patient:
-                connection.execute(text(f"SET LOCAL lock_timeout = 0; {_MAY_IDLE}"))
-            yield connection
+        return self._transaction(_PATIENT if patient else _ORDINARY)
+
+    def snapshot(self) -> AbstractContextManager[Connection]:
+        """Several reads that must agree with each other."""
+        return self._transaction(_SNAPSHOT)
 
     @contextmanager
     def single(self) -> Iterator[Connection]:
-        """For one `Statement` that reads, which then needs no BEGIN and COMMIT."""
+        """For one statement that reads and relies on no setting, which then needs no BEGIN and COMMIT."""
         with self._typed_faults(), self._engine.connect() as connection:
             yield connection
 
     @contextmanager
-    def snapshot(self) -> Iterator[Connection]:
-        """Several reads that must agree with each other."""
-        with self.transaction() as connection:
-            connection.execute(text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"))
-            connection.execute(text(_MAY_IDLE))
+    def _transaction(self, begin: str) -> Iterator[Connection]:
+        with self._typed_faults(), self._engine.begin() as connection:
+            cast(WatchedConnection, connection.connection.driver_connection).begin(begin)
             yield connection
 
     def ping(self) -> None:
@@ -121,21 +121,24 @@ class Database:
             yield
         except exc.TimeoutError:
             raise Overloaded("no pooled connection came free") from None
-        except exc.DBAPIError as error:
-            code = getattr(error.orig, "sqlstate", None)
+        except (exc.DBAPIError, psycopg.Error) as error:
+            cause = error.orig if isinstance(error, exc.DBAPIError) else error
+            code = getattr(cause, "sqlstate", None)
             if code == _LOCK_TIMEOUT:
                 raise Busy from None
-            if isinstance(error.orig, psycopg.IntegrityError) and error.orig.diag.table_name == "events":
+            if isinstance(cause, psycopg.IntegrityError) and cause.diag.table_name == "events":
                 raise Unavailable(_FOREIGN_EVENTS) from None
             if code == _READ_ONLY:
                 self._watch.doubt()  # a session can stay read-only after its database is mended or replaced
-            if (
-                code.startswith(_AWAY)
-                if code
-                else isinstance(error, exc.OperationalError | exc.InterfaceError)
-            ):
-                raise Unavailable(_TRY_AGAIN, str(error.orig).strip().partition("\n")[0]) from None
+            broken = isinstance(cause, psycopg.OperationalError | psycopg.InterfaceError)
+            if code.startswith(_AWAY) if code else broken:
+                raise Unavailable(_TRY_AGAIN, str(cause).strip().partition("\n")[0]) from None
             raise
+
+
+def _execute(cursor: psycopg.Cursor[Any], statement: Any, parameters: Any, context: Any) -> bool:
+    cursor.execute(statement, parameters, prepare=bool(context and context.execution_options.get("prepare")))
+    return True
 
 
 def _replace_if_stale(connection: WatchedConnection, *_: object) -> None:

@@ -20,15 +20,14 @@ from sqlalchemy import (
 )
 
 from app.store.chain import Chain, Event
-from app.store.database import Lock, hold
-from app.store.statements import Statement
+from app.store.database import Lock, hold, prepared
 from app.store.tables import events
 
 SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
 _BEFORE_ALL = -(2**63)  # a forged event can have any number
 
-_INSERT = Statement(insert(events))
+_INSERT = prepared(insert(events))
 # Spelt as it was hashed. PostgreSQL does it, since it can hold times that Python cannot.
 _AT = func.coalesce(func.to_char(func.timezone("UTC", events.c.at), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'), "")
 _FIELDS = [_AT.label(name) if name == "at" else events.c[name] for name in Event.model_fields]
@@ -66,9 +65,9 @@ class EventFilter:
 
 
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
-    _INSERT.write(
-        connection, ({**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new)
-    )
+    if new:
+        rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
+        connection.execute(_INSERT, rows)
 
 
 def end_of(connection: Connection, log: str) -> Chain:

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from datetime import datetime
-from functools import cache
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, insert, select, update
 
 from app.common.text import fold
 from app.spec.trial import Covariates, Stratum
-from app.store.statements import Statement
+from app.store.database import prepared
 from app.store.tables import participants
 
 PAGE = 1000
@@ -57,19 +57,19 @@ class ParticipantFilter:
 _column = participants.c
 _IN_TRIAL = _column.trial == bindparam("in_trial")
 _ALL = select(*(_column[field.name] for field in fields(ParticipantRow))).where(_IN_TRIAL)
-_BY_ID = Statement(_ALL.where(_column.folded_id == bindparam("folded")))
+_BY_ID = prepared(_ALL.where(_column.folded_id == bindparam("folded")))
 _BY_IDS = _ALL.where(_column.folded_id == any_(bindparam("folded", type_=ARRAY(Text))))
-_BY_CODE = Statement(_ALL.where(_column.code == bindparam("with_code")))
-_INSERT = Statement(insert(participants))
+_BY_CODE = prepared(_ALL.where(_column.code == bindparam("with_code")))
+_INSERT = prepared(insert(participants))
 _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("at_sequence"))
 
 
 def add(connection: Connection, trial: str, row: ParticipantRow) -> None:
-    _INSERT.write(connection, [{**vars(row), "trial": trial, "folded_id": fold(row.id)}])
+    connection.execute(_INSERT, {**vars(row), "trial": trial, "folded_id": fold(row.id)})
 
 
 def find(connection: Connection, trial: str, participant: str) -> ParticipantRow | None:
-    row = _BY_ID.first(connection, {"in_trial": trial, "folded": fold(participant)})
+    row = connection.execute(_BY_ID, {"in_trial": trial, "folded": fold(participant)}).first()
     return None if row is None else ParticipantRow(*row)
 
 
@@ -83,7 +83,7 @@ def find_many(connection: Connection, trial: str, ids: Iterable[str]) -> dict[st
 
 
 def by_code(connection: Connection, trial: str, code: str) -> ParticipantRow | None:
-    row = _BY_CODE.first(connection, {"in_trial": trial, "with_code": code})
+    row = connection.execute(_BY_CODE, {"in_trial": trial, "with_code": code}).first()
     return None if row is None else ParticipantRow(*row)
 
 
@@ -102,13 +102,6 @@ def misfiled(connection: Connection, trial: str, rows: list[ParticipantRow]) -> 
 
 def change(connection: Connection, trial: str, changes: dict[int, dict[str, Any]]) -> None:
     """Sets columns by sequence number. Every entry names the same columns."""
-    if changes:
-        rows = [
-            {"in_trial": trial, "at_sequence": sequence, **columns} for sequence, columns in changes.items()
-        ]
-        _update_of(tuple(next(iter(changes.values())))).write(connection, rows)
-
-
-@cache
-def _update_of(columns: tuple[str, ...]) -> Statement:
-    return Statement(_UPDATE, columns)
+    rows = ({"in_trial": trial, "at_sequence": sequence, **columns} for sequence, columns in changes.items())
+    while some := list(islice(rows, PAGE)):
+        connection.execute(_UPDATE, some)

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.protocol.timeline import Status
-from app.store.statements import Statement
+from app.store.database import prepared
 from app.store.tables import trials
 
 
@@ -30,8 +29,9 @@ class TrialRow:
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))
 _BY_ID = trials.c.id == bindparam("trial")
-_READ = Statement(_ALL.where(_BY_ID))
-_LOCK = Statement(_ALL.where(_BY_ID).with_for_update(key_share=True))
+_READ = prepared(_ALL.where(_BY_ID))
+_LOCK = _READ.with_for_update(key_share=True)
+_UPDATE = prepared(update(trials).where(_BY_ID))
 
 
 def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bool:
@@ -41,7 +41,7 @@ def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bo
 
 
 def find(connection: Connection, trial: str, lock: bool = False) -> TrialRow | None:
-    row = (_LOCK if lock else _READ).first(connection, {"trial": trial})
+    row = connection.execute(_LOCK if lock else _READ, {"trial": trial}).first()
     return None if row is None else TrialRow(*row)
 
 
@@ -57,9 +57,4 @@ def ids(connection: Connection, after: str = "") -> list[str]:
 
 
 def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
-    _update_of(tuple(columns)).write(connection, [{"trial": trial, **columns}])
-
-
-@cache
-def _update_of(columns: tuple[str, ...]) -> Statement:
-    return Statement(update(trials).where(_BY_ID), columns)
+    connection.execute(_UPDATE, {"trial": trial, **columns})

@@ -1,120 +1,157 @@
 """Tells a slow answer from one that will never come, so that no request hangs on a silent database.
 
 A frozen server still acknowledges packets, and a statement may rightly wait long for a lock. So neither TCP's
-timers nor a deadline will do: a connection that hears nothing asks the server about itself over a new one.
+timers nor a deadline will do: when a connection hears nothing, a thread asks the server about it over a new one.
 """
 
+import selectors
 import socket
 import threading
-from contextlib import closing, suppress
-from time import monotonic
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from time import monotonic, sleep
+from typing import Any
+from weakref import WeakSet
 
 import psycopg
-from psycopg.abc import PQGen
 from psycopg.errors import ConnectionTimeout
 
-Result = TypeVar("Result")
-Watched = TypeVar("Watched", bound="WatchedConnection")
 SILENT_SECONDS = 1  # before the server is asked, and between askings
 LOST_SECONDS = 4  # before a server that is not working on a statement is taken never to have got it
 _ASKING_SECONDS = 0.5  # how long other requests wait to hear that the server is back
-_JUST_USED_SECONDS = 0.05
+_ROUND_SECONDS = 0.1
 _WORKING = """SELECT pid FROM pg_stat_activity
     WHERE state NOT LIKE 'idle%' OR state_change > clock_timestamp() - interval '2 seconds'"""
 
 
 class WatchedConnection(psycopg.Connection):
-    watch: "Watch | None" = None  # the watch's own connection has none, and just gives up
-    backend: int | None = None
-    opened_at = used_at = 0.0
+    watch: "Watch"
+    opened_at: float
+    backend: int | None = None  # of the transaction under way: a pooler may give each one another
+    waiting_since: float | None = None
     _new = True
 
-    def wait(self, gen: PQGen[Result], *arguments: Any, **options: Any) -> Result:
-        self.used_at = monotonic()
+    @contextmanager
+    def waiting(self) -> Iterator[None]:
+        self.waiting_since = monotonic()
         try:
-            return super().wait(self._watched(gen), *arguments, **options)
+            yield
         except psycopg.OperationalError:
-            if self.closed and self.watch:
+            if self.closed:
                 self.watch.doubt()
             raise
+        finally:
+            self.waiting_since = None
 
-    def abandon(self) -> None:
-        if self.broken and self.watch:
-            self.watch.doubt()
-        self.close()
+    def begin(self, statements: str) -> None:
+        """Runs BEGIN and what follows it in one round trip. The last statement selects the backend's pid."""
+        self.backend = None
+        with self.execute(statements, prepare=False) as cursor:
+            while cursor.nextset():
+                pass
+            self.backend = cursor.fetchall()[0][0]
+        # A pooler makes up the pid that it announces, and its next session has nothing prepared.
+        self.prepare_threshold = 5 if self.backend == self.info.backend_pid else None
 
-    def _watched(self, steps: PQGen[Result]) -> PQGen[Result]:
-        """The driver resumes `steps` ten times a second, with nothing ready if it heard nothing."""
-        try:
-            wanted = next(steps)
-            while True:
-                if ready := (yield wanted):
-                    self.used_at = monotonic()
-                elif self._is_lost():
-                    self._cut()
-                wanted = steps.send(ready)
-        except StopIteration as end:
-            result: Result = end.value
-            return result
+    def commit(self) -> None:
+        with self.waiting():
+            super().commit()
 
-    def _is_lost(self) -> bool:
-        if self.watch is None:
-            return monotonic() - self.used_at > LOST_SECONDS
-        return monotonic() - self.used_at > SILENT_SECONDS and self.watch.has_lost(self)
-
-    def _cut(self) -> None:
-        """The driver then fails as it does on any broken connection."""
-        with suppress(OSError), socket.socket(fileno=socket.dup(self.fileno())) as same:
-            same.shutdown(socket.SHUT_RDWR)
+    def rollback(self) -> None:
+        with self.waiting():
+            super().rollback()
 
     def is_stale(self) -> bool:
         """Without a round trip. A new one is always tried, since the pool gives up on a second stale one."""
         if self._new:
             self._new = False
             return False
-        if self.watch and self.opened_at < self.watch.doubted_at:
+        if self.closed or self.opened_at < self.watch.doubted_at:
             return True
-        try:
-            if monotonic() - self.used_at > _JUST_USED_SECONDS:
-                self.pgconn.consume_input()  # a server's last words,
-                self.pgconn.consume_input()  # and then the end of the stream
-        except psycopg.OperationalError:
-            return True
-        return False
+        with selectors.DefaultSelector() as selector:  # a server speaks unasked when it hangs up
+            selector.register(self.fileno(), selectors.EVENT_READ)
+            return bool(selector.select(0))
+
+
+class WatchedCursor(psycopg.Cursor[Any]):
+    connection: WatchedConnection
+
+    def execute(self, *arguments: Any, **options: Any) -> Any:
+        with self.connection.waiting():
+            return super().execute(*arguments, **options)
+
+    def executemany(self, *arguments: Any, **options: Any) -> None:
+        with self.connection.waiting():
+            super().executemany(*arguments, **options)
+
+    @contextmanager
+    def copy(self, *arguments: Any, **options: Any) -> Iterator[psycopg.Copy]:
+        with self.connection.waiting(), super().copy(*arguments, **options) as copy:
+            yield copy
+
+    def note_progress(self) -> None:
+        """A long copy is not silence."""
+        self.connection.waiting_since = monotonic()
+
+
+def _cut(connection: psycopg.Connection) -> None:
+    """The driver then fails as it does on any broken connection."""
+    with suppress(OSError, psycopg.Error), socket.socket(fileno=socket.dup(connection.fileno())) as same:
+        if not connection.closed:  # or the number may be another socket's by now
+            same.shutdown(socket.SHUT_RDWR)
 
 
 class Watch:
     """What one process knows of its database server."""
 
     def __init__(self, parameters: dict[str, Any]) -> None:
-        self._parameters = parameters
-        self._asking = threading.Lock()
-        self._silent = False
+        self._parameters: dict[str, Any] = {**parameters, "autocommit": True, "prepare_threshold": None}
+        self._asking, self._listing = threading.Lock(), threading.Lock()
+        self._connections: WeakSet[WatchedConnection] = WeakSet()
+        self._silent = self._patrolling = False
         self._working: set[int] | None = None
         self._asked_at = self._heard_at = self._silent_at = self.doubted_at = 0.0
 
-    def connect(self, kind: type[Watched]) -> Watched:
+    def connect(self) -> WatchedConnection:
         self._require_answering()
         try:
-            connection = kind.connect(**self._parameters)
+            connection = WatchedConnection.connect(**self._parameters, cursor_factory=WatchedCursor)
         except ConnectionTimeout:
             self._note_silence()
             raise
         connection.watch, connection.opened_at = self, monotonic()
+        with self._listing:
+            self._connections.add(connection)
+            if not self._patrolling:
+                threading.Thread(target=self._patrol, name="database-watch", daemon=True).start()
+                self._patrolling = True
         return connection
 
     def doubt(self) -> None:
         """What broke one connection has probably broken the others: none opened before now is used again."""
         self.doubted_at = monotonic()
 
-    def has_lost(self, connection: WatchedConnection) -> bool:
+    def _patrol(self) -> None:
+        while connections := self._open_connections():
+            for connection in filter(self._has_lost, connections):
+                _cut(connection)
+            sleep(_ROUND_SECONDS)
+
+    def _open_connections(self) -> list[WatchedConnection]:
+        with self._listing:
+            found = [connection for connection in self._connections if not connection.closed]
+            self._patrolling = bool(found)
+            return found
+
+    def _has_lost(self, connection: WatchedConnection) -> bool:
+        since = connection.waiting_since
+        if since is None or monotonic() - since < SILENT_SECONDS:
+            return False
         if not self._silent and monotonic() - self._heard_at > SILENT_SECONDS:
             self._ask(wait=0)
-        if self._silent:
-            return True
-        working, long_after = self._working, self._heard_at > connection.used_at + LOST_SECONDS
-        return long_after and working is not None and connection.backend not in working
+        working, long_after = self._working, self._heard_at > since + LOST_SECONDS
+        forgotten = long_after and working is not None and connection.backend not in working
+        return (self._silent or forgotten) and connection.waiting_since == since
 
     def _require_answering(self) -> None:
         """While the server is silent, one request at a time tries it and the others are refused at once."""
@@ -135,8 +172,13 @@ class Watch:
     def _survey(self) -> None:
         self._asked_at = monotonic()
         try:
-            with closing(WatchedConnection.connect(**self._parameters)) as connection:
-                self._working = {backend for (backend,) in connection.execute(_WORKING)}
+            with closing(psycopg.connect(**self._parameters)) as connection:
+                giving_up = threading.Timer(LOST_SECONDS, _cut, [connection])
+                giving_up.start()
+                try:
+                    self._working = {backend for (backend,) in connection.execute(_WORKING)}
+                finally:
+                    giving_up.cancel()
         except ConnectionTimeout:
             self._note_silence()
             return

@@ -3,8 +3,7 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from app.accounts.permissions import Action
-from app.api.guard import Caller, TheService, needs, router
-from app.api.routes.replies import large
+from app.api.guard import Caller, TheService, large, needs, router
 from app.common.paging import Paging, TrialPage
 from app.http.downloads import report_reply, sends
 from app.jobs import rerandomizations
@@ -20,14 +19,13 @@ _TAKEN = {200: {"model": Look, "description": "That number was taken before: the
 _CLOSED = {200: {"model": Closure, "description": "It was closed before"}}
 
 
-@routes.post("/looks", status_code=201, **needs(Action.MONITOR, 404, 409, 413, responses=_TAKEN))
-def take_look(
-    service: TheService, caller: Caller, trial: str, request: LookRequest, response: Response
-) -> Look:
+@routes.post(
+    "/looks", status_code=201, response_model=Look, **needs(Action.MONITOR, 404, 409, 413, responses=_TAKEN)
+)
+def take_look(service: TheService, caller: Caller, trial: str, request: LookRequest) -> Response:
     """Freezes the data and tests it against the plan's boundaries. A decision is advice: nothing stops."""
     look, created = looks.take_look(service, caller, trial, request)
-    response.status_code = 201 if created else 200
-    return look
+    return large(look, 201 if created else 200)
 
 
 @routes.get("/looks", response_model=TrialPage[Look], **needs(Action.READ_RESULTS, 404))

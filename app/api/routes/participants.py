@@ -5,6 +5,7 @@ from fastapi import Query, Response
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.common.paging import TrialPage
+from app.http.threads import in_thread
 from app.trials import deviations, enrollment, outcomes, participants
 from app.trials.deviations import DeviationReply, DeviationReport, Unblinding, UnblindingRequest
 from app.trials.enrollment import Enrollment
@@ -25,11 +26,11 @@ _KNOWN = {200: {"model": DeviationReply, "description": "A repeat of the latest 
     response_model_exclude_unset=True,
     **needs(Action.ENROLL, 404, 409, 413, responses=_REPEATED),
 )
-def enroll(
+async def enroll(
     service: TheService, caller: Caller, trial: str, request: Enrollment, response: Response
 ) -> Assignment:
     """Randomizes a patient. The same request again, however late, gets the first answer."""
-    assignment, created = enrollment.enroll(service, caller, trial, request)
+    assignment, created = await in_thread(enrollment.enroll, service, caller, trial, request)
     response.status_code = 201 if created else 200
     return assignment
 
@@ -51,11 +52,11 @@ def read_participant(service: TheService, caller: Caller, trial: str, id: str) -
 
 
 @routes.post("/outcomes", status_code=201, **needs(Action.RECORD, 404, 409, 413, responses=_UNCHANGED))
-def record_outcome(
+async def record_outcome(
     service: TheService, caller: Caller, trial: str, report: OutcomeReport, response: Response
 ) -> OutcomeReply:
     """Records an outcome, in any order until the trial is locked. With `previous` and `reason`, corrects it."""
-    reply, created = outcomes.record_outcome(service, caller, trial, report)
+    reply, created = await in_thread(outcomes.record_outcome, service, caller, trial, report)
     response.status_code = 201 if created else 200
     return reply
 

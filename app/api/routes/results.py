@@ -3,8 +3,7 @@ from typing import Annotated
 from fastapi import Query, Response
 
 from app.accounts.permissions import Action
-from app.api.guard import Caller, TheService, needs, router
-from app.api.routes.replies import large
+from app.api.guard import Caller, TheService, large, needs, router
 from app.trials import results
 from app.trials.results import StatisticsQuery, TrialState, TrialStatistics
 
