@@ -58,7 +58,7 @@ def test_a_crash_at_each_step_leaves_a_key_that_works(place, monkeypatch):
         new = rotation.add_key(database, keys)
         write = rotation.write_key_file
         crashes = [
-            ("record_in_service_log", lambda *_: 1 / 0),
+            ("MasterKeyRotated", lambda *_: 1 / 0),
             ("write_key_file", lambda *_: 1 / 0),
             ("write_key_file", lambda path, text: 1 / 0 if path == keys.file else write(path, text)),
         ]

@@ -9,7 +9,7 @@ from datetime import datetime
 
 import numpy as np
 
-from app.reports.board.counts import Census, Group, ParticipantRecord, Spread
+from app.reports.board.counts import Group, ParticipantCounts, ParticipantRecord, Spread
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
 from app.reports.board.words import ABSENT, batches, counted, duration, figure, moment, portion, time_unit
 from app.reports.charts import Panel, Scale, Series
@@ -34,7 +34,7 @@ _DEVIATIONS = {
 }
 
 
-def accrual(counts: Census, cutoff: datetime) -> Blocks:
+def accrual(counts: ParticipantCounts, cutoff: datetime) -> Blocks:
     members = counts.everyone.members
     enrolled = [member.enrolled_at for member in members]
     reported = [member.reported_at for member in members if member.has_outcome and member.reported_at]
@@ -55,7 +55,7 @@ def accrual(counts: Census, cutoff: datetime) -> Blocks:
     )
 
 
-def sites(counts: Census) -> Blocks:
+def sites(counts: ParticipantCounts) -> Blocks:
     if not counts.trial.sites:
         yield note("This trial does not record sites.")
         return
@@ -86,7 +86,7 @@ def _site_row(name: str, members: list[ParticipantRecord], total: int) -> Row:
     )
 
 
-def delays(counts: Census, cutoff: datetime) -> Blocks:
+def delays(counts: ParticipantCounts, cutoff: datetime) -> Blocks:
     members = counts.everyone.members
     taken = [m.reported_at - m.enrolled_at for m in members if m.has_outcome and m.reported_at]
     waiting = [cutoff.timestamp() - m.enrolled_at for m in members if not m.has_outcome]
@@ -109,7 +109,7 @@ def _delay_row(label: str, seconds: Sequence[float], total: int) -> Row:
     return Row([label, portion(len(seconds), total), *(duration(max(float(mark), 0)) for mark in marks)])
 
 
-def flow(counts: Census) -> Blocks:
+def flow(counts: ParticipantCounts) -> Blocks:
     for groups in batches(counts.groups, _MAX_COLUMNS):
         marked = [(_marks(group), len(group.members)) for group in groups]
         rows = [
@@ -144,7 +144,7 @@ def _columns(groups: Sequence[Group]) -> list[Column]:
     return [text_column("", 1.9), *(Column(group.name) for group in groups)]
 
 
-def baseline(counts: Census) -> Blocks:
+def baseline(counts: ParticipantCounts) -> Blocks:
     covariates = counts.trial.covariates
     if not covariates:
         yield note("This trial records no baseline covariates.")
@@ -159,7 +159,7 @@ def baseline(counts: Census) -> Blocks:
     yield note("Values are those given at randomization, before any correction.")
 
 
-def _levels(counts: Census, covariate: Covariate, most: int) -> list[str]:
+def _levels(counts: ParticipantCounts, covariate: Covariate, most: int) -> list[str]:
     """All of them, or the commonest, in their declared order."""
     if len(covariate.labels) <= most:
         return covariate.labels

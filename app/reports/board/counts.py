@@ -74,7 +74,7 @@ class Group:
             self.spreads[name].add(number)
 
 
-class Census:
+class ParticipantCounts:
     def __init__(self, source: OpenSource) -> None:
         self.trial = source.trial
         self.everyone = Group("All participants")

@@ -2,7 +2,7 @@
 
 from app import __version__
 from app.reports.board import conduct, evidence, record, strata
-from app.reports.board.counts import Census
+from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.evidence import rerandomization
 from app.reports.board.findings import findings
@@ -15,7 +15,7 @@ _NO_ADVERSE_EVENTS = (
 
 
 def document_of(source: OpenSource) -> Document:
-    trial, counts, closed = source.trial, Census(source), isinstance(source, ClosedSource)
+    trial, counts, closed = source.trial, ParticipantCounts(source), isinstance(source, ClosedSource)
     edition = "CLOSED REPORT · unblinded, for the board only" if closed else "OPEN REPORT · all arms pooled"
     return Document(
         title=trial.title or trial.id,
@@ -29,7 +29,7 @@ def document_of(source: OpenSource) -> Document:
     )
 
 
-def _open(source: OpenSource, counts: Census) -> list[Section]:
+def _open(source: OpenSource, counts: ParticipantCounts) -> list[Section]:
     pooled = Paragraph(
         "This edition shows how the trial is running, with all arms pooled. It holds no outcome values and "
         "no comparison of treatments, so the sponsor and the investigators may read it."
@@ -45,7 +45,7 @@ def _open(source: OpenSource, counts: Census) -> list[Section]:
     ]
 
 
-def _closed(source: ClosedSource, counts: Census) -> list[Section]:
+def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
     return [
         Section("Summary for the board", [*_opening(source, counts), *findings(source)]),
         Section("Participant flow by arm", list(conduct.flow(counts)), new_page=True),
@@ -64,7 +64,7 @@ def _closed(source: ClosedSource, counts: Census) -> list[Section]:
     ]
 
 
-def _opening(source: OpenSource, counts: Census) -> Blocks:
+def _opening(source: OpenSource, counts: ParticipantCounts) -> Blocks:
     members = counts.everyone.members
     if source.trial.rehearsal:
         yield Paragraph(

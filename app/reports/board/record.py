@@ -1,6 +1,6 @@
 """The plan and what has been done under it: alpha spent, earlier decisions, closures and unblinded reads."""
 
-from app.reports.board.counts import Census
+from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
 from app.reports.board.words import ABSENT, counted, fixed, moment, percent, written_out
@@ -110,7 +110,7 @@ def decisions(source: ClosedSource) -> Blocks:
     )
 
 
-def reads(counts: Census) -> Blocks:
+def reads(counts: ParticipantCounts) -> Blocks:
     if not counts.reads:
         yield Paragraph(
             "The log has no read of arms or results before this look, apart from any earlier looks."

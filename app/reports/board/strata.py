@@ -8,7 +8,7 @@ from app.common.arrays import Flags, Ints
 from app.inference.monitoring.statistic import direction
 from app.inference.results import Comparison
 from app.protocol.trial import Trial
-from app.reports.board.counts import Census
+from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
 from app.reports.board.findings import notable, place, plan_of
 from app.reports.board.words import batches, fixed, portion, response
@@ -86,7 +86,7 @@ def _ends(found: list[Comparison]) -> tuple[list[float | None], list[float | Non
     ]
 
 
-def allocation(source: ClosedSource, counts: Census) -> Blocks:
+def allocation(source: ClosedSource, counts: ParticipantCounts) -> Blocks:
     trial, members = source.trial, counts.everyone.members
     position = {name: at for at, name in enumerate(trial.arm_names)}
     arms = np.array([position[member.arm or ""] for member in members], dtype=np.intp)
