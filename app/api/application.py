@@ -12,8 +12,6 @@ from app.api.credentials import Credentials
 from app.api.guard import TheService
 from app.api.routes import (
     audit,
-    exports,
-    imports,
     jobs,
     looks,
     metrics,
@@ -25,7 +23,7 @@ from app.api.routes import (
 )
 from app.http.admission import Admission
 from app.http.metrics import Metrics
-from app.http.observing import Observed
+from app.http.observing import RequestObserver
 from app.trials.service import Service
 from app.web import console
 
@@ -48,7 +46,7 @@ def health(service: TheService) -> Health:
 class Application(FastAPI):
     def build_middleware_stack(self) -> ASGIApp:
         # Outside the handler of failures, so that a 500 has its headers and its line too.
-        return Observed(super().build_middleware_stack(), self.state.metrics, problems.error_in)
+        return RequestObserver(super().build_middleware_stack(), self.state.metrics, problems.error_in)
 
     def openapi(self) -> dict[str, Any]:
         document = super().openapi()
@@ -80,11 +78,9 @@ def create_application(service: Service) -> FastAPI:
     for module in (
         participants,
         trials,
-        imports,
         results,
         looks,
         planning,
-        exports,
         audit,
         jobs,
         tokens,

@@ -15,8 +15,7 @@ from app.api.problems import documented
 from app.common.documents import MAX_BYTES, read_json, read_yaml
 from app.common.errors import InvalidInput, NotSignedIn, listed
 from app.common.text import one_line
-from app.http.requests import read_body, refuse_nul, service_of
-from app.http.threads import in_thread
+from app.http.requests import in_thread, read_body, refuse_nul, service_of
 from app.trials.service import Service
 
 ON_BEHALF_OF = "X-On-Behalf-Of"

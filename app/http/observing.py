@@ -1,7 +1,9 @@
-"""Gives each request its id, its log line and its count."""
+"""Gives each request its id, the headers of every reply, its log line and its count."""
 
 import logging
 import math
+import re
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from http import HTTPMethod
@@ -12,9 +14,28 @@ from starlette.routing import Match
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
-from app.http.headers import add_headers, request_id_of
 from app.http.logs import REQUEST_ID, log
 from app.http.metrics import Metrics
+
+# Replies hold assignments, so nothing may keep a copy unless its route says so.
+DEFAULTS = {b"cache-control": b"no-store", b"x-content-type-options": b"nosniff"}
+_REQUEST_ID = b"x-request-id"
+_WELL_FORMED = re.compile(rb"(?!.*uw_)[\w.-]{1,64}")  # it is logged, so it may not be a token
+
+
+def request_id_of(scope: Scope) -> str:
+    given: bytes = dict(scope["headers"]).get(_REQUEST_ID, b"")
+    return given.decode() if _WELL_FORMED.fullmatch(given) else secrets.token_hex(16)
+
+
+def add_headers(start: Message, request_id: str) -> None:
+    headers = start.get("headers", ())
+    present = dict(headers)
+    missing = [header for header in DEFAULTS.items() if header[0] not in present]
+    if start["status"] == 503:
+        missing.append((b"retry-after", b"2"))
+    start["headers"] = [*headers, *missing, (_REQUEST_ID, request_id.encode())]
+
 
 # A method can do more work for one arm than for another, so no finer time is recorded.
 STEP_MS = 10
@@ -23,7 +44,7 @@ _CAUSES: dict[type, str] = {Busy: "trial-busy", Overloaded: "overloaded"}
 
 
 @dataclass
-class Observed:
+class RequestObserver:
     app: ASGIApp
     metrics: Metrics
     error_in: Callable[[Scope], UrnwiseError | None]

@@ -1,4 +1,11 @@
-"""Reading a request within the stated limits."""
+"""Reading a request within the stated limits, and working on it off the event loop."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import ParamSpec, TypeVar
 
 from starlette.requests import ClientDisconnect, Request
 
@@ -32,3 +39,16 @@ async def read_body(request: Request, most: int) -> bytes:
     except ClientDisconnect:
         raise InvalidInput("", "the request ended before its body did") from None
     return bytes(body)
+
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+# Starlette's own pool takes three turns of the loop for each call.
+_THREADS = ThreadPoolExecutor(40, "request")
+
+
+async def in_thread(
+    work: Callable[Arguments, Result], *given: Arguments.args, **named: Arguments.kwargs
+) -> Result:
+    call = partial(copy_context().run, work, *given, **named)
+    return await asyncio.get_running_loop().run_in_executor(_THREADS, call)

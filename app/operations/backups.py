@@ -13,8 +13,8 @@ from app.common.times import timestamp
 from app.operations.startup import connected, key_place, require_existing
 from app.settings import Settings
 from app.store import events, schema, trials
-from app.store.archive import Archive, Manifest, read_archive, write_archive
-from app.store.durability import require_durable
+from app.store.archive import Archive, BackupManifest, read_archive, write_archive
+from app.store.database import require_durable
 from app.store.master_key import SETTING, KeyPlace, MasterKey, stored_check, unreadable_trials, write_key_file
 from app.store.private_files import written_whole
 from app.store.tables import metadata
@@ -24,12 +24,12 @@ from app.trials.service import Service, TrialChange, find_trial
 
 @dataclass(frozen=True)
 class Restored:
-    manifest: Manifest
+    manifest: BackupManifest
     trials: list[TrialRow]
     unreadable: list[str]  # trials whose key the master key does not open
 
 
-def back_up(settings: Settings, path: Path, with_key: bool = True, overwrite: bool = False) -> Manifest:
+def back_up(settings: Settings, path: Path, with_key: bool = True, overwrite: bool = False) -> BackupManifest:
     """Writes nothing to the database and does not migrate it, so it serves just before an upgrade too."""
     place = key_place(settings)
     _require_free(path, overwrite)

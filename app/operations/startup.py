@@ -7,8 +7,7 @@ from pathlib import Path
 
 from app.common.errors import UrnwiseError
 from app.settings import Settings
-from app.store.database import Database
-from app.store.durability import require_durable
+from app.store.database import Database, require_durable
 from app.store.embedded import EmbeddedServer, default_data_dir
 from app.store.embedded.cluster import Cluster
 from app.store.master_key import KeyPlace, unlock

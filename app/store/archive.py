@@ -46,7 +46,7 @@ class StoredTable(BaseModel):
         return SQL("COPY {} ({}) {}").format(Identifier(self.name), columns, SQL(direction))
 
 
-class Manifest(BaseModel):
+class BackupManifest(BaseModel):
     backup_format: Literal[1]
     software_version: str
     schema_revision: str
@@ -59,7 +59,7 @@ class Manifest(BaseModel):
 
 def write_archive(
     connection: Connection, file: BinaryIO, key_check: bytes, key_place: str, key: MasterKey | None
-) -> Manifest:
+) -> BackupManifest:
     """The connection is in a snapshot. Its schema may be an older one, which is kept as it is."""
     created_at, present = now(), schema.table_names(connection) - {sessions.name}
     with ZipFile(file, "w", ZIP_DEFLATED) as archive, _cursor(connection) as cursor:
@@ -70,7 +70,7 @@ def write_archive(
             table.sha256 = _copy_out(cursor, table, archive)
         if key is not None:
             archive.writestr(KEY_FILE, f"{key.text}\n")
-        manifest = Manifest(
+        manifest = BackupManifest(
             backup_format=FORMAT,
             software_version=__version__,
             schema_revision=str(schema.revision_of(connection)),
@@ -166,14 +166,14 @@ def read_archive(path: Path) -> Iterator[Archive]:
         yield archive
 
 
-def _parse(content: bytes) -> Manifest:
+def _parse(content: bytes) -> BackupManifest:
     document = json.loads(content)
     if document["backup_format"] > FORMAT or document["schema_revision"] not in schema.REVISIONS:
         version = quoted(str(document["software_version"]))
         raise UrnwiseError(
             f"This backup was made by a newer Urnwise, {version}. Install that version or a later one."
         )
-    return Manifest.model_validate(document)
+    return BackupManifest.model_validate(document)
 
 
 def _damaged(cause: str) -> UrnwiseError:

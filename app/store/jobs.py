@@ -3,7 +3,7 @@
 import secrets
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from sqlalchemy import ColumnElement, Connection, func, insert, null, select, update
 
@@ -115,3 +115,8 @@ def _held(job: JobRow) -> ColumnElement[bool]:
 
 def _change(connection: Connection, which: ColumnElement[bool], **values: Any) -> bool:
     return connection.execute(update(jobs).where(_UNFINISHED, which).values(**values)).rowcount > 0
+
+
+def jobs_by_status(connection: Connection) -> dict[str, int]:
+    counts = connection.execute(select(jobs.c.status, func.count()).group_by(jobs.c.status))
+    return dict.fromkeys(get_args(JobStatus), 0) | {row[0]: row[1] for row in counts}

@@ -10,8 +10,8 @@ from fastapi.testclient import TestClient
 
 from app.common.errors import Unavailable
 from app.http import admission
+from app.http.admission import PLACES
 from app.http.logs import JsonLines
-from app.http.queues import PLACES
 from tests.support.client import Caller, refusal
 from tests.support.console import signed_in
 from tests.support.observing import sample

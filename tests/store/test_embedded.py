@@ -15,9 +15,9 @@ import pytest
 
 from app.common.errors import UrnwiseError
 from app.store.database import Database
-from app.store.embedded import EmbeddedServer, binaries, default_data_dir, folders
-from app.store.embedded.account import Account
+from app.store.embedded import EmbeddedServer, binaries, default_data_dir
 from app.store.embedded.cluster import Cluster
+from app.store.embedded.files import Account, make_socket_folder
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
@@ -232,7 +232,7 @@ def test_unusable_folders_are_refused(tmp_path):
     with pytest.raises(UrnwiseError, match="chmod go-w"), EmbeddedServer(shared):
         pass
     with pytest.raises(UrnwiseError, match="not private"):
-        folders.make_socket_folder(shared, Account(os.geteuid(), os.getegid()))
+        make_socket_folder(shared, Account(os.geteuid(), os.getegid()))
     assert shared.stat().st_mode & 0o777 == 0o777
 
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import psycopg
 import pytest
 
-from app.http.queues import PLACES
+from app.http.admission import PLACES
 from tests.support.client import Caller, body
 from tests.support.databases import new_database
 from tests.support.faults import await_waiters, locked, running

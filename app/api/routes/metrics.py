@@ -7,7 +7,7 @@ from app.api.guard import Caller, TheService, needs, router
 from app.common.errors import Unavailable, WrongScope
 from app.http.metrics import MEDIA_TYPE, Vitals
 from app.store.database import Database
-from app.store.vitals import jobs_by_status
+from app.store.jobs import jobs_by_status
 
 routes = router("Service", "")
 _TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}

@@ -1,14 +1,21 @@
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
-from fastapi import Query, Response
+from fastapi import Query, Request, Response
 
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
+from app.common import paging
+from app.common.errors import InvalidInput
 from app.common.paging import TrialPage
-from app.http.threads import in_thread
+from app.http.downloads import download
+from app.http.requests import in_thread, read_body
+from app.reports.exports import participants_csv
 from app.trials import deviations, enrollment, outcomes, participants
 from app.trials.deviations import DeviationReply, DeviationReport, Unblinding, UnblindingRequest
 from app.trials.enrollment import Enrollment
+from app.trials.imports import outcomes as imports
+from app.trials.imports.outcomes import ImportResult
+from app.trials.imports.table import MAX_BYTES, ImportOptions
 from app.trials.outcomes import OutcomeReply, OutcomeReport
 from app.trials.participants import Assignment, Participant, ParticipantQuery
 
@@ -26,7 +33,7 @@ _KNOWN = {200: {"model": DeviationReply, "description": "A repeat of the latest 
     response_model_exclude_unset=True,
     **needs(Action.ENROLL, 404, 409, 413, responses=_REPEATED),
 )
-async def enroll(
+async def enroll(  # async, since FastAPI changes threads twice for a plain function
     service: TheService, caller: Caller, trial: str, request: Enrollment, response: Response
 ) -> Assignment:
     """Randomizes a patient. The same request again, however late, gets the first answer."""
@@ -80,3 +87,43 @@ def record_deviation(
 def unblind(service: TheService, caller: Caller, trial: str, request: UnblindingRequest) -> Unblinding:
     """Reveals one participant's arm in an emergency. Each request is logged with its reason."""
     return deviations.unblind(service, caller, trial, request)
+
+
+_FILE = {
+    "required": True,
+    "description": "The bytes of a CSV or xlsx file, with any content type",
+    "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+}
+
+
+@routes.post("/outcomes/import", **needs(Action.RECORD, 404, 409, 413, requestBody=_FILE))
+async def import_outcomes(
+    service: TheService,
+    caller: Caller,
+    trial: str,
+    options: Annotated[ImportOptions, Query()],
+    request: Request,
+) -> ImportResult:
+    """Records the outcomes in a file: all of them, or none if a row is bad. Sending it again changes nothing."""
+    content = await read_body(request, MAX_BYTES)
+    if request.headers.get("content-type", "").lower().startswith("multipart/") and content.startswith(b"--"):
+        raise InvalidInput(
+            "body", "is a multipart form; send the file's own bytes, as `curl --data-binary @FILE` does"
+        )
+    return await in_thread(imports.import_outcomes, service, caller, trial, content, options)
+
+
+_CSV: dict[int, Any] = {200: {"content": {"text/csv": {}}}}
+
+
+class ExportQuery(paging.Query):
+    format: Literal["csv"] = "csv"
+
+
+@routes.get("/export", response_class=Response, **needs(Action.READ_PARTICIPANTS, 404, responses=_CSV))
+def export_participants(
+    service: TheService, caller: Caller, trial: str, query: Annotated[ExportQuery, Query()]
+) -> Response:
+    """A row per participant, as randomized and as corrected, with the columns that the reader may see."""
+    view, rows = participants.all_participants(service, caller, trial)
+    return download(view.trial, "participants.csv", participants_csv(view, rows))

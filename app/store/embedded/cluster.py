@@ -10,8 +10,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from app.common.errors import UrnwiseError
-from app.store.embedded import binaries, folders, locks
-from app.store.embedded.account import Account
+from app.store.embedded import binaries
+from app.store.embedded.files import (
+    Account,
+    hold_lock,
+    is_locked,
+    make_socket_folder,
+    open_private,
+    sync_folder,
+)
 
 NAME = "urnwise"
 INITDB = ["--username=postgres", "--auth-local=trust", "--auth-host=reject", "--data-checksums"]
@@ -57,14 +64,14 @@ class Cluster:
 
     def is_alive(self) -> bool:
         """Every process of the cluster inherits one lock. Unlike a pid, it cannot outlive them."""
-        return locks.is_held(self._life_lock)
+        return is_locked(self._life_lock)
 
     def start(self, socket_folder: Path) -> None:
         programs = binaries.runnable(self.major, self.account)
-        with locks.hold(self._life_lock) as life:
+        with hold_lock(self._life_lock) as life:
             if not self.folder.exists():
                 self._create(programs, life)
-            folders.make_socket_folder(socket_folder, self.account)
+            make_socket_folder(socket_folder, self.account)
             self._launch(programs, socket_folder, life)
 
     def ask_to_stop(self) -> None:
@@ -86,11 +93,11 @@ class Cluster:
         single = ["--single", "-D", str(path), "-c", "exit_on_error=on", "postgres"]
         self._run([programs / "postgres", *single], side, life, FIRST_STATEMENTS)
         side.rename(self.folder)
-        folders.sync_folder(self.folder.parent)
+        sync_folder(self.folder.parent)
 
     def _run(self, command: list[str | Path], folder: Path, life: BinaryIO, text: str = "") -> None:
         options = self.account.process_options(folder)
-        with locks.open_private(self.log) as log:
+        with open_private(self.log) as log:
             options |= {"stdout": subprocess.DEVNULL, "stderr": log, "pass_fds": [life.fileno()]}
             if subprocess.run(command, input=text.encode(), **options).returncode:
                 raise self.failure("could not be set up")
@@ -101,7 +108,7 @@ class Cluster:
         command += [f"--{name}={value}" for name, value in settings.items()]
         options = self.account.process_options(self.folder)
         options["env"] |= self._disown_stale_pid(socket_folder)
-        with locks.open_private(self.log) as log:
+        with open_private(self.log) as log:
             options |= {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             process = subprocess.Popen(command, pass_fds=[life.fileno()], **options)
         threading.Thread(target=process.wait, name="postgres-reaper", daemon=True).start()

@@ -11,8 +11,16 @@ from typing import BinaryIO, Self
 from psycopg import pq
 
 from app.common.errors import UrnwiseError
-from app.store.embedded import binaries, folders, locks
+from app.store.embedded import binaries
 from app.store.embedded.cluster import NAME, SETTINGS, Cluster
+from app.store.embedded.files import (
+    choose_socket_folder,
+    hold_lock,
+    is_locked,
+    make_data_dir,
+    open_private,
+    refuse_open_data_dir,
+)
 
 PATIENCE_SECONDS = 120
 _SSL_REQUEST = bytes.fromhex("0000000804d2162f")  # any running server answers it with one byte
@@ -49,7 +57,7 @@ class EmbeddedServer:
         with self._membership, self._control():
             self._membership.close()
             self._membership = None
-            if not locks.is_held(self._users_lock):
+            if not is_locked(self._users_lock):
                 self._stop()
 
     def ensure_running(self) -> None:
@@ -71,8 +79,8 @@ class EmbeddedServer:
     def _control(self) -> Iterator[None]:
         """One process at a time joins, starts or stops."""
         try:
-            folders.make_data_dir(self.data_dir)
-            with locks.hold(self.data_dir / "control.lock"):
+            make_data_dir(self.data_dir)
+            with hold_lock(self.data_dir / "control.lock"):
                 yield
         except OSError as error:
             raise UrnwiseError(
@@ -83,20 +91,20 @@ class EmbeddedServer:
     def _join(self) -> None:
         with self._control():
             is_new = not self._cluster.folder.exists()
-            folders.refuse_open_data_dir(self.data_dir, self._cluster.account, is_new=is_new)
+            refuse_open_data_dir(self.data_dir, self._cluster.account, is_new=is_new)
             self._socket_folder = self._agree_on_socket_folder()
             # The empty hostaddr keeps a PGHOSTADDR in the environment from leading to another server.
             address = f"host={self._socket_folder}&hostaddr=&port={SETTINGS['port']}"
             self.url = f"postgresql://{NAME}@/{NAME}?{address}"
-            self._membership = locks.hold(self._users_lock, shared=True)
+            self._membership = hold_lock(self._users_lock, shared=True)
             self._bring_up()
 
     def _agree_on_socket_folder(self) -> Path:
         record = self.data_dir / "socket.path"
-        if record.exists() and (self._cluster.is_alive() or locks.is_held(self._users_lock)):
+        if record.exists() and (self._cluster.is_alive() or is_locked(self._users_lock)):
             return Path(record.read_text())
-        folder = folders.choose_socket_folder(self.data_dir, self._cluster.account)
-        with locks.open_private(record) as file:
+        folder = choose_socket_folder(self.data_dir, self._cluster.account)
+        with open_private(record) as file:
             file.truncate(0)
             file.write(bytes(folder))
         return folder
