@@ -10,7 +10,9 @@ from app.audit import events
 from app.common.documents import read_yaml
 from app.methods.allocator import Allocator
 from app.methods.restricted import complete
+from app.outcomes import continuous
 from app.protocol.trial import Trial
+from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
 from scripts import method_reference
 from tests.methods.support import trial_of
@@ -112,10 +114,22 @@ def test_the_event_in_the_architecture_page_runs(unit):
         assert "P1 signed the consent form 2.0." in text_of(page)
 
 
-def test_the_method_in_the_architecture_page_runs():
-    (code,) = code_under("Adding a method")
-    names = dict(vars(complete))
+def run_example(heading, module):
+    (code,) = code_under(heading)
+    names = dict(vars(module))
     exec(dedent(code), names)
+    return names
+
+
+def test_the_outcome_type_in_the_architecture_page_runs():
+    outcome = run_example("Adding a type of outcome", continuous)["CountOutcome"](type="count")
+    random = Stream(1, Part(0, 1, 0, 1), Purpose.RESPONSES)
+    assert outcome.number(outcome.read("value", 3)) == 3
+    assert outcome.draw(random, 4000, np.full((1, 1, 1), 2.0), None).mean() == pytest.approx(2, abs=0.1)
+
+
+def test_the_method_in_the_architecture_page_runs():
+    names = run_example("Adding a method", complete)
     trial = trial_of({"method": "complete"})
     allocator, patient = (
         Allocator.start(names["Laggard"](method="laggard").bind(trial)),

@@ -128,7 +128,7 @@ class OutcomeType(Model):
 
     def number(self, value: str | float) -> float:
         """What is tallied, given a value that `read` returned."""
-        raise NotImplementedError
+        return float(value)
 
     # Analysis and allocation
 

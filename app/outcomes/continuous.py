@@ -105,9 +105,6 @@ class ContinuousOutcome(OutcomeType):
     def read(self, field: str, value: object) -> float:
         return number_in(field, value, self.min, self.max)
 
-    def number(self, value: str | float) -> float:
-        return float(value)
-
     @property
     def higher_is_better(self) -> bool:
         return self.better == "higher"
