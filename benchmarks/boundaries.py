@@ -5,7 +5,7 @@ from itertools import count
 from statistics import median
 from typing import Any
 
-from app.inference.monitoring.boundaries import boundaries
+from app.analysis.monitoring.boundaries import boundaries
 from app.spec.monitoring import Monitoring
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from app.inference.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
 from app.simulation import engine

@@ -1,1 +1,1 @@
-"""Statistics on a trial's outcomes, over a batch of parallel trials."""
+"""Estimates, tests and model fitting on plain arrays. Nothing here knows of a trial."""

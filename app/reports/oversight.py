@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.results import Statistics
 from app.audit.events import ArmClosed, LookTaken
-from app.inference.results import Statistics
 from app.jobs.rerandomizations import recorded_for
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial

@@ -6,8 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from app.common.arrays import Flags, Floats, Ints
-from app.inference.monitoring.boundaries import (
+from app.analysis.monitoring.boundaries import (
     CONTINUE,
     EFFICACY,
     FUTILITY,
@@ -16,7 +15,8 @@ from app.inference.monitoring.boundaries import (
     boundaries,
     decide,
 )
-from app.inference.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import benefit_z
+from app.common.arrays import Flags, Floats, Ints
 from app.methods.allocator import Allocator
 from app.spec.monitoring import Monitoring
 from app.spec.patients import Patients

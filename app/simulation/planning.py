@@ -9,14 +9,14 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag
 
+from app.analysis.monitoring.boundaries import boundaries, fixed_drift
+from app.analysis.monitoring.look import finite
+from app.analysis.monitoring.power import PowerCurve
+from app.analysis.monitoring.statistic import Contrasts, direction
+from app.analysis.results import Absence
 from app.common.arrays import TIE, Floats
 from app.common.errors import InvalidInput
 from app.common.model import Model, Number, NumberList
-from app.inference.monitoring.boundaries import boundaries, fixed_drift
-from app.inference.monitoring.look import finite
-from app.inference.monitoring.power import PowerCurve
-from app.inference.monitoring.statistic import Contrasts, direction
-from app.inference.results import Absence
 from app.outcomes.base import OutcomeType, Responses, Tally
 from app.protocol.trial import Trial
 from app.simulation.looks import SINGLE_TEST

@@ -10,9 +10,9 @@ from operator import add
 import numpy as np
 from pydantic import BaseModel, Field
 
+from app.analysis.monitoring.statistic import Contrasts, benefit_z, direction
 from app.common.arrays import Floats, Ints
 from app.common.errors import InvalidInput
-from app.inference.monitoring.statistic import Contrasts, benefit_z, direction
 from app.methods.base import Method
 from app.outcomes.base import Tally
 from app.protocol.trial import Trial

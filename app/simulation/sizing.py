@@ -32,11 +32,11 @@ _LOOK_SECONDS = 0.003
 
 def batch_size(population: Population) -> int:
     """From the spec and scenario alone, so that every design meets the same patients."""
-    return _fitting(_outline_numbers(population), LARGEST_BATCH)
+    return _fitting(_spec_numbers(population), LARGEST_BATCH)
 
 
 def part_size(population: Population, method: Method) -> int:
-    numbers = _outline_numbers(population) + _design_numbers(
+    numbers = _spec_numbers(population) + _design_numbers(
         method, method.spec.sample_size, _pending(population)
     )
     return min(_fitting(numbers, _largest_part(method)), population.scenario.replications)
@@ -104,7 +104,7 @@ def cpu_seconds(population: Population, method: Method, stepwise: bool = False) 
     # Every part draws its whole batch's random numbers.
     step += 2 * min(batch_size(population), trials) * (len(spec.variables) + 2)
     running = spec.sample_size * (trials * patient + part_count * step)
-    return (running + 3 * trials * _outline_numbers(population, pending=False)) / 1e9
+    return (running + 3 * trials * _spec_numbers(population, pending=False)) / 1e9
 
 
 def _largest_part(method: Method) -> int:
@@ -129,7 +129,7 @@ def _memo_numbers(method: Method) -> int:
     return len(method.spec.arms) * strata if method.keeps_memo else 0
 
 
-def _outline_numbers(population: Population, pending: bool = True) -> float:
+def _spec_numbers(population: Population, pending: bool = True) -> float:
     """Held for each trial under any design."""
     spec = population.spec
     cells = sum(prod(group.values()) for group in factor_groups(spec))

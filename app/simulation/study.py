@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from app.analysis.monitoring.boundaries import EFFICACY, FUTILITY, HARM
+from app.analysis.monitoring.statistic import direction
+from app.analysis.wald import overall_differences
 from app.common.arrays import Flags, Floats
 from app.inference.estimates import differences, ratio
-from app.inference.monitoring.boundaries import EFFICACY, FUTILITY, HARM
-from app.inference.monitoring.statistic import direction
-from app.inference.overall import overall_differences
 from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.outcomes.base import Responses, Tally

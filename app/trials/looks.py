@@ -7,14 +7,14 @@ from hashlib import sha256
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.frozen import pack, read_frozen
+from app.analysis.monitoring.look import LookAnalysis, LookComparison, analyse_look
+from app.analysis.results import Statistics
 from app.audit.events import LookTaken
 from app.common.errors import Conflict, InvalidInput, NotFound
 from app.common.model import Model
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Reason
-from app.inference.frozen import pack, read_frozen
-from app.inference.monitoring.look import LookAnalysis, LookComparison, analyse_look
-from app.inference.results import Statistics
 from app.spec.monitoring import Monitoring
 from app.store import looks
 from app.store.chain import Event

@@ -6,12 +6,12 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.figures import coefficient_tables
+from app.analysis.results import Statistics
+from app.analysis.summary import summarize
+from app.common.on_demand import MayBeOnDemand, OnDemand
 from app.common.paging import Query, TrialScoped
 from app.common.text import Name
-from app.inference.coefficients import coefficient_tables
-from app.inference.on_demand import MayBeOnDemand, OnDemand
-from app.inference.results import Statistics
-from app.inference.summary import summarize
 from app.methods.allocator import Allocator
 from app.spec.trial import Stratum
 from app.trials.service import Service

@@ -9,6 +9,7 @@ from cryptography.fernet import InvalidToken
 from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.frozen import unpack
 from app.audit import draws
 from app.audit.events import (
     ALLOCATION_EVENTS,
@@ -25,7 +26,6 @@ from app.audit.verification.findings import Verification
 from app.audit.verification.log import LogCheck
 from app.audit.verification.probabilities import TOLERANCE
 from app.common.arrays import Array
-from app.inference.frozen import unpack
 from app.methods.codec import load_memo, load_state, named_arrays
 from app.store import events, looks, participants, trials
 from app.store.chain import Event, digest

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from app.analysis.summary import summarize
 from app.common.errors import InvalidInput
-from app.inference.summary import summarize
 from app.methods.allocator import Allocator
 from app.methods.covariate_adjusted import interacting_urns
 from app.spec.patients import Patients

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from app.inference.monitoring.look import analyse_look
-from app.inference.monitoring.statistic import benefit_z
+from app.analysis.monitoring.look import analyse_look
+from app.analysis.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator, choose
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial

@@ -4,9 +4,9 @@ from datetime import UTC, datetime, timedelta
 from inspect import signature
 
 from app.accounts.permissions import Actor
+from app.analysis.monitoring.look import analyse_look
 from app.audit.payload import EVENT_TYPES
 from app.audit.replay import Corrections, Replay
-from app.inference.monitoring.look import analyse_look
 from app.protocol.trial import Trial
 from app.reports.sources import ClosedSource, OpenSource
 from app.store.chain import Chain

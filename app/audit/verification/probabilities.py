@@ -6,11 +6,11 @@ from itertools import groupby
 
 import numpy as np
 
+from app.analysis.monitoring.statistic import benefit_z
 from app.audit.events import LookTaken, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
 from app.audit.payload import Payload, payload_of
 from app.audit.replay import Corrections, Replay
 from app.audit.verification.findings import Findings
-from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.methods.codec import named_arrays
 from app.protocol.timeline import DefinitionVersion, Phase

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
-from app.inference.monitoring.look import LookComparison
+from app.analysis.monitoring.look import LookComparison
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Chart, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.findings import (

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from app.inference.monitoring.look import LookComparison
-from app.inference.results import ArmStatistics
+from app.analysis.monitoring.look import LookComparison
+from app.analysis.results import ArmStatistics
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.words import counted, difference, percent, response

@@ -5,8 +5,8 @@ from math import isnan
 
 import numpy as np
 
+from app.analysis.results import Homogeneity, OverallStatistics, StratumStatistics
 from app.common.arrays import Floats
-from app.inference.results import Homogeneity, OverallStatistics, StratumStatistics
 from app.protocol.trial import Trial
 from app.reports.board import evidence
 from app.reports.board.document import (

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from app.analysis.monitoring.statistic import direction
+from app.analysis.results import Comparison
 from app.common.arrays import Flags, Ints
-from app.inference.monitoring.statistic import direction
-from app.inference.results import Comparison
 from app.protocol.trial import Trial
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from app.analysis.monitoring.statistic import direction
 from app.common.arrays import Floats
 from app.common.errors import InvalidInput
 from app.common.model import plain
-from app.inference.monitoring.statistic import direction
 from app.protocol.trial import Trial
 from app.simulation.calibration.models import CalibrationOptions
 from app.simulation.population import Population

@@ -12,9 +12,9 @@ from typing import Self
 
 import numpy as np
 
+from app.analysis.monitoring.statistic import benefit_z
 from app.common.arrays import Flags, Floats, Ints
 from app.common.errors import InvalidInput
-from app.inference.monitoring.statistic import benefit_z
 from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.protocol.trial import Trial

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.common.arrays import TIE, Array
-from app.inference import wording
+from app.analysis import wording
+from app.analysis.results import ArmCoefficients, Coefficient, Homogeneity
+from app.common.arrays import TIE, Array, Floats
+from app.common.on_demand import OnDemand
 from app.inference.estimates import Estimates
 from app.inference.homogeneity import ChiSquared
-from app.inference.on_demand import OnDemand
-from app.inference.results import Homogeneity
 from app.spec.trial import TrialSpec
 
 Fields = dict[str, Any]
@@ -104,3 +104,23 @@ def _comparison(spec: TrialSpec, arm: str, control: str, found: Figure, absent: 
         "summary": summary,
         **found.uncertainty(absent),
     }
+
+
+_UNIDENTIFIED = "The outcomes so far do not identify it: a level has none, or they are perfectly separated."
+
+
+def coefficient_tables(
+    spec: TrialSpec, names: list[str], values: Floats, variances: Floats
+) -> list[ArmCoefficients]:
+    """From (arms, columns, 1)."""
+    by_arm = figures(Estimates(values.swapaxes(0, 1), variances.swapaxes(0, 1)))
+    return [
+        ArmCoefficients(
+            arm=arm,
+            coefficients=[
+                Coefficient(name=name, **figure.as_estimate(_UNIDENTIFIED))
+                for name, figure in zip(names, found, strict=True)
+            ],
+        )
+        for arm, found in zip(spec.arm_names, by_arm, strict=True)
+    ]

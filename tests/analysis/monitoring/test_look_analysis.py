@@ -6,13 +6,13 @@ from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from scipy.stats import chi2_contingency, hypergeom, norm
 
+from app.analysis.monitoring.look import LookAnalysis, analyse_look
+from app.analysis.monitoring.statistic import benefit_z
 from app.common.errors import InvalidInput
-from app.inference.monitoring.look import LookAnalysis, analyse_look
-from app.inference.monitoring.statistic import benefit_z
 from app.outcomes.binary import BinaryTally
 from app.outcomes.continuous import ContinuousTally
 from app.spec.monitoring import Monitoring
-from tests.inference.trials import spec_for
+from tests.analysis.trials import spec_for
 
 BINARY = {"type": "binary"}
 LOWER = {"type": "continuous", "better": "lower"}

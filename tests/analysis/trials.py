@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.inference.summary import summarize
+from app.analysis.summary import summarize
 from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec

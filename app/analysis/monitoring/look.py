@@ -6,14 +6,14 @@ from math import isfinite, sqrt
 
 import numpy as np
 
+from app.analysis import wording as absent
+from app.analysis.figures import Fields, comparisons, figures
+from app.analysis.monitoring import wording
+from app.analysis.monitoring.boundaries import DECISIONS, Boundaries, boundaries, decide
+from app.analysis.monitoring.results import ComparedOutcomes, LookAnalysis, LookComparison
+from app.analysis.monitoring.statistic import Contrasts, direction
+from app.analysis.wald import pooled_estimates
 from app.common.arrays import Flags, Floats
-from app.inference import wording as absent
-from app.inference.figures import Fields, comparisons, figures
-from app.inference.monitoring import wording
-from app.inference.monitoring.boundaries import DECISIONS, Boundaries, boundaries, decide
-from app.inference.monitoring.results import ComparedOutcomes, LookAnalysis, LookComparison
-from app.inference.monitoring.statistic import Contrasts, direction
-from app.inference.overall import pooled_estimates
 from app.outcomes.base import Tally
 from app.spec.monitoring import Monitoring
 from app.spec.trial import Stratum, TrialSpec

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from app.inference.monitoring.boundaries import boundaries
-from app.inference.monitoring.paths import Paths
+from app.analysis.monitoring.boundaries import boundaries
+from app.inference.paths import Paths
 from app.spec.monitoring import Monitoring
 
 

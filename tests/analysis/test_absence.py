@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.inference.trials import binary, continuous
+from tests.analysis.trials import binary, continuous
 
 EXTREMES = [0, 0.1, 1e15, -1e15, 1e15 - 0.125, 1e-150, 3e-154, 1e-160, 1e-300, 5e-324]
 VALUES = st.lists(st.sampled_from(EXTREMES) | st.floats(-1e15, 1e15), max_size=3)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.inference.trials import binary, continuous
+from tests.analysis.trials import binary, continuous
 
 
 def contrast_chi2(values, variances):

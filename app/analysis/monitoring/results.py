@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from app.inference.monitoring.boundaries import Decision
-from app.inference.results import Absence
+from app.analysis.monitoring.boundaries import Decision
+from app.analysis.results import Absence
 from app.spec.trial import Stratum
 
 

@@ -7,8 +7,8 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import norm
 
-from app.inference.monitoring.boundaries import DECISIONS, boundaries, decide
-from app.inference.monitoring.power import PowerCurve
+from app.analysis.monitoring.boundaries import DECISIONS, boundaries, decide
+from app.analysis.monitoring.power import PowerCurve
 from app.simulation.planning import PowerRequest, planned_boundaries, power_of
 from app.spec.monitoring import Monitoring
 

@@ -8,9 +8,36 @@ from typing import Literal, get_args
 import numpy as np
 
 from app.common.arrays import Floats, Ints
-from app.inference.monitoring.paths import Paths
-from app.inference.monitoring.spending import spent
+from app.inference.paths import Paths
 from app.spec.monitoring import Futility, Monitoring, Spending
+
+
+def spent(rule: Spending, total: float, fractions: Floats, final: bool) -> Floats:
+    """Cumulative, at each look. A final look takes all that is left."""
+    cumulative = np.minimum(total * _shares(rule, total, fractions), total)
+    cumulative[fractions >= 1] = total
+    if final:
+        cumulative[-1] = total
+    return cumulative
+
+
+def _shares(rule: Spending, total: float, fractions: Floats) -> Floats:
+    from scipy.special import ndtr, ndtri
+
+    parameter = rule.parameter or 0.0
+    match rule.spending:
+        case "obrien_fleming":
+            shares = 2 * ndtr(ndtri(total / 2) / np.sqrt(fractions)) / total
+        case "pocock":
+            shares = np.log1p((np.e - 1) * fractions)
+        case "power":
+            shares = fractions**parameter
+        case "hwang_shih_decani" if abs(parameter) > 1e-12:
+            shares = np.expm1(-parameter * fractions) / np.expm1(-parameter)
+        case _:
+            shares = fractions
+    return np.asarray(shares)
+
 
 Decision = Literal["continue", "efficacy", "harm", "futility", "no_difference"]
 DECISIONS: tuple[Decision, ...] = get_args(Decision)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from app.analysis.wald import overall_differences, shared_strata, stratifies
 from app.common.arrays import Flags, Floats
 from app.inference.estimates import Estimates, differences, ratio
-from app.inference.overall import overall_differences, shared_strata, stratifies
 from app.outcomes.base import Tally
 from app.spec.monitoring import Monitoring
 from app.spec.trial import TrialSpec

@@ -1,6 +1,6 @@
 """A look's decisions in plain words."""
 
-from app.inference.monitoring.results import LookComparison
+from app.analysis.monitoring.results import LookComparison
 from app.spec.monitoring import Monitoring
 from app.spec.trial import TrialSpec, stratum_name
 

@@ -4,17 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from app.common.arrays import Floats
-from app.inference import wording
-from app.inference.estimates import (
-    Estimates,
-    differences,
-    rate_estimates,
-)
-from app.inference.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
-from app.inference.homogeneity import homogeneity, strata_homogeneity
-from app.inference.on_demand import OnDemand
-from app.inference.overall import (
+from app.analysis import wording
+from app.analysis.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
+from app.analysis.results import Homogeneity, Statistics, StratumStatistics
+from app.analysis.wald import (
     overall_differences,
     overall_homogeneity,
     pooled_estimates,
@@ -22,7 +15,14 @@ from app.inference.overall import (
     standardized_estimates,
     stratifies,
 )
-from app.inference.results import Homogeneity, Statistics, StratumStatistics
+from app.common.arrays import Floats
+from app.common.on_demand import OnDemand
+from app.inference.estimates import (
+    Estimates,
+    differences,
+    rate_estimates,
+)
+from app.inference.homogeneity import homogeneity, strata_homogeneity
 from app.outcomes.base import Tally
 from app.spec.trial import TrialSpec
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from app.inference.on_demand import OnDemand
-from app.inference.results import Statistics, StratumStatistics
+from app.analysis.results import Statistics, StratumStatistics
+from app.common.on_demand import OnDemand
 
 _PACKED = "zlib:"
 _PLAIN_UP_TO = 1_000_000

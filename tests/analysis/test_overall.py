@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from app.inference.overall import overall_differences, overall_homogeneity
+from app.analysis.wald import overall_differences, overall_homogeneity
 from app.outcomes.binary import BinaryTally
 from app.outcomes.continuous import ContinuousTally
-from tests.inference.trials import binary, continuous
+from tests.analysis.trials import binary, continuous
 
 
 def test_the_stratified_estimator_escapes_simpsons_paradox():

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from app.inference.on_demand import MayBeOnDemand
+from app.common.on_demand import MayBeOnDemand
 from app.spec.trial import Stratum
 
 Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
