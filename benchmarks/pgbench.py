@@ -3,12 +3,13 @@
 import re
 import subprocess
 from typing import Any
+from unittest.mock import patch
 
 from psycopg import sql
-from sqlalchemy import Engine, event
 
 from app.accounts.tokens import authenticate
 from app.operations.startup import Installation
+from app.store.watch import WatchedCursor
 from app.trials.enrollment import Enrollment, enroll
 
 # What must differ from one transaction to the next, from the trial's row as `\gset` has read it.
@@ -23,11 +24,15 @@ _VARYING = {
 
 def script_of(installation: Installation, token: str, trial: str) -> str:
     """Without the settings that the service makes in each transaction: they count as its own cost."""
-    service, statements = installation.service, []
+    service, statements, execute = installation.service, [], WatchedCursor.execute
 
-    def record(statement: str, parameters: dict[str, Any], **_: Any) -> None:
-        literals = {name: _VARYING.get(name) or sql.quote(value) for name, value in parameters.items()}
-        statements.append(" ".join((statement % literals).split()))
+    def recording(
+        cursor: WatchedCursor, statement: str, values: dict[str, Any] | None, **options: Any
+    ) -> Any:
+        if values:
+            literals = {name: _VARYING.get(name) or sql.quote(value) for name, value in values.items()}
+            statements.append(" ".join((statement % literals).split()))
+        return execute(cursor, statement, values, **options)
 
     def enrollment(participant: str) -> None:
         enroll(
@@ -38,9 +43,8 @@ def script_of(installation: Installation, token: str, trial: str) -> str:
         )
 
     enrollment("first")  # reads the definition, which later ones do not
-    event.listen(Engine, "before_cursor_execute", record, named=True)
-    enrollment("second")
-    event.remove(Engine, "before_cursor_execute", record)
+    with patch.object(WatchedCursor, "execute", recording):
+        enrollment("second")
     check_token, lock_trial, *others = statements
     return f"{check_token};\nBEGIN;\n{lock_trial} \\gset\n" + "".join(
         f"{one};\n" for one in (*others, "COMMIT")

@@ -1,20 +1,23 @@
 """Connections and transactions, and the one place where a database fault becomes a typed error."""
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, Executable, create_engine, event, exc, func, select, text
+from sqlalchemy import JSON, ClauseElement, Connection, create_engine, event, exc, func, select, text
+from sqlalchemy.dialects.postgresql.psycopg import dialect
+from sqlalchemy.sql.compiler import SQLCompiler
 
 from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
 from app.store.watch import Watch, WatchedConnection
 
-Statement = TypeVar("Statement", bound=Executable)
 POOL_SIZE = 10
+_DIALECT = dialect()  # type: ignore[no-untyped-call]
 # A server that vanishes without closing its connections must not hang requests for minutes.
 _CONNECTION_DEFAULTS = {
     "connect_timeout": 3,
@@ -57,9 +60,27 @@ def hold(connection: Connection, lock: Lock) -> None:
     connection.execute(select(func.pg_advisory_xact_lock(int(lock))))
 
 
-def prepared(statement: Statement) -> Statement:
-    """Planned once for each connection, unless through a pooler. Only for statements whose one plan fits all values."""
-    return statement.execution_options(prepare=True)
+class Prepared:
+    """A statement that every enrollment runs. Core writes its SQL once, and psycopg's own cursor runs it.
+
+    The server keeps its plan, unless there is a pooler. Core's execution would cost more than the query does.
+    """
+
+    def __init__(self, statement: ClauseElement, columns: Sequence[str] | None = None) -> None:
+        """`columns` are those that an UPDATE sets."""
+        compiled = cast(SQLCompiler, statement.compile(dialect=_DIALECT, column_keys=columns))
+        self._sql = str(compiled)
+        self._documents = [name for name, bind in compiled.binds.items() if isinstance(bind.type, JSON)]
+
+    def run(self, connection: Connection, values: dict[str, Any]) -> tuple[Any, ...] | None:
+        """The first row, if there is one."""
+        documents = {name: json.dumps(values[name]) for name in self._documents if values[name] is not None}
+        with _driver(connection).execute(self._sql, values | documents, prepare=True, binary=True) as cursor:
+            return None if cursor.rownumber is None else cursor.fetchone()
+
+
+def _driver(connection: Connection) -> WatchedConnection:
+    return cast(WatchedConnection, connection.connection.driver_connection)
 
 
 class Database:
@@ -82,7 +103,6 @@ class Database:
             hide_parameters=True,
         )
         event.listen(self._engine, "checkout", _replace_if_stale)
-        event.listen(self._engine, "do_execute", _execute)
 
     def transaction(self, patient: bool = False) -> AbstractContextManager[Connection]:
         """Commits on leaving, so that an answer given afterwards is durable. `patient` waits out any lock."""
@@ -101,7 +121,7 @@ class Database:
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
         with self._typed_faults(), self._engine.begin() as connection:
-            cast(WatchedConnection, connection.connection.driver_connection).begin(begin)
+            _driver(connection).begin(begin)
             yield connection
 
     def ping(self) -> None:
@@ -134,11 +154,6 @@ class Database:
             if code.startswith(_AWAY) if code else broken:
                 raise Unavailable(_TRY_AGAIN, str(cause).strip().partition("\n")[0]) from None
             raise
-
-
-def _execute(cursor: psycopg.Cursor[Any], statement: Any, parameters: Any, context: Any) -> bool:
-    cursor.execute(statement, parameters, prepare=bool(context and context.execution_options.get("prepare")))
-    return True
 
 
 def _replace_if_stale(connection: WatchedConnection, *_: object) -> None:

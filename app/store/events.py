@@ -20,14 +20,14 @@ from sqlalchemy import (
 )
 
 from app.store.chain import Chain, Event
-from app.store.database import Lock, hold, prepared
+from app.store.database import Lock, Prepared, hold
 from app.store.tables import events
 
 SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
 _BEFORE_ALL = -(2**63)  # a forged event can have any number
 
-_INSERT = prepared(insert(events))
+_INSERT = Prepared(insert(events))
 # Spelt as it was hashed. PostgreSQL does it, since it can hold times that Python cannot.
 _AT = func.coalesce(func.to_char(func.timezone("UTC", events.c.at), 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'), "")
 _FIELDS = [_AT.label(name) if name == "at" else events.c[name] for name in Event.model_fields]
@@ -65,9 +65,11 @@ class EventFilter:
 
 
 def append(connection: Connection, log: str, new: Sequence[Event]) -> None:
-    if new:
-        rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
-        connection.execute(_INSERT, rows)
+    rows = [{**vars(event), "log": log, "at": datetime.fromisoformat(event.at)} for event in new]
+    if len(rows) == 1:
+        _INSERT.run(connection, rows[0])
+    elif rows:
+        connection.execute(insert(events), rows)
 
 
 def end_of(connection: Connection, log: str) -> Chain:

@@ -10,7 +10,7 @@ from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, 
 
 from app.common.text import fold
 from app.spec.trial import Covariates, Stratum
-from app.store.database import prepared
+from app.store.database import Prepared
 from app.store.tables import participants
 
 PAGE = 1000
@@ -57,19 +57,19 @@ class ParticipantFilter:
 _column = participants.c
 _IN_TRIAL = _column.trial == bindparam("in_trial")
 _ALL = select(*(_column[field.name] for field in fields(ParticipantRow))).where(_IN_TRIAL)
-_BY_ID = prepared(_ALL.where(_column.folded_id == bindparam("folded")))
+_BY_ID = Prepared(_ALL.where(_column.folded_id == bindparam("folded")))
 _BY_IDS = _ALL.where(_column.folded_id == any_(bindparam("folded", type_=ARRAY(Text))))
-_BY_CODE = prepared(_ALL.where(_column.code == bindparam("with_code")))
-_INSERT = prepared(insert(participants))
+_BY_CODE = Prepared(_ALL.where(_column.code == bindparam("with_code")))
+_INSERT = Prepared(insert(participants))
 _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("at_sequence"))
 
 
 def add(connection: Connection, trial: str, row: ParticipantRow) -> None:
-    connection.execute(_INSERT, {**vars(row), "trial": trial, "folded_id": fold(row.id)})
+    _INSERT.run(connection, {**vars(row), "trial": trial, "folded_id": fold(row.id)})
 
 
 def find(connection: Connection, trial: str, participant: str) -> ParticipantRow | None:
-    row = connection.execute(_BY_ID, {"in_trial": trial, "folded": fold(participant)}).first()
+    row = _BY_ID.run(connection, {"in_trial": trial, "folded": fold(participant)})
     return None if row is None else ParticipantRow(*row)
 
 
@@ -83,7 +83,7 @@ def find_many(connection: Connection, trial: str, ids: Iterable[str]) -> dict[st
 
 
 def by_code(connection: Connection, trial: str, code: str) -> ParticipantRow | None:
-    row = connection.execute(_BY_CODE, {"in_trial": trial, "with_code": code}).first()
+    row = _BY_CODE.run(connection, {"in_trial": trial, "with_code": code})
     return None if row is None else ParticipantRow(*row)
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from sqlalchemy import Connection, bindparam, insert, select, update
 
-from app.store.database import prepared
+from app.store.database import Prepared
 from app.store.tables import tokens
 
 Role = Literal["admin", "site", "pharmacy", "statistician", "board", "auditor"]
@@ -26,7 +26,7 @@ class TokenRow:
 
 
 _ALL = select(*(tokens.c[field.name] for field in fields(TokenRow)))
-_BY_DIGEST = prepared(_ALL.where(tokens.c.digest == bindparam("digest")))
+_BY_DIGEST = Prepared(_ALL.where(tokens.c.digest == bindparam("digest")))
 
 
 def add(connection: Connection, row: TokenRow, digest: bytes) -> None:
@@ -34,7 +34,7 @@ def add(connection: Connection, row: TokenRow, digest: bytes) -> None:
 
 
 def by_digest(connection: Connection, digest: bytes) -> TokenRow | None:
-    row = connection.execute(_BY_DIGEST, {"digest": digest}).first()
+    row = _BY_DIGEST.run(connection, {"digest": digest})
     return None if row is None else TokenRow(*row)
 
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.protocol.timeline import Status
-from app.store.database import prepared
+from app.store.database import Prepared
 from app.store.tables import trials
 
 
@@ -29,9 +30,8 @@ class TrialRow:
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))
 _BY_ID = trials.c.id == bindparam("trial")
-_READ = prepared(_ALL.where(_BY_ID))
-_LOCK = _READ.with_for_update(key_share=True)
-_UPDATE = prepared(update(trials).where(_BY_ID))
+_READ = Prepared(_ALL.where(_BY_ID))
+_LOCK = Prepared(_ALL.where(_BY_ID).with_for_update(key_share=True))
 
 
 def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bool:
@@ -41,7 +41,7 @@ def add(connection: Connection, row: TrialRow, definition: dict[str, Any]) -> bo
 
 
 def find(connection: Connection, trial: str, lock: bool = False) -> TrialRow | None:
-    row = connection.execute(_LOCK if lock else _READ, {"trial": trial}).first()
+    row = (_LOCK if lock else _READ).run(connection, {"trial": trial})
     return None if row is None else TrialRow(*row)
 
 
@@ -57,4 +57,9 @@ def ids(connection: Connection, after: str = "") -> list[str]:
 
 
 def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
-    connection.execute(_UPDATE, {"trial": trial, **columns})
+    _update_of(tuple(columns)).run(connection, {"trial": trial, **columns})
+
+
+@cache
+def _update_of(columns: tuple[str, ...]) -> Prepared:
+    return Prepared(update(trials).where(_BY_ID), columns)

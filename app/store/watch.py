@@ -20,6 +20,7 @@ SILENT_SECONDS = 1  # before the server is asked, and between askings
 LOST_SECONDS = 4  # before a server that is not working on a statement is taken never to have got it
 _ASKING_SECONDS = 0.5  # how long other requests wait to hear that the server is back
 _ROUND_SECONDS = 0.1
+_JUST_USED_SECONDS = 0.05
 _WORKING = """SELECT pid FROM pg_stat_activity
     WHERE state NOT LIKE 'idle%' OR state_change > clock_timestamp() - interval '2 seconds'"""
 
@@ -29,11 +30,12 @@ class WatchedConnection(psycopg.Connection):
     opened_at: float
     backend: int | None = None  # of the transaction under way: a pooler may give each one another
     waiting_since: float | None = None
+    _used_at = 0.0
     _new = True
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        self.waiting_since = monotonic()
+        self.waiting_since = self._used_at = monotonic()
         try:
             yield
         except psycopg.OperationalError:
@@ -46,7 +48,7 @@ class WatchedConnection(psycopg.Connection):
     def begin(self, statements: str) -> None:
         """Runs BEGIN and what follows it in one round trip. The last statement selects the backend's pid."""
         self.backend = None
-        with self.execute(statements, prepare=False) as cursor:
+        with self.execute(statements) as cursor:
             while cursor.nextset():
                 pass
             self.backend = cursor.fetchall()[0][0]
@@ -58,8 +60,9 @@ class WatchedConnection(psycopg.Connection):
             super().commit()
 
     def rollback(self) -> None:
-        with self.waiting():
-            super().rollback()
+        if not self.closed:  # or its error would hide the first one
+            with self.waiting():
+                super().rollback()
 
     def is_stale(self) -> bool:
         """Without a round trip. A new one is always tried, since the pool gives up on a second stale one."""
@@ -68,6 +71,8 @@ class WatchedConnection(psycopg.Connection):
             return False
         if self.closed or self.opened_at < self.watch.doubted_at:
             return True
+        if monotonic() - self._used_at < _JUST_USED_SECONDS:
+            return False
         with selectors.DefaultSelector() as selector:  # a server speaks unasked when it hangs up
             selector.register(self.fileno(), selectors.EVENT_READ)
             return bool(selector.select(0))
@@ -76,9 +81,10 @@ class WatchedConnection(psycopg.Connection):
 class WatchedCursor(psycopg.Cursor[Any]):
     connection: WatchedConnection
 
-    def execute(self, *arguments: Any, **options: Any) -> Any:
+    def execute(self, *arguments: Any, prepare: bool | None = None, **options: Any) -> Any:
+        """Prepares only if asked: one plan does not suit every page and filter of a list."""
         with self.connection.waiting():
-            return super().execute(*arguments, **options)
+            return super().execute(*arguments, prepare=bool(prepare), **options)
 
     def executemany(self, *arguments: Any, **options: Any) -> None:
         with self.connection.waiting():

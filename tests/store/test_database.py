@@ -3,6 +3,7 @@
 from contextlib import closing
 
 import pytest
+from psycopg import errors
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import (
     JSON,
@@ -19,12 +20,13 @@ from sqlalchemy import (
 )
 
 from app.common.errors import Unavailable
-from app.store.database import Database, prepared
+from app.store.database import Database, Prepared
 from tests.support.databases import sql
 
 THINGS = Table(
     "things", MetaData(), Column("id", Integer), Column("content", LargeBinary), Column("document", JSON)
 )
+ADD = Prepared(insert(THINGS))
 COUNT = select(func.count()).select_from(THINGS)
 CREATE = "CREATE TABLE things (id integer PRIMARY KEY, content bytea, document json)"
 
@@ -38,7 +40,7 @@ def database(empty_database):
 
 def add(connection, *ids, content=None, document=None):
     for id in ids:
-        connection.execute(insert(THINGS), {"id": id, "content": content, "document": document})
+        ADD.run(connection, {"id": id, "content": content, "document": document})
 
 
 def add_and_commit(database, *ids, then=lambda connection: None):
@@ -55,7 +57,7 @@ def test_a_transaction_sees_its_own_writes_and_others_do_once_it_commits(databas
     content, document = bytes(range(256)) * 20_000, {"é": [1.5, None, "'$1 %s"]}
     with database.transaction() as connection:
         add(connection, 1, content=content, document=document)
-        assert connection.execute(select(THINGS)).one() == (1, content, document)
+        assert Prepared(select(THINGS)).run(connection, {}) == (1, content, document)
         connection.execute(insert(THINGS), [{"id": id} for id in range(2, 2503)])
         assert connection.scalar(COUNT) == 2502
         add(connection, 0)
@@ -71,7 +73,7 @@ def test_writes_of_a_failed_use_case_reach_neither_the_table_nor_the_next_transa
 
 
 def test_a_refused_write_is_raised_and_undoes_the_rest(database):
-    with pytest.raises(exc.IntegrityError):
+    with pytest.raises(errors.UniqueViolation):
         add_and_commit(database, 1, 2, 1, 3)
     add_and_commit(database, 4)
     assert stored(database) == [4]
@@ -88,12 +90,12 @@ def test_only_marked_statements_are_prepared_and_they_outlive_a_rollback_and_a_n
     def count_often():
         with database.transaction() as connection:
             for _ in range(10):
-                assert connection.scalar(prepared(COUNT)) == len(connection.execute(select(THINGS)).all())
+                assert Prepared(COUNT).run(connection, {}) == (len(connection.execute(select(THINGS)).all()),)
             return connection.scalar(text("SELECT count(*) FROM pg_prepared_statements"))
 
     assert count_often() == 1
     sql(database.url, "DROP TABLE things")
-    with pytest.raises(exc.ProgrammingError):
+    with pytest.raises(errors.UndefinedTable):
         count_often()
     sql(database.url, CREATE)
     assert count_often() == 1
@@ -106,6 +108,13 @@ def test_a_connection_lost_before_the_commit_is_reported_and_replaced(database):
 
     with pytest.raises(Unavailable):
         add_and_commit(database, 1, then=lose)
+    add_and_commit(database, 2)
+    assert stored(database) == [2]
+
+
+def test_a_connection_lost_in_a_single_read_is_reported_and_replaced(database):
+    with pytest.raises(Unavailable), database.single() as connection:
+        Prepared(text("SELECT pg_terminate_backend(pg_backend_pid())")).run(connection, {})
     add_and_commit(database, 2)
     assert stored(database) == [2]
 
