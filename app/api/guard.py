@@ -7,7 +7,6 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
-from pydantic_core import to_json
 
 from app.accounts.permissions import Action, Actor
 from app.accounts.tokens import authenticate
@@ -142,7 +141,7 @@ async def _actor(request: Request) -> Actor:
 
 def large(reply: BaseModel, status: int = 200) -> Response:
     """Writes the JSON in the route's thread. FastAPI would write it in the event loop, and stall every request."""
-    return Response(to_json(reply), status, media_type="application/json")
+    return Response(reply.__pydantic_serializer__.to_json(reply), status, media_type="application/json")
 
 
 TheService = Annotated[Service, Depends(_service)]
