@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
 
 from app.common.errors import FieldError, InvalidInput, join_fields, listed, quoted
 
@@ -15,6 +15,9 @@ Number = Annotated[float, Field(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 NumberList = Annotated[list[Number], Field(fail_fast=True)]
 
 
+_STORED = "stored"
+
+
 class Model(BaseModel):
     """Strict input: no unknown key, no NaN, and no value read as another type."""
 
@@ -22,10 +25,25 @@ class Model(BaseModel):
 
     @classmethod
     def parse(cls, document: object) -> Self:
+        """From what a user gives now."""
+        return cls._read(document, None)
+
+    @classmethod
+    def load(cls, document: object) -> Self:
+        """From what the service stored. It gains no default that came after it was written."""
+        return cls._read(document, _STORED)
+
+    @classmethod
+    def _read(cls, document: object, context: str | None) -> Self:
         try:
-            return cls.model_validate(document)
+            return cls.model_validate(document, context=context)
         except ValidationError as error:
             raise invalid_input(error.errors(), document) from None
+
+
+def is_stored(info: ValidationInfo) -> bool:
+    """In a validator: whether the document is being read by `Model.load`."""
+    return bool(info.context == _STORED)
 
 
 def invalid_input(errors: Iterable[Mapping[str, Any]], document: object) -> InvalidInput:

@@ -26,13 +26,13 @@ Progress = Callable[[float], None]
 
 def _simulation(service: Service, job: JobRow, executor: Executor | None, progress: Progress) -> BaseModel:
     return simulate(
-        Trial.parse(job.request["trial"]), Scenario.parse(job.request["scenario"]), executor, progress
+        Trial.load(job.request["trial"]), Scenario.parse(job.request["scenario"]), executor, progress
     )
 
 
 def _calibration(service: Service, job: JobRow, executor: Executor | None, progress: Progress) -> BaseModel:
     options = dict(job.request)
-    return calibrate(Trial.parse(options.pop("trial")), CalibrationOptions.parse(options), executor, progress)
+    return calibrate(Trial.load(options.pop("trial")), CalibrationOptions.parse(options), executor, progress)
 
 
 RUNNERS: dict[str, Callable[[Service, JobRow, Executor | None, Progress], BaseModel]] = {

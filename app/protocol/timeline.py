@@ -41,7 +41,7 @@ class DefinitionVersion:
 
 @lru_cache(maxsize=8)
 def _parse(definition: DefinitionVersion) -> Trial:
-    return Trial.parse(definition.document)
+    return Trial.load(definition.document)
 
 
 class ClosedCells(Protocol):

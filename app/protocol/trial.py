@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from app.analysis.monitoring.boundaries import raised_bounds_warning
 from app.common.errors import InvalidInput
 from app.common.text import Title
 from app.methods.base import Method
@@ -50,7 +51,8 @@ class Trial(TrialSpec):
         """The definition as JSON with its defaults filled in, so that a later default cannot change it."""
         document = self.model_dump(mode="json", exclude_none=True)
         document["design"] = self.method.model_dump(mode="json", exclude_none=True)
-        return {"id": self.id, "title": self.title} | document | {"monitoring": document.get("monitoring")}
+        document["monitoring"] = self.monitoring and self.monitoring.document()
+        return {"id": self.id, "title": self.title} | document
 
     @property
     def monitors_sites(self) -> bool:
@@ -58,7 +60,7 @@ class Trial(TrialSpec):
         return by_stratum and SITE in self.stratum_labels[0]
 
     def with_sites(self, added: list[str]) -> "Trial":
-        return Trial.parse(self.document() | {"sites": [*self.sites, *added]})
+        return Trial.load(self.document() | {"sites": [*self.sites, *added]})
 
     def warnings(self) -> list[str]:
         found = list(self.method.warnings())
@@ -67,6 +69,10 @@ class Trial(TrialSpec):
                 f"{self.stratum_count:,} strata are more than {self.sample_size:,} patients can fill: fewer than "
                 f"{_THIN_CELL} per arm and stratum on average. Use fewer strata or a larger sample_size."
             )
+        if self.monitoring and (
+            raised := raised_bounds_warning(self.monitoring, self.monitoring.level(self))
+        ):
+            found.append(raised)
         if self.monitoring and self.monitoring.nominal_alpha is None:
             found.append(
                 "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be over "

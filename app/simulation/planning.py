@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag
 
-from app.analysis.monitoring.boundaries import boundaries, fixed_drift
+from app.analysis.monitoring.boundaries import boundaries, fixed_drift, raised_bounds_warning
 from app.analysis.monitoring.look import finite
 from app.analysis.monitoring.power import PowerCurve
 from app.analysis.monitoring.statistic import Contrasts, direction
@@ -47,6 +47,11 @@ class PlannedBoundaries(BaseModel):
     inflation_factor: float | None = Field(
         None, description="With futility: the sample size over that of a single test with the same power"
     )
+    harm_bounds: list[float | None] | None = Field(
+        None,
+        description="With harm: by look, for the statistic without the margin; null for an infinite bound",
+    )
+    warnings: list[str] | None = Field(None, description="Present if the plan cannot work as it is written")
 
 
 class PowerRequest(Model):
@@ -92,6 +97,10 @@ def planned_boundaries(plan: Monitoring) -> PlannedBoundaries:
         reply.futility_bounds = list(map(finite, bounds.futility_bounds[:-1]))
         reply.drift = bounds.drift
         reply.inflation_factor = (bounds.drift / fixed_drift(plan.working_alpha, 1 - plan.futility.beta)) ** 2
+    if plan.harm:
+        reply.harm_bounds = list(map(finite, bounds.harm_bounds))
+    if raised := raised_bounds_warning(plan, plan.working_alpha):
+        reply.warnings = [raised]
     return reply
 
 

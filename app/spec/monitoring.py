@@ -1,12 +1,12 @@
 """The monitoring plan: when the board looks, what it tests, and how the error rate is spent."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from app.common.errors import InvalidInput
-from app.common.model import LARGEST_NUMBER, Model
+from app.common.model import LARGEST_NUMBER, Model, is_stored
 from app.outcomes.registry import OUTCOME_TYPES
 from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
 
@@ -15,13 +15,19 @@ MAX_COMPARISONS = 400
 SMALLEST_ALPHA = 1e-9
 
 Family = Literal["obrien_fleming", "pocock", "power", "hwang_shih_decani"]
-_PARAMETER_RANGES = {"power": (0.01, 20), "hwang_shih_decani": (-40, 20)}
+EfficacyFamily = Literal[Family, "haybittle_peto"]
+_PARAMETER_RANGES = {"power": (0.01, 20), "hwang_shih_decani": (-40, 20), "haybittle_peto": (2, 7)}
+_HAYBITTLE_PETO_BOUND = 3.0
 
 
 class Spending(Model):
-    spending: Family = Field("obrien_fleming", description="How the error rate is spread over the looks")
+    spending: EfficacyFamily = Field(
+        "obrien_fleming", description="How the error rate is spread over the looks"
+    )
     parameter: float | None = Field(
-        None, description="The exponent of `power`, or the gamma of `hwang_shih_decani`"
+        None,
+        description="The exponent of `power`, the gamma of `hwang_shih_decani`, or the interim bound of "
+        "`haybittle_peto`, which is 3 by default",
     )
 
     @model_validator(mode="after")
@@ -38,7 +44,22 @@ class Spending(Model):
 class Futility(Spending):
     """Non-binding: the efficacy bounds stay right if a trial goes on past a futility bound."""
 
+    spending: Family = Field("obrien_fleming", description="How the error rate is spread over the looks")
+    parameter: float | None = Field(
+        None, description="The exponent of `power`, or the gamma of `hwang_shih_decani`"
+    )
     beta: float = Field(ge=1e-4, lt=0.5, description="The chance of missing the effect that is planned for")
+
+
+class Harm(Model):
+    """Advice to the board, on the statistic without the margin. It changes no efficacy bound."""
+
+    alpha: float = Field(
+        0.025,
+        ge=SMALLEST_ALPHA,
+        lt=0.5,
+        description="The chance of any false signal of harm, over all comparisons",
+    )
 
 
 class Monitoring(Spending):
@@ -66,9 +87,24 @@ class Monitoring(Spending):
         description="For non-inferiority: how much worse than the control an arm may be, in rate or mean",
     )
     futility: Futility | None = None
+    harm: Harm | None = Field(
+        None, description="A one-sided plan has this boundary unless it is null; a two-sided plan needs none"
+    )
     nominal_alpha: float | None = Field(
         None, ge=SMALLEST_ALPHA, description="From calibration; replaces alpha in the boundaries"
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, given: object, info: ValidationInfo) -> object:
+        """Those that depend on another field."""
+        if not isinstance(given, dict):
+            return given
+        if given.get("spending") == "haybittle_peto" and given.get("parameter") is None:
+            given = given | {"parameter": _HAYBITTLE_PETO_BOUND}
+        if given.get("sided") == 1 and not is_stored(info):
+            given = {"harm": Harm()} | given
+        return given
 
     @model_validator(mode="after")
     def _check_plan(self) -> Self:
@@ -82,7 +118,18 @@ class Monitoring(Spending):
             raise InvalidInput(
                 "margin" if self.margin else "futility", "needs a one-sided test; set sided to 1"
             )
+        if self.sided == 2 and self.harm:
+            raise InvalidInput(
+                "harm", "is for one-sided plans, since a two-sided plan tests for harm; remove it"
+            )
         return self
+
+    def document(self) -> dict[str, Any]:
+        """A plan that was stored before there were harm boundaries has no `harm`, and gains none."""
+        document = self.model_dump(mode="json", exclude_none=True)
+        if self.sided == 1 and "harm" in self.model_fields_set:
+            document.setdefault("harm", None)
+        return document
 
     def check(self, spec: TrialSpec) -> None:
         """Raises InvalidInput, with a field relative to the trial, unless the plan fits it."""

@@ -26,7 +26,7 @@ class Storage:
         if sum(map(_weight, list(self._definitions.values()))) > _WEIGHT_KEPT:
             self._definitions.clear()
         stored_digest, document = trials.definition(connection, row.id)
-        self._definitions[stored_digest] = trial = Trial.model_validate(document)
+        self._definitions[stored_digest] = trial = Trial.load(document)
         return trial
 
 

@@ -76,7 +76,7 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         stored_digest, document = trials.definition(connection, row.id)
         same = (
             stored_digest == digest(document)
-            and validator.trial.parse(document).document() == validator.trial.document()
+            and validator.trial.load(document).document() == validator.trial.document()
         )
         require(
             same and validator.trial.id == row.id,

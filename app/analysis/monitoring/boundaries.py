@@ -1,4 +1,4 @@
-"""Critical values by alpha spending, non-binding futility bounds by beta spending, and the decisions."""
+"""Critical values by alpha spending, non-binding bounds for futility and harm, and the decisions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from app.spec.monitoring import Futility, Monitoring, Spending
 
 
 def spent(rule: Spending, total: float, fractions: Floats, final: bool) -> Floats:
-    """Cumulative, at each look. A final look takes all that is left."""
+    """Cumulative, at each look; under Haybittle-Peto, the most. A final look takes all that is left."""
     cumulative = np.minimum(total * _shares(rule, total, fractions), total)
     cumulative[fractions >= 1] = total
     if final:
@@ -34,6 +34,9 @@ def _shares(rule: Spending, total: float, fractions: Floats) -> Floats:
             shares = fractions**parameter
         case "hwang_shih_decani" if abs(parameter) > 1e-12:
             shares = np.expm1(-parameter * fractions) / np.expm1(-parameter)
+        case "haybittle_peto":
+            # A limit that rises leaves something for every later look, however many there are.
+            shares = (1 + fractions) / 2
         case _:
             shares = fractions
     return np.asarray(shares)
@@ -47,6 +50,7 @@ Fractions = tuple[float, ...]
 # Until this much may be spent, a bound would lie past 7.9, and is infinite.
 _NEGLIGIBLE = 1e-15
 _LEAST_INFORMATION = 1e-12
+_HARM_SPENDING = Spending(spending="pocock")
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Boundaries:
     cumulative_alpha: Floats  # over both sides if there are two
     futility_bounds: Floats  # -inf where there is none, as at a final look
     drift: float | None  # with futility: the mean of z at full information that the plan is powered for
+    harm_bounds: Floats  # for the statistic without the margin; -inf where there is none
 
 
 def boundaries(plan: Monitoring, level: float, fractions: Sequence[float], final: bool) -> Boundaries:
@@ -66,20 +71,50 @@ def boundaries(plan: Monitoring, level: float, fractions: Sequence[float], final
         raise ValueError("there must be a look, and information must not fall from one to the next")
     rule = Spending(spending=plan.spending, parameter=plan.parameter)
     critical, cumulative = _efficacy(rule, plan.sided, level, taken, final)
+    absent = _frozen([-np.inf] * len(taken))
+    harm = absent
+    if plan.harm:
+        comparisons = max(round(plan.working_alpha / level), 1)
+        harm = _frozen(-_efficacy(_HARM_SPENDING, 1, plan.harm.alpha / comparisons, taken, final)[0])
     if plan.futility is None:
-        return Boundaries(critical, cumulative, _frozen([-np.inf] * len(taken)), None)
+        return Boundaries(critical, cumulative, absent, None, harm)
     drift = _planned_drift(rule, plan.futility, level, tuple(plan.looks))
     futility, _ = _futility(plan.futility, drift, taken, tuple(critical), final or taken[-1] >= 1)
-    return Boundaries(critical, cumulative, futility, drift)
+    return Boundaries(critical, cumulative, futility, drift, harm)
+
+
+def raised_bounds_warning(plan: Monitoring, level: float) -> str | None:
+    """Says so if the planned looks cannot afford the Haybittle-Peto bound."""
+    if plan.spending != "haybittle_peto":
+        return None
+    interim = boundaries(plan, level, plan.looks, True).critical_values[:-1]
+    if not (raised := int((interim != plan.parameter).sum())):
+        return None
+    return (
+        f"An interim bound of {plan.parameter:g} would spend too much of the {level:.3g} that each comparison has. "
+        f"To keep the error rate, the bound is higher at {raised} of the {len(interim)} interim looks, and little "
+        "is left for the final look. Raise monitoring.parameter, plan fewer looks, or use obrien_fleming."
+    )
 
 
 def decide(
-    z: Floats, critical_value: Floats | float, futility_bound: Floats | float, *, sided: int, final: bool
+    z: Floats,
+    critical_value: Floats | float,
+    futility_bound: Floats | float,
+    *,
+    sided: int,
+    final: bool,
+    z_without_margin: Floats | float = np.nan,
+    harm_bound: Floats | float = -np.inf,
 ) -> Ints:
-    """Positions in DECISIONS, from `benefit_z` and bounds that broadcast with it. NaN crosses nothing."""
+    """Positions in DECISIONS, from `benefit_z` and bounds that broadcast with it. NaN crosses nothing.
+
+    Efficacy wins over harm, and harm over futility.
+    """
     crossings = [
         z >= critical_value,
-        (z <= -critical_value) & (sided == 2),
+        ((z <= -critical_value) & (sided == 2))
+        | ((z_without_margin <= harm_bound) & np.isfinite(harm_bound)),
         (z <= futility_bound) & (not final),
     ]
     return np.select(crossings, [EFFICACY, HARM, FUTILITY], NO_DIFFERENCE if final else CONTINUE)
@@ -105,10 +140,15 @@ def _efficacy(
     cumulative = spent(rule, level / sided, np.array(fractions), final)
     paths, used = Paths.first(fractions[0]), 0.0
     bounds: list[float] = []
-    for fraction, allowed in zip(fractions, cumulative, strict=True):
+    least = rule.parameter if rule.spending == "haybittle_peto" else None
+    for look, (fraction, allowed) in enumerate(zip(fractions, cumulative, strict=True)):
         if bounds:
             paths = paths.onward(-bounds[-1] if sided == 2 else -np.inf, bounds[-1], fraction)
-        if allowed > max(used, _NEGLIGIBLE):
+        interim = fraction < 1 and not (final and look == len(fractions) - 1)
+        if least and interim and (then := used + paths.chance(least, np.inf)) <= allowed:
+            bounds.append(least)
+            cumulative[look] = used = then
+        elif allowed > max(used, _NEGLIGIBLE):
             bounds.append(paths.upper_bound(allowed - used))
             used = allowed
         else:

@@ -12,8 +12,9 @@ _MAX_READS = 30
 _FAMILIES = {
     "obrien_fleming": "O'Brien–Fleming type: very strict early, and lenient at the end",
     "pocock": "Pocock type: about equally strict at every look",
-    "power": "Power family",
-    "hwang_shih_decani": "Hwang–Shih–DeCani family",
+    "power": "Power family, {:g}",
+    "hwang_shih_decani": "Hwang–Shih–DeCani family, {:g}",
+    "haybittle_peto": "Haybittle–Peto: the final look spends what is left after interim bounds of at least {:g}",
 }
 
 
@@ -39,7 +40,7 @@ def plan(source: Looked) -> Blocks:
         ("Calibration", _calibration(rule)),
         (
             "Boundaries",
-            _FAMILIES[rule.spending] + ("" if rule.parameter is None else f", {rule.parameter:g}"),
+            _FAMILIES[rule.spending].format(rule.parameter),
         ),
         (
             "Planned looks",
@@ -47,6 +48,11 @@ def plan(source: Looked) -> Blocks:
         ),
         *([("Non-inferiority margin", margin)] if rule.margin else []),
         *([("Futility", f"Non-binding, with beta {100 * rule.futility.beta:g}%")] if rule.futility else []),
+        *(
+            [("Harm", f"Advisory, with Pocock-type spending of {_chance(rule.harm.alpha)}")]
+            if rule.harm
+            else []
+        ),
     )
 
 

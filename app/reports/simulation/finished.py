@@ -40,7 +40,7 @@ class DesignJob:
                 "", "A re-randomization test belongs to its look: it has no design to compare."
             )
         asked = dict(job.request)
-        trial = Trial.parse(asked.pop("trial"))
+        trial = Trial.load(asked.pop("trial"))
         if job.kind == "simulation":
             return cls(job, trial, Scenario.parse(asked["scenario"]))
         return cls(job, trial, CalibrationOptions.parse(asked))

@@ -135,7 +135,9 @@ def _seconds(study: NullStudy) -> float:
 
 
 def _checked(trial: Trial, options: CalibrationOptions) -> NullStudy:
-    plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"futility": None, "nominal_alpha": None})
+    plan = (trial.monitoring or SINGLE_TEST).model_copy(
+        update={"futility": None, "harm": None, "nominal_alpha": None}
+    )
     if options.replications < (needed := ceil(log(1 - _CONFIDENCE) / log(1 - plan.alpha))):
         raise InvalidInput(
             "replications", f"must be at least {needed:,} to show an error rate under {plan.alpha:g}"

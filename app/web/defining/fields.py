@@ -7,7 +7,7 @@ import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, Literal
 
@@ -17,7 +17,7 @@ from app.common.model import shown
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
-from app.spec.monitoring import Futility, Monitoring
+from app.spec.monitoring import Futility, Harm, Monitoring
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
 _NUMERAL = re.compile(r"[-+.\deE]{1,40}")
@@ -37,6 +37,7 @@ _LABELS = {
     "parameter": "Spending parameter",
     "obrien_fleming": "O’Brien–Fleming",
     "hwang_shih_decani": "Hwang–Shih–DeCani",
+    "haybittle_peto": "Haybittle–Peto",
 }
 
 
@@ -153,10 +154,10 @@ def _field(parent: str, name: str, schema: Schema) -> FormField:
     )
 
 
-def _fields(parent: str, schema: Schema, but: str = "") -> list[FormField]:
+def _fields(parent: str, schema: Schema, *but: str) -> list[FormField]:
     """Those that must be given come first, and the guards that many methods share last."""
     names = sorted(
-        (name for name in schema["properties"] if name != but),
+        (name for name in schema["properties"] if name not in but),
         key=lambda name: (name not in schema.get("required", []), name in ("burn_in", "min_probability")),
     )
     return [_field(parent, name, schema["properties"][name]) for name in names]
@@ -226,5 +227,14 @@ OUTCOMES = {
     name: _fields("outcome", kind.model_json_schema(), "type") for name, kind in OUTCOME_TYPES.items()
 }
 METHOD = FormField("design.method", "Method")
-MONITORING = _fields("monitoring", Monitoring.model_json_schema(), "futility")
+MONITORING = _fields("monitoring", Monitoring.model_json_schema(), "futility", "harm")
+HARM_SWITCH = FormField(
+    "monitoring.harm",
+    "Boundary for harm",
+    "flag",
+    "For a one-sided plan only: a two-sided plan already tests for harm.",
+    [("true", "Yes"), ("false", "No")],
+    default="true",
+)
+HARM_ALPHA = replace(_fields("monitoring.harm", Harm.model_json_schema())[0], label="Alpha for harm")
 FUTILITY = _fields("monitoring.futility", Futility.model_json_schema())

@@ -51,6 +51,10 @@ class DefinitionForm:
         form = cls({"shown_method": method, "outcome.type": trial.outcome.type})
         form.typed |= {f"{group}.{row}.name": "" for group in ROWS for row in range(len(document[group]))}
         form.typed |= {switch: "true" for switch in _SWITCHES if value_at(document, switch)}
+        if trial.monitoring and trial.monitoring.sided == 1:
+            harm = trial.monitoring.harm
+            form.typed[fields.HARM_SWITCH.name] = write("flag", harm is not None)
+            form.typed[fields.HARM_ALPHA.name] = write("number", harm and harm.alpha)
         for field in form.fields():
             value = value_at(document, field.name)
             empty = value in ([], {}) and (
@@ -66,6 +70,13 @@ class DefinitionForm:
     def method(self) -> str:
         """The one whose parameters the form shows."""
         return self.text("shown_method")
+
+    @property
+    def _has_harm(self) -> bool | None:
+        """None unless the plan is one-sided."""
+        if not self.text("monitoring") or read("number", self.text("monitoring.sided")) != 1:
+            return None
+        return self.text(fields.HARM_SWITCH.name) != "false"
 
     def rows(self, group: str) -> list[list[FormField]]:
         present = takewhile(
@@ -86,6 +97,7 @@ class DefinitionForm:
             fields.METHOD,
             *parameters_of(self.method),
             *(field for switch in switched for field in _SWITCHES[switch]),
+            *([fields.HARM_ALPHA] if self._has_harm else []),
         ]
 
     def document(self) -> dict[str, Any]:
@@ -93,6 +105,8 @@ class DefinitionForm:
         document |= {"outcome": {}, "design": {}}
         for switch in takewhile(self.text, _SWITCHES):
             _put(document, switch, {})
+        if self._has_harm is False:
+            _put(document, fields.HARM_SWITCH.name, None)
         for field in self.fields():
             if text := self.text(field.name):
                 _put(document, field.name, read(field.kind, text))

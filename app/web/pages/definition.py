@@ -33,6 +33,7 @@ def show_definition(ctx: Context, trial: str) -> Response:
         parameters=_facts(definition, fields.parameters_of(method.name)),
         monitoring=_facts(definition, fields.MONITORING),
         futility=_facts(definition, fields.FUTILITY),
+        harm=_facts(definition, [fields.HARM_ALPHA]),
         warnings=[in_words(warning) for warning in reply.warnings],
         text=as_yaml(definition),
     )
