@@ -31,7 +31,7 @@ def powers(planner, response=RATES, more=None, **trial):
 
 def test_boundaries_show_an_infinite_bound_as_null(planner):
     found = body(planner.post("/boundaries", {"alpha": 0.025, "sided": 1, "looks": [0.05, 0.5, 1]}))
-    assert set(found) == {"critical_values", "cumulative_alpha"}
+    assert set(found) == {"critical_values", "cumulative_alpha", "harm_bounds"}
     assert found["critical_values"] == pytest.approx([None, 2.962588, 1.9685956], abs=1e-4)  # rpact
 
 
