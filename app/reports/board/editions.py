@@ -1,7 +1,7 @@
 """What each edition holds, and in what order."""
 
 from app import __version__
-from app.reports.board import conduct, evidence, record, strata
+from app.reports.board import conduct, evidence, oversight, record, strata
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.evidence import rerandomization
@@ -59,7 +59,7 @@ def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
         Section("Looks and alpha spent", list(record.spending(source))),
         Section("Earlier decisions and closures", list(record.decisions(source))),
         Section("Re-randomization test", list(rerandomization(source))),
-        Section("Who saw unblinded data before this look", list(record.reads(counts))),
+        Section("Who saw unblinded data before this look", list(oversight.reads(counts))),
         Section("About this report", list(_about())),
     ]
 

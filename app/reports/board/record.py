@@ -1,14 +1,12 @@
-"""The plan and what has been done under it: alpha spent, earlier decisions, closures and unblinded reads."""
+"""The plan and what has been done under it: alpha spent, earlier decisions and closures."""
 
-from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
-from app.reports.board.words import ABSENT, counted, fixed, moment, percent, written_out
+from app.reports.board.words import counted, fixed, moment, percent, written_out
 from app.reports.sources import ClosedSource
 from app.spec.monitoring import Monitoring
 from app.trials.looks import ON_SCHEDULE, Look
 
-_MAX_READS = 30
 _FAMILIES = {
     "obrien_fleming": "O'Brien–Fleming type: very strict early, and lenient at the end",
     "pocock": "Pocock type: about equally strict at every look",
@@ -114,35 +112,3 @@ def decisions(source: ClosedSource) -> Blocks:
     yield Table(
         [text_column("When (UTC)", 1.4), *map(text_column, ("Arm", "Where", "Reason"))], list(map(Row, cells))
     )
-
-
-def reads(counts: ParticipantCounts) -> Blocks:
-    if not counts.reads:
-        yield Paragraph(
-            "The log has no read of arms or results before this look, apart from any earlier looks."
-        )
-        return
-    # Routine reads of single participants come last, so they cannot crowd out a read of the results.
-    ranked = sorted(counts.reads.items(), key=lambda entry: (entry[0][2] == "participant", -entry[1].high))
-    yield note(
-        f"The log has {counted(sum(times.count for _, times in ranked), 'read')} of arms or results before this "
-        "look, besides any earlier looks. A look that is timed by someone who has seen the results is likelier "
-        "to give a false finding."
-    )
-    columns = [text_column("Who"), text_column("Role", 1.1), text_column("What", 1.3), Column("Times", 0.7)]
-    rows = [
-        Row(
-            [
-                *reader,
-                f"{times.count:,}",
-                moment(times.low),
-                moment(times.high) if times.count > 1 else ABSENT,
-            ]
-        )
-        for reader, times in ranked[:_MAX_READS]
-    ]
-    yield Table([*columns, Column("First (UTC)", 1.5), Column("Last (UTC)", 1.5)], rows)
-    if rest := sum(times.count for _, times in ranked[_MAX_READS:]):
-        yield note(
-            f"Not listed: {counted(rest, 'read')}, older or of single participants. The audit log has each."
-        )
