@@ -5,6 +5,7 @@ Recorders keep what the figures need of a trial's course that its final tally do
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 from typing import Protocol
 
@@ -31,6 +32,7 @@ class EnrolledCohort:
     arm: Ints  # (steps, trials), or NO_ARM with a value of 0
     value: Floats  # (steps, trials), whether it is reported or not
     before: Floats  # (steps, arms, trials): the arms' patients in the stratum, before this one; inf if closed
+    likeliest: Floats  # (steps, trials): the chance of the patient's likeliest arm, or 0 with NO_ARM
 
 
 class Recorder(Protocol):
@@ -59,7 +61,11 @@ class Run:
     def enroll(self, cohort: Cohort) -> None:
         shape = cohort.stratum.shape
         enrolled = EnrolledCohort(
-            cohort, np.empty(shape, np.intp), np.empty(shape), np.empty(cohort.outcomes.shape)
+            cohort,
+            np.empty(shape, np.intp),
+            np.empty(shape),
+            np.empty(cohort.outcomes.shape),
+            np.empty(shape),
         )
         draws = self.draws.uniform(len(cohort.steps))
         spares = None if self.spares is None else self.spares.uniform(len(cohort.steps))
@@ -83,7 +89,7 @@ class Run:
         if (open_arms := self.allocator.state.open_for(patients)) is not None:
             enrolled.before[row, ~open_arms] = np.inf
         if (running := enrolled.cohort.running) is not None:
-            enrolled.arm[row], enrolled.value[row] = NO_ARM, 0
+            enrolled.arm[row], enrolled.value[row], enrolled.likeliest[row] = NO_ARM, 0, 0
             if not running.any():
                 return None
             patients, draw, spare = (
@@ -92,7 +98,9 @@ class Run:
                 None if spare is None else spare[running],
             )
         here = row, patients.columns
-        enrolled.arm[here] = arm = choose(self.allocator.probabilities(patients), draw)
+        probabilities = self.allocator.probabilities(patients)
+        enrolled.arm[here] = arm = choose(probabilities, draw)
+        enrolled.likeliest[here] = reduce(np.maximum, probabilities)  # faster than max(0) over so few rows
         enrolled.value[here] = enrolled.cohort.outcomes[row].take(arm * patients.batch + patients.trial)
         return Outcomes(patients, arm, enrolled.value[here], self.allocator.assign(patients, arm, spare))
 
@@ -103,12 +111,12 @@ def time_points(spec: TrialSpec) -> Ints:
 
 
 class Course:
-    """By trial: the arms' patients over time, the sum of all outcomes, and the correct guesses."""
+    """By trial: the arms' patients over time, the sum of all outcomes, and the right guesses of two kinds."""
 
     def __init__(self, spec: TrialSpec, trials: int) -> None:
         self.spec, self.points = spec, time_points(spec)
         self.gained = np.zeros((len(self.points), len(spec.arms), trials))  # since the point before
-        self.total, self.guessed = np.zeros((2, trials))
+        self.total, self.guessed, self.likeliest = np.zeros((3, trials))
 
     @property
     def shares(self) -> Floats:
@@ -122,6 +130,7 @@ class Course:
         for point, rows in zip(points, np.split(given, starts[1:]), strict=True):
             self.gained[point] += _count(rows, 0)
         self.total += enrolled.value.sum(0)
+        self.likeliest += enrolled.likeliest.sum(0)
         before = enrolled.before
         if not self.spec.equal_ratios:
             before = before / self.spec.ratios[:, None]

@@ -99,6 +99,11 @@ class SimulationResult(_FiniteModel):
     correct_guesses: MonteCarlo = Field(
         description="Assignments guessed by always naming the arm furthest behind in the stratum"
     )
+    likeliest_arm_guesses: MonteCarlo | None = Field(
+        None,
+        description="Assignments guessed by always naming the arm with the highest probability, which no "
+        "other guess beats. Null in a result that version 0.1.0 stored",
+    )
     rejection_rate: MonteCarlo = Field(description="Trials in which any comparison is significant")
     rejections: list[Rejection] = Field(description="The same by comparison")
     false_rejection_rate: MonteCarlo | None = Field(

@@ -129,6 +129,7 @@ def summarize(study: Study, totals: Totals, theory: Theory) -> SimulationResult:
         estimation_error=found["estimation_error"],
         imbalance=Imbalance(**{name: found.get(f"{name}_imbalance") for name in Imbalance.model_fields}),
         correct_guesses=found["correct_guesses"],
+        likeliest_arm_guesses=found["likeliest_arm_guesses"],
         rejection_rate=found["rejection_rate"],
         rejections=_rejections(study, found),
         false_rejection_rate=found["false_rejection_rate"],

@@ -45,6 +45,7 @@ def _course_figures(spec: TrialSpec, course: Course, balance: Balance) -> Figure
     return {name: figure for name, figure in optional.items() if figure is not None} | {
         "allocation_over_time": course.shares,
         "correct_guesses": course.guessed / size,
+        "likeliest_arm_guesses": course.likeliest / size,
         **toll,
     }
 

@@ -38,6 +38,29 @@ def test_blocks_of_four_are_guessed_17_times_in_24():
     assert result.imbalance.marginal is result.imbalance.stratum is result.mean_response is None
 
 
+@pytest.mark.parametrize(
+    ("trial", "right"),
+    [
+        (trial_of(arms=["A", {"name": "B", "ratio": 3}]), 3 / 4),
+        (trial_of(BLOCKS), 17 / 24),
+        # The urn holds one ball of each arm, and then every outcome adds one of A: (n + 1)/(n + 2).
+        (trial_of("randomized_play_the_winner"), np.mean([(n + 1) / (n + 2) for n in range(40)])),
+    ],
+)
+def test_the_likeliest_arm_is_guessed_as_often_as_its_chance(trial, right):
+    assert run(trial, response={"A": 1, "B": 0}).likeliest_arm_guesses.mean == pytest.approx(right, abs=0.002)
+
+
+def test_guessing_the_arm_behind_understates_what_an_adaptive_design_gives_away():
+    result = run(trial_of("interacting_urns", sample_size=100), response={"A": 0.6, "B": 0.75})
+    assert (
+        result.correct_guesses.mean
+        < 0.5
+        < 1 - result.correct_guesses.mean
+        < result.likeliest_arm_guesses.mean
+    )
+
+
 def test_power_and_coverage_are_those_of_the_t_distribution():
     result = run(trial_of(BLOCKS, outcome=SCORE), response={"A": 5, "B": 4}, sd=2, replications=10_000)
     statistic = stats.nct(38, 1 / (2 * (2 / 20) ** 0.5))

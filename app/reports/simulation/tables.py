@@ -83,6 +83,7 @@ def _cells(result: SimulationResult) -> Iterator[tuple[str, str, Cell]]:
     yield "Balance and concealment", "Imbalance by level", cell(result.imbalance.marginal)
     yield "Balance and concealment", "Imbalance by cell", cell(result.imbalance.stratum)
     yield "Balance and concealment", "Correct guesses", cell(result.correct_guesses, percent=True)
+    yield "Balance and concealment", "Likeliest arm guessed", cell(result.likeliest_arm_guesses, percent=True)
     for arm in result.allocation:
         yield "n × variance of the share", arm, _variance(result, arm)
     for arm in result.allocation:

@@ -52,6 +52,8 @@ def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
             f"{result.sample_size.mean:,.1f} patients on average."
         )
     yield f"Guessing the arm furthest behind was right for {_percent(result.correct_guesses.mean)} of patients."
+    if result.likeliest_arm_guesses:
+        yield f"Guessing the likeliest arm was right for {_percent(result.likeliest_arm_guesses.mean)}."
 
 
 def theory_notes(result: SimulationResult) -> list[str]:
