@@ -3,20 +3,29 @@
 import json
 import zlib
 from base64 import b64decode, b64encode
+from hashlib import sha256
 from typing import Any
 
 from pydantic_core import to_json
 
 from app.analysis.results import Statistics, StratumStatistics
-from app.common.on_demand import OnDemand
+from app.common.on_demand import OnDemand, json_pieces
 
 _PACKED = "zlib:"
 _PLAIN_UP_TO = 1_000_000
 
 
-def pack(text: str) -> str:
-    """A database connection keeps buffers as large as the largest value that it ever carried."""
-    return text if len(text) <= _PLAIN_UP_TO else _PACKED + b64encode(zlib.compress(text.encode())).decode()
+def freeze(statistics: Statistics) -> tuple[str, str]:
+    """What to store, and the digest of its JSON, which is never held whole if it is large."""
+    digest, compressor, packed, size = sha256(), zlib.compressobj(), bytearray(), 0
+    # One character beyond Latin-1 would double the memory of the whole text when it is read.
+    for piece in json_pieces(statistics, ensure_ascii=True):
+        digest.update(piece)
+        packed += compressor.compress(piece)
+        size += len(piece)
+    stored = _PACKED + b64encode(packed + compressor.flush()).decode()
+    # A database connection keeps buffers as large as the largest value that it ever carried.
+    return unpack(stored) if size <= _PLAIN_UP_TO else stored, digest.hexdigest()
 
 
 def unpack(stored: str) -> str:

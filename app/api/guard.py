@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from io import BytesIO
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -13,6 +14,7 @@ from app.accounts.tokens import authenticate
 from app.api.problems import documented
 from app.common.documents import MAX_BYTES, read_json, read_yaml
 from app.common.errors import InvalidInput, NotSignedIn, listed
+from app.common.on_demand import json_pieces
 from app.common.text import one_line
 from app.http.requests import in_thread, read_body, refuse_nul, service_of
 from app.trials.service import Service
@@ -141,7 +143,9 @@ async def _actor(request: Request) -> Actor:
 
 def large(reply: BaseModel, status: int = 200) -> Response:
     """Writes the JSON in the route's thread. FastAPI would write it in the event loop, and stall every request."""
-    return Response(reply.__pydantic_serializer__.to_json(reply), status, media_type="application/json")
+    body = BytesIO()
+    body.writelines(json_pieces(reply))
+    return Response(body.getvalue(), status, media_type="application/json")
 
 
 TheService = Annotated[Service, Depends(_service)]

@@ -7,7 +7,7 @@ from hashlib import sha256
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
-from app.analysis.frozen import pack, read_frozen
+from app.analysis.frozen import freeze, read_frozen
 from app.analysis.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.analysis.results import Statistics
 from app.audit.events import LookTaken
@@ -82,9 +82,7 @@ class _Statistics:
 
     @classmethod
     def of(cls, view: TrialView) -> "_Statistics":
-        # One character beyond Latin-1 would double the memory of the whole text.
-        text = statistics_of(view.allocator).model_dump_json(ensure_ascii=True)
-        return cls(_basis(view), pack(text), statistics_digest(text))
+        return cls(_basis(view), *freeze(statistics_of(view.allocator)))
 
 
 def notice_of(view: TrialView, event: Event) -> LookNotice:
