@@ -48,6 +48,10 @@ Title = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(one_l
 Reason = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_prose)]
 
 
+def looks_like_list(name: str) -> bool:
+    return any(separator in name for separator in ",;\t，；、،")
+
+
 def require_distinct(field: str, names: Iterable[str]) -> None:
     seen: set[str] = set()
     for name in names:

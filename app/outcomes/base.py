@@ -1,6 +1,6 @@
 """What a type of outcome is, and the tally that sums it up."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Protocol, Self
 
@@ -114,6 +114,10 @@ class OutcomeType(Model):
 
     tally: ClassVar[TallyClass]
     examples: ClassVar[list[dict[str, object]]]  # the contract tests run each
+
+    def warnings(self) -> Iterator[str]:
+        """What is allowed in a definition but probably a mistake."""
+        yield from ()
 
     # Reading a value
 

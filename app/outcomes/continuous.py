@@ -1,5 +1,6 @@
 """A measured number."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
@@ -101,6 +102,13 @@ class ContinuousOutcome(OutcomeType):
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise InvalidInput("max", "must be above min")
         return self
+
+    def warnings(self) -> Iterator[str]:
+        if self.min is None and self.max is None:
+            yield (
+                "The outcome has no range, so a typing mistake or a missing-data code such as 999 can be stored "
+                "as a result. Set outcome.min and outcome.max."
+            )
 
     def read(self, field: str, value: object) -> float:
         return number_in(field, value, self.min, self.max)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from app.analysis.monitoring.boundaries import raised_bounds_warning
-from app.common.errors import InvalidInput
-from app.common.text import Title
+from app.common.errors import InvalidInput, quoted
+from app.common.text import Title, looks_like_list
 from app.methods.base import Method
 from app.methods.registry import Design
 from app.spec.monitoring import Monitoring
@@ -63,7 +63,17 @@ class Trial(TrialSpec):
         return Trial.load(self.document() | {"sites": [*self.sites, *added]})
 
     def warnings(self) -> list[str]:
-        found = list(self.method.warnings())
+        found = [*self.method.warnings(), *self.outcome.warnings()]
+        for variable in self.variables:
+            names = variable.levels or []
+            # Where every one of several names has a comma, that is how they are written.
+            if (lists := list(filter(looks_like_list, names))) and (
+                len(lists) < len(names) or len(names) == 1
+            ):
+                found.append(
+                    f"{quoted(lists[0])} counts as one value of {quoted(variable.name)}. "
+                    "If it stands for several, list them separately."
+                )
         if self.stratum_count > 1 and self.sample_size < _THIN_CELL * len(self.arms) * self.stratum_count:
             found.append(
                 f"{self.stratum_count:,} strata are more than {self.sample_size:,} patients can fill: fewer than "

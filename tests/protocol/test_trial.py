@@ -184,3 +184,21 @@ def test_the_stored_document_has_the_defaults_and_reads_back_the_same():
 def test_strata_that_the_sample_cannot_fill_get_a_warning(size, warned):
     warnings = trial(strata=["sex", "age"], sample_size=size).warnings()
     assert any("6 strata" in warning for warning in warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("limits", "warned"), [({}, True), ({"min": 0}, False), ({"min": 0, "max": 9}, False)]
+)
+def test_a_continuous_outcome_with_no_range_gets_a_warning(limits, warned):
+    defined = trial(
+        outcome={"type": "continuous", "better": "lower", **limits}, design={"method": "complete"}
+    )
+    assert any("no range" in warning for warning in defined.warnings()) == warned
+
+
+@pytest.mark.parametrize(
+    ("sites", "warned"),
+    [(["Leeds, York"], True), (["Leeds; York", "Hull"], True), (["Leeds, UK", "Cork, Ireland"], False)],
+)
+def test_a_name_that_looks_like_a_list_gets_a_warning(sites, warned):
+    assert any("counts as one" in warning for warning in trial(sites=sites).warnings()) == warned

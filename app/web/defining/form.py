@@ -14,7 +14,7 @@ from app.web.defining.fields import ROWS, FormField, label_of, parameters_of, re
 MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
-_NAMED = re.compile(r"\b(?:design|monitoring)\.\w+|\bsample_size\b")
+_NAMED = re.compile(r"\b(?:design|monitoring|outcome)\.\w+|\bsample_size\b")
 _MEANT = re.compile(rf"{_NAMED.pattern}|(?<=under )(?:strata|arms)\b|(?<=fewer )strata\b")
 _PLAINER = {
     "must be a valid number": "must be a number, with a point for decimals",
