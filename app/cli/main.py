@@ -8,6 +8,7 @@ import typer
 from app import __version__
 from app.cli import database, keys, serve, simulate, tokens, verify, worker
 from app.cli.signals import unwinding_on
+from app.cli.terminal import print_in_any_encoding
 from app.common.errors import UrnwiseError
 
 command = typer.Typer(
@@ -45,6 +46,7 @@ def _options(
 
 
 def main() -> None:
+    print_in_any_encoding()
     try:
         with unwinding_on(signal.SIGTERM):
             command(prog_name="urnwise")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from app.cli.terminal import print_json
 from app.common.errors import InvalidInput, UrnwiseError
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ def calibrate(
     with _working(workers, scheduler) as executor, _progress_bar(f"Calibrating {design.id}") as progress:
         result = calibration.calibrate(design, asked, executor, progress)
     if as_json:
-        print(result.model_dump_json(indent=2))
+        print_json(result)
     else:
         print_calibration(design, result)
 

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from app.cli.terminal import print_json
 from app.common.errors import InvalidInput
 
 _NOT_RUN = {
@@ -30,7 +31,7 @@ def verify(
     with bundle.open("rb") as file:
         result = verify_bundle(file, head)
     if json:
-        print(result.model_dump_json(indent=2))
+        print_json(result)
     else:
         print(f"{'Valid' if result.valid else 'NOT VALID'}: {result.events:,} events, head {result.head!r}")
         if result.rehearsal:

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pty
@@ -127,3 +128,15 @@ def test_a_mistake_gets_one_message_before_anything_runs(folder, run, capsys, ar
     assert message in run(arguments)
     assert capsys.readouterr().out == ""
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "ascii", "cp437", "shift_jis"])
+@pytest.mark.parametrize("arguments", ["foreign.yaml its.yaml", "foreign.yaml its.yaml --json", "--help"])
+def test_it_prints_in_any_encoding(run, folder, monkeypatch, encoding, arguments):
+    (folder / "foreign.yaml").write_text(TRIAL.replace("new", "새약"), encoding="utf-8")
+    (folder / "its.yaml").write_text(SCENARIO.replace("new", "새약"), encoding="utf-8")
+    monkeypatch.setattr(
+        sys, "stdout", io.TextIOWrapper(printed := io.BytesIO(), encoding, write_through=True)
+    )
+    assert run(arguments) == 0
+    assert (b"Usage" if arguments == "--help" else rb"\uc0c8\uc57d") in printed.getvalue()
