@@ -1,5 +1,6 @@
 """The base of every input model, and how its errors are put into words."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
@@ -16,6 +17,10 @@ NumberList = Annotated[list[Number], Field(fail_fast=True)]
 
 
 _STORED = "stored"
+
+_PATTERNS = {"^[a-z0-9][a-z0-9-]*$": "must be lower-case letters, digits and hyphens, with no hyphen first"}
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+_COMMA_IN_NUMBER = re.compile(r"\s*[-+]?[\d.]+,[\d,.]+\s*", re.ASCII)
 
 
 class Model(BaseModel):
@@ -84,6 +89,8 @@ def _fault(field: str, error: Mapping[str, Any]) -> FieldError:
             message = "must be an object"
         case "string_type":
             message = "must be text; put it in quotes"
+        case "string_pattern_mismatch" if context["pattern"] in _PATTERNS:
+            message = _PATTERNS[context["pattern"]]
         case "union_tag_not_found":
             return FieldError(join_fields(field, context["discriminator"].strip("'")), "is required")
         case "union_tag_invalid":
@@ -93,7 +100,32 @@ def _fault(field: str, error: Mapping[str, Any]) -> FieldError:
             )
         case _:
             message = error["msg"].replace("Input should", "must").replace(" after validation", "")
+            if cause := _wrong_type(error["type"], error.get("input")):
+                message += f"; {cause}"
     return FieldError(field, message[0].lower() + message[1:])
+
+
+def _wrong_type(kind: str, given: object) -> str | None:
+    """Why a value that looks right to its writer is not."""
+    if kind in ("int_type", "float_type") and isinstance(given, str):
+        return _not_a_number(given)
+    if kind == "int_type" and isinstance(given, float):
+        return "write it in digits only, with no decimal point or exponent"
+    if kind == "bool_type":
+        return "write true or false, with no quotes"
+    if kind == "list_type" and isinstance(given, str):
+        return "put its items in square brackets, as in [a, b]"
+    if kind in ("int_type", "float_type", "list_type") and given is None:
+        return "it has no value, so give one or leave the field out"
+    return None
+
+
+def _not_a_number(text: str) -> str:
+    if len(text) <= 100 and _NUMERAL.fullmatch(text):
+        return f"{quoted(text)} is text, so send the number without quotes"
+    if len(text) <= 100 and _COMMA_IN_NUMBER.fullmatch(text):
+        return f"{quoted(text)} has a comma, so write decimals with a point, and thousands with no mark"
+    return f"{quoted(text)} is not a number, so write digits only, with a point for decimals and no unit"
 
 
 def number_in(field: str, value: object, low: float | None, high: float | None) -> float:
@@ -101,9 +133,11 @@ def number_in(field: str, value: object, low: float | None, high: float | None) 
     lowest = -LARGEST_NUMBER if low is None else low
     highest = LARGEST_NUMBER if high is None else high
     if isinstance(value, bool) or not isinstance(value, int | float) or not lowest <= value <= highest:
-        raise InvalidInput(
-            field, f"{quoted(value)} is not allowed; use a number from {plain(lowest)} to {plain(highest)}"
-        )
+        wanted = f"a number from {plain(lowest)} to {plain(highest)}"
+        if isinstance(value, str):
+            limits = "" if low is None and high is None else f"; it must be {wanted}"
+            raise InvalidInput(field, _not_a_number(value) + limits)
+        raise InvalidInput(field, f"{quoted(value)} is not allowed; use {wanted}")
     return float(value) + 0.0  # JSON's canonical form has no negative zero
 
 

@@ -39,7 +39,7 @@ def factors(count, levels=2):
 @pytest.mark.parametrize(
     ("key", "value", "field", "words"),
     [
-        *[("id", bad, "id", "pattern") for bad in ("T", "-t", "a b", "", "t\n")],
+        *[("id", bad, "id", "lower-case letters") for bad in ("T", "-t", "a b", "", "t\n")],
         ("title", " ", "title", "blank"),
         ("colour", "red", "colour", "not a known field"),
         ("arms", ["a"], "arms", "at least 2"),

@@ -103,6 +103,27 @@ def test_definitions_survive_the_page(unit, admin):
         assert "<b>" not in page.text + shown
 
 
+@pytest.mark.parametrize("name", ["sites", "strata", "covariates.0.levels"])
+@pytest.mark.parametrize("text", ["Leeds, Cardiff, Belfast", "a;b", "a\tb", "[a, b]", '"a", "b"'])
+def test_a_list_on_one_line_gets_a_question(admin, name, text):
+    assert "a line of its own" in beside(admin.post(FORM, filled(admin) | {name: text}, do="save"), name)
+
+
+@pytest.mark.parametrize(
+    ("text", "sites"),
+    [
+        ('"Leeds, UK"', ["Leeds, UK"]),
+        ("Leeds,\r\nYork", ["Leeds", "York"]),
+        ("Leeds, UK\nCork", ["Leeds, UK", "Cork"]),
+    ],
+)
+def test_a_name_may_have_a_comma(unit, admin, text, sites):
+    form = filled(admin) | {"sites": text}
+    assert ("counts as one" in beside(admin.post(FORM, form, do="check"), "sites")) == ("," in sites[0])
+    admin.post(FORM, form, do="save")
+    assert body(unit.caller("admin").get(f"/trials/{form['id']}"))["definition"]["sites"] == sites
+
+
 def test_errors_and_warnings_stand_beside_their_fields(unit, admin):
     form = filled(admin, monitoring={})
     checked = admin.post(FORM, form, do="check")

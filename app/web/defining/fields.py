@@ -14,6 +14,7 @@ from typing import Any, Literal
 from app.common.documents import read_json, read_yaml
 from app.common.errors import InvalidInput
 from app.common.model import shown
+from app.common.text import looks_like_list
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
@@ -21,6 +22,7 @@ from app.spec.monitoring import Futility, Harm, Monitoring
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
 _NUMERAL = re.compile(r"[-+.\deE]{1,40}")
+_QUOTED = re.compile('["“„]([^"“”]+)["”“]')
 _HOW: dict[Kind, str] = {
     "lines": "One on each line.",
     "numbers": "Separate the numbers with a comma and a space.",
@@ -52,6 +54,15 @@ def _lines(text: str) -> list[str]:
     return [line.strip() for line in text.splitlines() if line.strip()]
 
 
+def _names(text: str) -> object:
+    """A single line with commas may be one name or several, so the person is asked. Quotes say that it is one."""
+    lines = [line.rstrip(",;").rstrip() for line in _lines(text)]
+    quoted = [_QUOTED.fullmatch(line) for line in lines]
+    if len(lines) == 1 and not quoted[0] and looks_like_list(lines[0]):
+        return text
+    return [found[1] if found else line for line, found in zip(lines, quoted, strict=True)]
+
+
 def _numbers(text: str) -> list[object]:
     # A comma alone does not separate: 2,5 may mean two and a half.
     return [_number(part.removesuffix(",")) for part in text.split()]
@@ -73,7 +84,7 @@ _READERS: dict[Kind, Callable[[str], object]] = {
     "text": str,
     "flag": lambda text: {"true": True, "false": False}.get(text, text),
     "number": _number,
-    "lines": _lines,
+    "lines": _names,
     "numbers": _numbers,
     "integers": lambda text: _numbers(text.replace(",", " ")),
     "table": lambda text: [_numbers(line) for line in _lines(text)],

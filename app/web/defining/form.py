@@ -16,11 +16,14 @@ _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTI
 _KEPT = "kept."
 _NAMED = re.compile(r"\b(?:design|monitoring|outcome)\.\w+|\bsample_size\b")
 _MEANT = re.compile(rf"{_NAMED.pattern}|(?<=under )(?:strata|arms)\b|(?<=fewer )strata\b")
+_ONE_LINE = (
+    "has one line that looks like a list. If these are several names, put each on a line of its own. "
+    "If it is one name, put it in double quotes"
+)
 _PLAINER = {
     "must be a valid number": "must be a number, with a point for decimals",
     "must be a valid integer": "must be a whole number, in digits only",
     "must be an object": "must give each name once, with a colon and a number",
-    "string should match pattern '^[a-z0-9][a-z0-9-]*$'": "must be lower-case letters, digits and hyphens",
 }
 
 
@@ -164,8 +167,9 @@ def in_words(warning: str) -> str:
     return _NAMED.sub(lambda found: f"“{label_of(found[0].rpartition('.')[2])}”", warning).replace("`", "")
 
 
-def _places(form: DefinitionForm) -> set[str]:
-    return {*ROWS, *(field.name for field in form.fields())}
+def _places(form: DefinitionForm) -> dict[str, str]:
+    """Where a message can stand, and the kind of field that is there."""
+    return dict.fromkeys(ROWS, "rows") | {field.name: field.kind for field in form.fields()}
 
 
 def placed_warnings(form: DefinitionForm, warnings: list[str]) -> dict[str, list[str]]:
@@ -173,6 +177,8 @@ def placed_warnings(form: DefinitionForm, warnings: list[str]) -> dict[str, list
     placed: dict[str, list[str]] = {}
     for warning in warnings:
         name = next((name for name in _MEANT.findall(warning) if name in places), "design.method")
+        if " counts as one value of " in warning:
+            name = "sites" if " value of 'site'." in warning else "covariates"
         placed.setdefault(name, []).append(in_words(warning))
     return placed
 
@@ -182,8 +188,8 @@ def placed_faults(form: DefinitionForm, error: InvalidInput) -> InvalidInput:
     return InvalidInput.of(list(dict.fromkeys(_placed(fault, places) for fault in error.faults)))
 
 
-def _placed(fault: FieldError, places: set[str]) -> FieldError:
-    message, steps = _PLAINER.get(fault.message, fault.message), fault.field.split(".")
+def _placed(fault: FieldError, places: dict[str, str]) -> FieldError:
+    message, steps = _PLAINER.get(fault.message.partition(";")[0], fault.message), fault.field.split(".")
     for whole in (f"{fault.field}.{part}" for part in ("name", "method", "type")):
         if whole in places:
             return FieldError(whole, message)
@@ -194,5 +200,7 @@ def _placed(fault: FieldError, places: set[str]) -> FieldError:
             within = [
                 f"entry {int(step) + 1}" if re.fullmatch("[0-9]+", step) else step for step in steps[length:]
             ]
+            if places[name] == "lines" and message.startswith("must be a valid list"):
+                return FieldError(name, _ONE_LINE)
             return FieldError(name, f"{', '.join(within)} {message}".strip())
     return FieldError(fault.field, message)
