@@ -33,7 +33,14 @@ def test_a_dry_run_and_a_repeat_change_nothing(unit):
         {"row": 3, "participant": "B", "value": "dead"},
         {"row": 5, "participant": "A", "value": "alive"},
     ]
-    expected = {"recorded": 2, "unchanged": 0, "missing": 1, "rehearsal": True, "preview": preview}
+    expected = {
+        "recorded": 2,
+        "unchanged": 0,
+        "missing": 1,
+        "rehearsal": True,
+        "preview": preview,
+        "warnings": [],
+    }
     assert body(send(trial.site, file, dry_run=True)) == expected | {"dry_run": True}
     assert trial.stored() == before
     assert body(send(trial.site, file)) == expected | {"dry_run": False}
@@ -171,12 +178,10 @@ def test_a_code_page_is_told_from_the_trials_own_words(unit):
     assert previewed(trial, either, encoding="windows-1252") == {"é1": "dead"}
 
 
-def test_one_stray_byte_is_traced_and_its_garbled_labels_are_not_taken_for_missing_codes(unit):
+def test_one_stray_byte_does_not_garble_the_labels(unit):
     trial = trial_with(unit, "A", "B", outcome={"type": "binary", "success": "guéri", "failure": "dead"})
     file = "participant,outcome,note\nA,guéri,\n".encode() + b"B,dead,caf\xe9\n"
-    advice = faults(send(trial.site, file))["row 2"]
-    assert ("`encoding`" in advice, "`missing`" in advice) == (True, False)
-    assert "in line 3" in faults(send(trial.site, file, encoding="utf-8"))["file"]
+    assert previewed(trial, file) == previewed(trial, file, encoding="utf-8") == {"A": "guéri", "B": "dead"}
 
 
 def test_the_export_imports_back_unchanged(unit):

@@ -21,6 +21,8 @@ class Unreadable:
 
 Cell = str | float | Unreadable
 Row = tuple[int, Sequence[Cell]]  # with the number that a spreadsheet shows beside it
+Pair = tuple[Cell, Cell]  # a participant and an outcome
+UNDECODED = "\ufffd"  # stands for a byte that is no character in the file's encoding
 
 
 def text_of(cell: Cell) -> str:
@@ -35,9 +37,17 @@ def row_field(number: int) -> str:
 
 @dataclass(frozen=True)
 class Header:
+    number: int
     names: list[str]
     participant: int
     outcome: int
+
+    def pair(self, cells: Sequence[Cell]) -> Pair:
+        return _at(cells, self.participant), _at(cells, self.outcome)
+
+
+def _at(cells: Sequence[Cell], position: int) -> Cell:
+    return cells[position] if position < len(cells) else ""
 
 
 class HeaderSearch:
@@ -56,7 +66,7 @@ class HeaderSearch:
             found = sum(name in names for name in wanted)
             if found == len(wanted):
                 self._require_once(number, names)
-                return Header(names, *map(names.index, wanted))
+                return Header(number, names, *map(names.index, wanted))
             if (closeness := (found, len(names) - names.count(""))) > self._closeness:
                 self._closeness, self._closest = closeness, [text_of(cell) for cell in cells if cell != ""]
         return None
@@ -71,9 +81,11 @@ class HeaderSearch:
     def failure(self) -> InvalidInput:
         if not self._closest:
             return InvalidInput("file", "is empty; send a CSV file or an xlsx workbook")
+        advice = "Name your columns with `participant_column` and `outcome_column`"
+        if any(UNDECODED in name for name in self._closest):
+            advice += ", or the file's `encoding` if the headings look garbled"
         return InvalidInput(
             "file",
             f"none of its first {HEADER_ROWS} rows has both headings {' and '.join(map(quoted, self.columns))}; "
-            f"the closest has {listed(self._closest)}. "
-            "Name your columns with `participant_column` and `outcome_column`",
+            f"the closest has {listed(self._closest)}. {advice}",
         )

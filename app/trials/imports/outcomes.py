@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from pydantic import BaseModel, Field
@@ -16,15 +16,28 @@ from app.common.paging import TrialScoped
 from app.common.text import fold
 from app.store import participants
 from app.store.participants import PAGE, ParticipantFilter, ParticipantRow, find_many
-from app.trials.imports.cells import Cell, Unreadable, row_field, text_of
-from app.trials.imports.delimited import respellings
-from app.trials.imports.table import MAX_BAD_ROWS, Entries, ImportOptions, read_table
+from app.trials.imports import headings
+from app.trials.imports.cells import UNDECODED, Cell, Unreadable, row_field, text_of
+from app.trials.imports.delimited import FoldedLine
+from app.trials.imports.encodings import respellings
+from app.trials.imports.table import MAX_BAD_ROWS, Entries, ImportOptions, OutcomeTable, read_table
 from app.trials.imports.values import Values
+from app.trials.missing_codes import code_warning, suspects
 from app.trials.outcomes import count_outcomes
 from app.trials.service import Service, TrialChange, TrialView
 
 PREVIEWED = 500
 _AS_TEXT = "format the column as text and type the id again"
+_UNDECODED = (
+    "has a character that is not valid UTF-8 in its id or its outcome; type that cell again, "
+    "or name the file's `encoding`, such as windows-1252"
+)
+
+
+class LikelyCodes(InvalidInput):
+    """The file's only fault is values that look like missing-data codes."""
+
+    codes: list[str]
 
 
 class ImportedOutcome(BaseModel):
@@ -41,6 +54,7 @@ class ImportResult(TrialScoped):
     preview: list[ImportedOutcome] = Field(
         description=f"The first {PREVIEWED} new outcomes, in the file's order"
     )
+    warnings: list[str] = Field([], description="Rows that were taken for headings, and doubtful values")
 
 
 def import_outcomes(
@@ -55,7 +69,8 @@ def import_outcomes(
         if change.trial.outcome != outcome:  # a draft can be edited meanwhile
             values = Values(change.trial.outcome, options, table)
         plan = _Plan(Roster(change, table.code_pages), values)
-        plan.check(table.entries)
+        plan.check(table)
+        plan.check_codes(options.confirm)
         if plan.new:
             change.require_unlocked()
             if not options.dry_run:
@@ -75,6 +90,9 @@ class Roster:
         ids = {spelling for cell in cells for spelling in self._spellings(cell)}
         found = participants.find_many(self.view.connection, self.view.row.id, ids)
         self._rows = {key: row for key, row in found.items() if self.view.visibility.site in (None, row.site)}
+
+    def knows(self, cell: Cell) -> bool:
+        return any(key in self._rows for key in self._spellings(cell))
 
     def find(self, cell: Cell) -> ParticipantRow:
         if isinstance(cell, Unreadable):
@@ -147,22 +165,81 @@ class _Plan:
         self.new: list[str] = []  # only ids: whole records of a large file would take hundreds of megabytes
         self._named: set[str] = set()
         self._given: dict[str, _Given] = {}
+        self._warnings: list[str] = []
 
-    def check(self, entries: Entries) -> None:
+    def check(self, table: OutcomeTable) -> None:
+        entries, swallowing = table.entries, self._swallowing(table.folded)
         bad: list[tuple[int, str]] = []
-        remaining = iter(entries)
+        remaining = islice(entries, self._skip_headings(entries), None)
         while len(bad) < MAX_BAD_ROWS and (batch := list(islice(remaining, PAGE))):
             self.roster.load(participant for participant, _ in batch)
             for pair in batch:
                 try:
                     self._add(entries[pair][0], *pair)
                 except InvalidInput as error:
-                    cause = str(error)
+                    cause = _UNDECODED if any(UNDECODED in text_of(cell) for cell in pair) else str(error)
                     bad += [(number, cause) for number in entries[pair]]
-        if bad:
-            raise InvalidInput.of(
-                [FieldError(row_field(number), why) for number, why in sorted(bad)[:MAX_BAD_ROWS]]
+        if bad or swallowing:
+            raise InvalidInput.of(_faults(dict(bad) | swallowing))
+
+    def _swallowing(self, lines: list[FoldedLine]) -> dict[int, str]:
+        """Rows whose quotation marks enclose what reads as a row of this trial, and not as a note."""
+        found: dict[int, str] = {}
+        for start in range(0, len(lines), PAGE):
+            batch = lines[start : start + PAGE]
+            self.roster.load(line.alone[0] for line in batch)
+            for line in filter(self._is_row, batch):
+                found.setdefault(
+                    line.number,
+                    "has a quotation mark that closes only on a later line, which joins the row of "
+                    f"{quoted(text_of(line.alone[0]).strip())} to others; remove the mark or, if the cell is "
+                    "one note, its line breaks",
+                )
+        return found
+
+    def _is_row(self, line: FoldedLine) -> bool:
+        (participant, outcome), values = line.alone, self.values
+        if not self.roster.knows(participant):
+            return False
+        if fold(text_of(participant)) == fold(text_of(line.row[0])):
+            return line.among_rows and outcome != line.row[1] and values.readable(outcome)
+        return line.whole or (outcome != "" and values.readable(outcome))
+
+    def _skip_headings(self, entries: Entries) -> int:
+        first = list(islice(entries, 2 * headings.MAX_ROWS))
+        self.roster.load(participant for participant, _ in first)
+        strangers = list(
+            takewhile(
+                lambda pair: (
+                    not self.roster.knows(pair[0]) and (pair[1] == "" or not self.values.readable(pair[1]))
+                ),
+                first[: headings.MAX_ROWS],
             )
+        )
+        count = headings.heading_rows(strangers, first[len(strangers) :], bool(self.values.outcome.labels))
+        self._warnings += [
+            f"Row {entries[pair][0]} was taken for headings and left out: {listed(map(text_of, pair))}."
+            for pair in first[:count]
+        ]
+        return count
+
+    def check_codes(self, confirmed: bool) -> None:
+        """A value that is on record already is not questioned again."""
+        if confirmed:
+            return
+        new = [self._given[one] for one in self.new]
+        likely, possible = suspects(self.values.outcome, [given.value for given in self._given.values()])
+        if doubted := {row: value for row, value in new if isinstance(value, float) and value in likely}:
+            advice = "name it in `missing` if it means no outcome, or set `confirm` to true if it is a result"
+            causes = {
+                row: f"{plain(value)} looks like a missing-data code; {advice}"
+                for row, value in doubted.items()
+            }
+            first, *more = _faults(causes)
+            error = LikelyCodes(first.field, first.message, more)
+            error.codes = [plain(code) for code in sorted(set(doubted.values()))]
+            raise error
+        self._warnings += [code_warning(code) for code in sorted(possible & {given.value for given in new})]
 
     def _add(self, number: int, participant: Cell, outcome: Cell) -> None:
         if participant == "" and self.values.read(outcome) is None:
@@ -194,10 +271,15 @@ class _Plan:
             missing=len(self._named) - len(self._given),
             dry_run=dry_run,
             rehearsal=rehearsal,
+            warnings=self._warnings,
             preview=[
                 ImportedOutcome(participant=one, **self._given[one]._asdict()) for one in self.new[:PREVIEWED]
             ],
         )
+
+
+def _faults(causes: dict[int, str]) -> list[FieldError]:
+    return [FieldError(row_field(number), causes[number]) for number in sorted(causes)[:MAX_BAD_ROWS]]
 
 
 def _require_no_correction(row: ParticipantRow, value: str | float) -> None:

@@ -9,8 +9,9 @@ from pydantic import AfterValidator, ConfigDict, Field, model_validator
 from app.common.errors import InvalidInput, TooLarge, quoted
 from app.common.model import Model
 from app.common.text import Name, Title, fold
-from app.trials.imports.cells import Cell, Header, HeaderSearch, Row, text_of
-from app.trials.imports.delimited import decode, known_encoding, read_delimited
+from app.trials.imports.cells import Header, HeaderSearch, Pair, Row, text_of
+from app.trials.imports.delimited import FoldedLine, read_delimited
+from app.trials.imports.encodings import decode, known_encoding
 from app.trials.imports.workbook import read_workbook
 
 MAX_BYTES = 20_000_000
@@ -44,6 +45,7 @@ class ImportOptions(Model):
         None, description="The encoding of a CSV file with no byte-order mark, such as `windows-1251`"
     )
     sheet: Name | None = Field(None, description="The sheet to read, where several have the two columns")
+    confirm: bool = Field(False, description="Record values that look like missing-data codes, such as -99")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -56,7 +58,7 @@ class ImportOptions(Model):
         return self.participant_column, self.outcome_column
 
 
-Entries = dict[tuple[Cell, Cell], list[int]]
+Entries = dict[Pair, list[int]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class OutcomeTable:
     entries: Entries  # each different (participant, outcome) in the file's order, with the rows that say it
     separator: str | None = None
     code_pages: list[str] = field(default_factory=list)  # those that it may be in, if it does not say
+    folded: list[FoldedLine] = field(default_factory=list)
 
 
 def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = ()) -> OutcomeTable:
@@ -78,8 +81,8 @@ def read_table(content: bytes, options: ImportOptions, labels: Sequence[str] = (
     if content.startswith(_ARCHIVE):
         return OutcomeTable(_entries(*read_workbook(content, search, options.sheet)))
     text, code_pages = decode(content, options.encoding, [*options.columns, *labels, *options.missing])
-    header, rows, separator = read_delimited(text, search)
-    return OutcomeTable(_entries(header, rows), separator, code_pages)
+    file, rows = read_delimited(text, search)
+    return OutcomeTable(_entries(file.header, rows), file.separator, code_pages, file.folded)
 
 
 def _entries(header: Header, rows: Iterator[Row]) -> Entries:
@@ -88,7 +91,7 @@ def _entries(header: Header, rows: Iterator[Row]) -> Entries:
     ignored = [("", ""), (header.names[header.participant], header.names[header.outcome])]
     repeats = 0
     for number, cells in rows:
-        pair = _at(cells, header.participant), _at(cells, header.outcome)
+        pair = header.pair(cells)
         if numbers := entries.get(pair):
             if len(numbers) < MAX_BAD_ROWS and repeats < _MAX_REPEATS:
                 numbers.append(number)
@@ -100,7 +103,3 @@ def _entries(header: Header, rows: Iterator[Row]) -> Entries:
                     f"The file is over the limit of {MAX_ENTRIES:,} different rows. Send it in parts."
                 )
     return entries
-
-
-def _at(cells: Sequence[Cell], position: int) -> Cell:
-    return cells[position] if position < len(cells) else ""

@@ -47,9 +47,13 @@ class Numbers:
 
     def read(self, text: str) -> float:
         found = readings(text)
+        if text.startswith("="):
+            raise InvalidInput("", f"{quoted(text)} is a formula and not its result; type the number itself")
         if not found:
             raise InvalidInput(
-                "", f"{quoted(text)} is not a number; if it means no outcome, name it in `missing`"
+                "",
+                f"{quoted(text)} is not a number; write digits only, with any minus sign in front, "
+                "or name it in `missing` if it means no outcome",
             )
         if self.declared is None:
             return self._undeclared(text, found)
@@ -100,7 +104,19 @@ class Values:
         if self.outcome.labels:
             return self._label(text_of(cell))
         number = self.numbers.read(_spelling(cell)) if isinstance(cell, str) else cell
-        return None if number in self.numeric_codes else self.outcome.read("", number)
+        if number in self.numeric_codes:
+            return None
+        try:
+            return self.outcome.read("", number)
+        except InvalidInput as error:
+            raise InvalidInput("", f"{error}, or name it in `missing` if it means no outcome") from None
+
+    def readable(self, cell: Cell) -> bool:
+        try:
+            self.read(cell)
+        except InvalidInput:
+            return False
+        return True
 
     def _is_missing(self, cell: Cell) -> bool:
         if fold(_spelling(cell)) in self.codes:

@@ -1,7 +1,7 @@
 """Rows of an xlsx workbook, which calamine reads after a survey of its XML.
 
 Calamine allocates whatever a file declares, and a failed allocation ends the process. It also reads an error
-cell, or a formula that was never calculated, as an empty one.
+cell, or a formula that was never calculated, as an empty one, and a writer's placeholder as a result.
 """
 
 import io
@@ -26,6 +26,17 @@ _MAX_PARTS = 2000
 _DEEPEST = 100
 _ADDRESS = re.compile(r"([A-Za-z]{1,3})([1-9][0-9]{0,9})")
 _UNCALCULATED = Unreadable("=", "holds a formula with no result; open the workbook and save it again")
+_STALE = Unreadable(
+    "=",
+    "holds a formula whose result cannot be trusted, because the workbook asks to be recalculated; open it in "
+    "Excel and save it again. If that does not help, recalculate every cell and save it as CSV UTF-8",
+)
+_ALL_ZERO = Unreadable(
+    "=",
+    "holds a formula, and every formula in the workbook has the result 0, as some programs write before "
+    "they are calculated; open the workbook, recalculate it, and save it as CSV UTF-8",
+)
+_TRUE, _FALSE = ("1", "true"), ("0", "false")
 Flaws = dict[int, dict[int, Unreadable]]  # by row and column, from 1
 
 
@@ -43,9 +54,18 @@ class Survey:
     cells: int = 0
     characters: int = 0
     flawed: int = 0
+    formulas: dict[str, set[tuple[int, int]]] = field(default_factory=dict)
+    array_columns: int = 0
+    stale: bool = False  # the workbook says that its formulas' results are not up to date
+    calculated: bool = False  # some result is not 0, or a spreadsheet left its record of calculating
 
     def flaws_of(self, sheet: str) -> Flaws:
-        return self.flaws[self.relations[self.sheets[sheet]]]
+        part = self.relations[self.sheets[sheet]]
+        flaws = self.flaws[part]
+        if self.stale or (not self.calculated and len(self.formulas[part]) > 1):
+            for row, column in self.formulas[part]:
+                flaws.setdefault(row, {}).setdefault(column, _STALE if self.stale else _ALL_ZERO)
+        return flaws
 
 
 def survey(content: bytes) -> Survey:
@@ -94,10 +114,12 @@ class _PartScanner:
     def __init__(self, found: Survey, name: str) -> None:
         self.found, self.name = found, name
         self.flaws = found.flaws[name] = {}
+        self.formulas = found.formulas[name] = set()
+        self.array_ends: dict[int, int] = {}  # by column, the last row that an array formula fills
         self.open: list[str] = []
         self.row = self.column = self.height = self.width = self.length = 0
         self.next_row = 1
-        self.in_sheet = self.formula = False
+        self.in_sheet = self.formula = self.has_result = False
         self.kind = self.value = ""
 
     def scan(self, xml: bytes) -> None:
@@ -122,18 +144,38 @@ class _PartScanner:
         if tag == "c":
             address = attributes.get("r")
             self.row, self.column = _position(address) if address else (self.next_row, self.column + 1)
-            self.kind, self.value, self.formula = attributes.get("t", "n"), "", False
+            self.kind, self.value, self.has_result = attributes.get("t", "n"), "", False
+            self.formula = self.row <= self.array_ends.get(self.column, 0)
         elif tag == "row":
             self.next_row, self.column = int(attributes.get("r", self.next_row)), 0
         elif self.open[-1] == "c":  # a cell that is only formatted has nothing inside, and takes no room
             self.formula |= tag == "f"
+            self.has_result |= tag in ("v", "is")
+            if tag == "f" and attributes.get("t") in ("array", "dataTable") and "ref" in attributes:
+                self._note_array(*_position(attributes["ref"].rpartition(":")[2]))
             self._reach()
+
+    def _note_array(self, last_row: int, last_column: int) -> None:
+        """Only the first cell of an array formula says that it is one."""
+        columns = range(self.column, last_column + 1)
+        self.found.array_columns += len(columns)
+        if self.found.array_columns > MAX_CELLS:
+            raise _too_large(f"has array formulas that span over {MAX_CELLS:,} cells")
+        self.array_ends.update(dict.fromkeys(columns, last_row))
 
     def _start_outside(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "sheetData":
             self.in_sheet = True
         elif tag == "si":
             self.length = 0
+        elif tag == "calcChain":
+            self.found.calculated = True
+        elif tag == "calcPr":
+            self.found.stale = (
+                attributes.get("fullCalcOnLoad") in _TRUE
+                or attributes.get("calcCompleted") in _FALSE
+                or (attributes.get("calcMode") == "manual" and attributes.get("calcOnSave") in _FALSE)
+            )
         elif tag == "sst" and int(attributes.get("uniqueCount", 0)) > MAX_CELLS:
             raise _too_large(f"declares over {MAX_CELLS:,} texts")
         elif tag == "sheet" and self.name == "xl/workbook.xml":
@@ -169,6 +211,9 @@ class _PartScanner:
             self.in_sheet = False
 
     def _end_cell(self) -> None:
+        if self.formula and self.has_result:
+            self.formulas.add((self.row, self.column))
+            self.found.calculated |= self.value not in ("", "0", "0.0")
         if self.kind == "s" and self.value:
             # Each use of a shared text is a copy of it.
             self.found.characters += self.found.string_lengths[int(self.value)]
@@ -178,7 +223,7 @@ class _PartScanner:
             self._mark(
                 Unreadable(self.value or "#", f"holds the error {quoted(self.value)}; mend or clear the cell")
             )
-        elif self.formula and not self.value and self.kind != "str":
+        elif self.formula and not self.value and not (self.has_result and self.kind in ("str", "inlineStr")):
             self._mark(_UNCALCULATED)
 
     def _mark(self, flaw: Unreadable) -> None:

@@ -1,11 +1,11 @@
 """Uploading outcomes: a preview, then a confirmation. Between the two, the page holds the file."""
 
 from fastapi import Response
-from starlette.datastructures import UploadFile
+from starlette.datastructures import FormData, UploadFile
 
 from app.accounts.permissions import Action
 from app.common.errors import InvalidInput
-from app.trials.imports.outcomes import ImportResult, import_outcomes
+from app.trials.imports.outcomes import ImportResult, LikelyCodes, import_outcomes
 from app.trials.imports.table import MAX_BAD_ROWS, MAX_BYTES, ImportOptions
 from app.web.clinical import clinical_page
 from app.web.context import RequestContext
@@ -13,7 +13,7 @@ from app.web.form_state import pack, unpack
 from app.web.guard import Context, needs, router
 
 routes = router()
-_OPTIONS = [name for name in ImportOptions.model_fields if name != "dry_run"]
+_OPTIONS = [name for name in ImportOptions.model_fields if name not in ("dry_run", "confirm")]
 _OTHER_FIELDS = 100_000
 # As text, a file that does not compress is a third larger.
 _MAX_CARRIED = MAX_BYTES * 4 // 3 + _OTHER_FIELDS
@@ -38,6 +38,9 @@ def preview(ctx: Context) -> Response:
 
 @routes.post("/upload/again", **needs(Action.RECORD, _MAX_CARRIED))
 def preview_again(ctx: Context) -> Response:
+    if codes := ctx.text("codes"):  # the answer that the doubtful values are not results
+        missing = ", ".join(filter(None, [ctx.text("missing"), codes]))
+        ctx.form = FormData({**ctx.form, "missing": missing})
     return _preview(ctx, _carried(ctx), ctx.text("name") or "")
 
 
@@ -73,6 +76,7 @@ def _findings(ctx: RequestContext, content: bytes, name: str, result: ImportResu
         ctx,
         "preview",
         result=result,
+        codes=ctx.error.codes if isinstance(ctx.error, LikelyCodes) else [],
         name=name[:200],
         carried=pack(ctx, content),
         options=ctx.filled(*_OPTIONS),
