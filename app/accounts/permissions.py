@@ -23,6 +23,11 @@ def works_at_site(role: Role) -> bool:
     return role in _SITE_ROLES
 
 
+def issued_by_admin(role: str) -> bool:
+    """Whether those who run the trial, and should stay blind, can give themselves this role."""
+    return role in _ISSUES["admin"]
+
+
 class Action(Enum):
     """What is asked, in words that complete "may not ...", and the roles that may."""
 
@@ -42,6 +47,7 @@ class Action(Enum):
     MONITOR = ("take looks or close arms", "statistician")
     PLAN = ("plan boundaries or power", "admin", "statistician", "board")
     READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
+    READ_NOTICES = ("read a trial's notices", "admin", "statistician")
     READ_METRICS = ("read the metrics", "admin")
     READ_LOG = ("read the audit log", "auditor", "statistician")
     READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")
@@ -110,11 +116,6 @@ class Actor:
         if not self.covers(trial):
             raise WrongScope(f"This token manages tokens of the trial {quoted(self.trial)} only.")
 
-    @property
-    def always_blinded(self) -> bool:
-        """Whether it never sees more than those who run the trial, so that none of its reads is logged."""
-        return self.role in ("admin", "site")
-
     def issues(self) -> list[Role]:
         return _ISSUES.get(self.role, [])
 
@@ -148,21 +149,26 @@ class Visibility:
     outcomes: bool  # individual participants' outcomes
     sealed: bool  # the sealed parts of events
     key: bool
-    unblinded: bool  # it sees more than those who run the trial, so its reads are logged
+    unblinded: bool  # it sees arms or results, so its reads are logged
 
     @classmethod
     def of(cls, actor: Actor, trial: Trial, status: Status) -> "Visibility":
         role, locked = actor.role, status == "locked"
         sealed = role == "statistician" or (role == "auditor" and locked)
+        arms = sealed or role == "pharmacy" or (role == "site" and trial.blinding == "open")
         return cls(
             site=actor.own_site(trial),
             design=role not in _SITE_ROLES,
-            arms=sealed or role == "pharmacy" or (role == "site" and trial.blinding == "open"),
+            arms=arms,
             outcomes=sealed or role == "site",
             sealed=sealed,
             key=sealed and locked,
-            unblinded=sealed or role in ("pharmacy", "board"),
+            unblinded=arms or role == "board",
         )
+
+    def without_arms(self) -> "Visibility":
+        """For a page that shows no arm, and so need not be logged."""
+        return replace(self, arms=False, sealed=False, key=False, unblinded=False)
 
     def require_site(self, site: str | None) -> None:
         if self.site not in (None, site):

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor, works_at_site
-from app.audit.events import TokenCreated, TokenRevoked
+from app.audit.events import RefusalCause, TokenCreated, TokenRevoked
 from app.common.errors import InvalidInput, NotFound, NotSignedIn, listed, quoted
 from app.common.model import Model
 from app.common.paging import Page, Paging, split
@@ -29,7 +29,7 @@ class TokenRequest(Model):
     role: Role
     trial: TrialId | None = Field(None, description="Limits the token to one trial")
     site: Name | None = Field(None, description="For site and pharmacy tokens: one site, or `*` for all")
-    expires_at: Moment | None = None
+    expires_at: Moment | None = Field(None, description="Never later than the issuing token's own expiry")
 
 
 class TokenReply(BaseModel):
@@ -47,6 +47,14 @@ class IssuedToken(TokenReply):
     token: str = Field(description="Shown only this once")
 
 
+class TokenEnded(NotSignedIn):
+    """The token was once good, so its refusal can be logged under its name."""
+
+    def __init__(self, actor: Actor, cause: RefusalCause, message: str) -> None:
+        super().__init__(message)
+        self.actor, self.cause = actor, cause
+
+
 def authenticate(storage: Storage, token: str) -> Actor:
     with storage.database.single() as connection:
         return actor_of(tokens.by_digest(connection, digest_of(token)))
@@ -55,11 +63,12 @@ def authenticate(storage: Storage, token: str) -> Actor:
 def actor_of(row: TokenRow | None) -> Actor:
     if row is None:
         raise NotSignedIn("The token is not known. Check it, or ask for a new one.")
+    actor = Actor(row.id, row.name, row.role, row.trial, row.site)
     if row.revoked_at is not None:
-        raise NotSignedIn("The token was revoked. Ask for a new one.")
+        raise TokenEnded(actor, "token-revoked", "The token was revoked. Ask for a new one.")
     if row.expires_at is not None and row.expires_at <= now():
-        raise NotSignedIn("The token has expired. Ask for a new one.")
-    return Actor(row.id, row.name, row.role, row.trial, row.site)
+        raise TokenEnded(actor, "token-expired", "The token has expired. Ask for a new one.")
+    return actor
 
 
 def digest_of(secret: str) -> bytes:
@@ -110,6 +119,8 @@ def _issue(
     if request.expires_at is not None and request.expires_at <= at:
         raise InvalidInput("expires_at", "is in the past")
     site = _site(storage, connection, request)
+    issuer = tokens.find(connection, actor.token_id) if actor.token_id else None
+    ends = [end for end in (request.expires_at, issuer and issuer.expires_at) if end]
     row = TokenRow(
         token_id or secrets.token_hex(8),
         chain.events + 1,
@@ -118,7 +129,7 @@ def _issue(
         request.trial,
         site,
         at,
-        request.expires_at,
+        min(ends, default=None),
     )
     tokens.add(connection, row, digest_of(secret))
     expires_at = timestamp(row.expires_at) if row.expires_at else None
@@ -154,6 +165,19 @@ def list_tokens(storage: Storage, actor: Actor, paging: Paging) -> Page[TokenRep
 def read_token(storage: Storage, actor: Actor, token_id: str) -> TokenReply:
     with storage.database.transaction() as connection:
         return TokenReply(**asdict(_managed(connection, actor, token_id)))
+
+
+def tokens_issued_by(storage: Storage, actor: Actor, token_id: str) -> list[TokenReply]:
+    """Directly or through others, and still working. They outlast its revocation, so that no site is cut off."""
+    with storage.database.transaction() as connection:
+        family, found = {_managed(connection, actor, token_id).id}, []
+        for row, issuer in tokens.with_issuers(connection, actor.trial):
+            if issuer.get("token_id") in family:
+                family.add(row.id)
+                live = row.revoked_at is None and (row.expires_at is None or row.expires_at > now())
+                if live and actor.covers(row.trial):
+                    found.append(TokenReply(**asdict(row)))
+    return found
 
 
 def revoke_token(storage: Storage, actor: Actor, token_id: str) -> TokenReply:

@@ -10,6 +10,7 @@ from app import __version__
 from app.api import problems
 from app.api.credentials import Credentials
 from app.api.guard import TheService
+from app.api.refusals import RefusalLog
 from app.api.routes import (
     audit,
     jobs,
@@ -72,6 +73,7 @@ def create_application(service: Service) -> FastAPI:
     app.state.service = service
     app.state.metrics = Metrics()
     app.add_middleware(Admission, may_wait=Credentials(service).may_wait, refusal=problems.refusal)
+    app.add_middleware(RefusalLog, service=service)
     problems.install(app)
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
     # One flat list with enrollment first: nested routers are searched twice for every request.

@@ -1,5 +1,6 @@
 """The types of event. What a release has written must stay readable: add fields, with a default, but change none."""
 
+import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -17,6 +18,13 @@ _DEVIATIONS: dict[DeviationKind, str] = {
     "duplicate": "{} was found to be enrolled twice",
     "treatment_received": "The treatment that {} received was reported",
     "covariates_corrected": "The covariates of {} were corrected",
+}
+RefusalCause = Literal["wrong-role", "wrong-scope", "token-revoked", "token-expired"]
+_REFUSALS: dict[RefusalCause, str] = {
+    "wrong-role": "the token's role may not do that",
+    "wrong-scope": "the token does not cover that trial or site",
+    "token-revoked": "the token was revoked",
+    "token-expired": "the token has expired",
 }
 _READS = {
     "audit": "audit log",
@@ -150,10 +158,14 @@ class DeviationRecorded(ParticipantEvent, name="deviation_recorded", label="Devi
 
 class ParticipantUnblinded(ParticipantEvent, name="participant_unblinded", label="Emergency unblinding"):
     site: Public[str | None]
+    issued_by: Public[Document | None] = None  # the actor who issued the token
     reason: str
     arm: str
 
     allowed_after_lock = notable = True
+
+    def omitted(self) -> list[str]:
+        return [] if self.issued_by else ["issued_by"]
 
     def sentence(self) -> str:
         return f"The arm of {self.participant} was revealed{_part(': {}', self.disclosed('arm'))}"
@@ -210,12 +222,42 @@ class UnblindedRead(Payload, name="unblinded_read", label="Unblinded read"):
     participant: str | None
     what: Public[str]
     site: Public[str | None]
+    count: Public[int | None] = None  # of the participants whose records were shown
+    sequences: Public[str | None] = None  # theirs, in a list, such as "1-3, 7"
+    issued_by: Public[Document | None] = None  # the actor who issued the token
 
     allowed_after_lock = True
 
+    def omitted(self) -> list[str]:
+        return [name for name in ("count", "sequences", "issued_by") if getattr(self, name) is None]
+
+    def heading(self) -> tuple[str, bool]:
+        return ("Nothing shown", False) if self.count == 0 else super().heading()
+
     def sentence(self) -> str:
+        if self.count == 0:
+            return f"The {self.what} found nobody, so no arm was shown"
         what = "a look" if self.what == "look" else f"the {_READS.get(self.what, self.what)}"
+        if self.count and not self.participant:
+            what = "the records" if self.sequences else what
+            what += f" of {self.count:,} {'participant' if self.count == 1 else 'participants'}"
+            what += _part(" (numbers {} in order of enrollment)", self.sequences)
         return f"Unblinded data was read: {what}{_part(' of {}', self.participant)}"
+
+
+class AccessRefused(ServiceEvent, name="access_refused", label="Access refused"):
+    cause: Public[RefusalCause]
+    request: Public[str]
+    trial: Public[str | None]  # in the service's log, the one that the token is limited to
+    site: Public[str | None]  # the token's
+    limit_reached: Public[bool]
+
+    allowed_after_lock = notable = in_trial_logs = True
+
+    def sentence(self) -> str:
+        route = re.sub(r"{(\w+)}", lambda name: name[1].upper(), self.request)
+        more = ". Further refusals of this token may go unlogged for an hour" if self.limit_reached else ""
+        return f"The request {route} was refused: {_REFUSALS[self.cause]}{more}"
 
 
 class TokenEvent(ServiceEvent):
@@ -226,7 +268,8 @@ class TokenEvent(ServiceEvent):
     site: Public[str | None]
 
     def sentence(self) -> str:
-        return f"The {self.role} token “{self.name}”{_part(' for the trial {}', self.trial)} {self.template}"
+        scope = _part(" for the trial {}", self.trial) or " for every trial"
+        return f"The {self.role} token “{self.name}”{scope} {self.template}"
 
 
 class TokenCreated(TokenEvent, name="token_created", label="Token issued"):

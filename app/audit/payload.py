@@ -94,7 +94,9 @@ class TimelineEvent(Payload):
 
 
 class ServiceEvent(Payload):
-    """It belongs to no trial's log."""
+    """It belongs to the service's log."""
+
+    in_trial_logs: ClassVar[bool] = False  # it can also be written to a trial's
 
     def record(self, connection: Connection, chain: Chain, actor: Document) -> None:
         """`chain` comes from `lock_service_log`."""

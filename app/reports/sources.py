@@ -1,7 +1,7 @@
 """What a look's reports are made from. The open edition is handed nothing sealed, so it can leak nothing."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 
@@ -10,7 +10,8 @@ from app.audit.events import ArmClosed, LookTaken
 from app.jobs.rerandomizations import recorded_for
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
-from app.store.chain import Event
+from app.store import tokens
+from app.store.chain import Document, Event
 from app.store.events import EventFilter
 from app.trials.audit import stream_events
 from app.trials.closures import Closure, closure_of
@@ -38,6 +39,7 @@ class ClosedSource(OpenSource):
     state: list[StratumState]
     closures: list[Closure]
     rerandomization: RerandomizationResult | None
+    issuers: dict[str, Document] = field(default_factory=dict)  # the actor who issued each token, by its id
 
 
 def open_source(service: Service, actor: Actor, trial_id: str, number: int) -> OpenSource:
@@ -57,6 +59,7 @@ def closed_source(service: Service, actor: Actor, trial_id: str, number: int) ->
                 closure_of(view, event) for event in view.events(ArmClosed) if event.number <= source.cutoff
             ],
             rerandomization=recorded_for(view, number),
+            issuers={row.id: issuer for row, issuer in tokens.with_issuers(view.connection, None)},
         )
 
 

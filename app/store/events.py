@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import (
     ARRAY,
@@ -43,17 +43,22 @@ class EventFilter:
     until: datetime | None = None
     trial: str | None = None  # in the service's log: the trial that a token is limited to
     newest_first: bool = False
+    token: str | None = None  # its id; `actor` also matches names, which anyone can choose
+    for_every_trial: Sequence[str] = ()  # the types that `trial` also keeps when they name no trial
 
     def conditions(self) -> list[ColumnElement[bool]]:
         found = [events.c.type.in_(self.types)] if self.types else []
         actor = [
             events.c.actor[key].as_string() == self.actor for key in ("name", "token_id", "on_behalf_of")
         ]
+        trial = events.c.data["trial"].as_string()
+        shared = trial.is_(None) & events.c.type.in_(self.for_every_trial)
         optional: list[tuple[object, Any]] = [
             (self.participant, events.c.participant == self.participant),
             (self.actor, or_(*actor)),
             (self.site, events.c.data["site"].as_string() == self.site),
-            (self.trial, events.c.data["trial"].as_string() == self.trial),
+            (self.trial, (trial == self.trial) | shared),
+            (self.token, events.c.actor["token_id"].as_string() == self.token),
             (self.since, self.since and events.c.at >= self.since),
             (self.until, self.until and events.c.at <= self.until),
         ]
@@ -112,6 +117,31 @@ def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Ev
     for row in sorted(connection.execute(query), key=lambda row: row.number):
         found.setdefault(row.participant, []).append(_event(row))
     return found
+
+
+class Activity(NamedTuple):
+    """The events of one type by one holder of a token, at one site."""
+
+    name: str
+    role: str
+    site: str | None
+    events: int
+    latest: datetime
+
+
+def activity(connection: Connection, log: str, type: str, after: int = 0) -> list[Activity]:
+    parts = {"name": events.c.actor, "role": events.c.actor, "site": events.c.data}
+    keys = [part[key].as_string().label(key) for key, part in parts.items()]
+    query = select(*keys, func.count(), func.max(events.c.at)).where(
+        events.c.log == log, events.c.type == type, events.c.number > after
+    )
+    return [Activity._make(row) for row in connection.execute(query.group_by(*parts))]
+
+
+def participants_in(connection: Connection, log: str, type: str) -> int:
+    """How many have an event of this type."""
+    query = select(func.count(events.c.participant.distinct()))
+    return connection.execute(query.where(events.c.log == log, events.c.type == type)).scalar_one()
 
 
 def _event(row: Row[Any]) -> Event:

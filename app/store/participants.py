@@ -94,6 +94,11 @@ def page(
     return [ParticipantRow(*row) for row in connection.execute(query, {"in_trial": trial})]
 
 
+def count(connection: Connection, trial: str, wanted: ParticipantFilter, upto: int) -> int:
+    query = select(func.count()).where(_IN_TRIAL, _column.sequence <= upto, *wanted.conditions())
+    return connection.execute(query, {"in_trial": trial}).scalar_one()
+
+
 def misfiled(connection: Connection, trial: str, rows: list[ParticipantRow]) -> list[ParticipantRow]:
     """Those that a look-up by id would not find, so that they could be enrolled a second time."""
     found = find_many(connection, trial, (row.id for row in rows))

@@ -10,7 +10,8 @@ from sqlalchemy import Connection
 from app import __version__
 from app.accounts.permissions import Action, Actor
 from app.audit.bundle import BundleManifest, pack_bundle
-from app.audit.events import EventType
+from app.audit.events import EventType, JobEvent
+from app.audit.payload import EVENT_TYPES
 from app.common.paging import Page, Paging, TrialPage, split
 from app.common.text import Name
 from app.common.times import Moment
@@ -107,9 +108,12 @@ def event_filter(view: TrialView, query: AuditQuery) -> EventFilter:
 
 
 def read_service_log(service: Service, actor: Actor, query: LogQuery) -> Page[Event]:
-    """Tokens and jobs. A token limited to a trial reads only that trial's."""
+    """A token limited to a trial reads that trial's events. To audit it, one also needs those of every trial."""
     actor.require(Action.READ_SERVICE_LOG)
-    wanted = replace(query.wanted(), trial=actor.trial)
+    shared = [name for name, kind in EVENT_TYPES.items() if not issubclass(kind, JobEvent)]
+    wanted = replace(
+        query.wanted(), trial=actor.trial, for_every_trial=shared if actor.may(Action.READ_LOG) else ()
+    )
     with service.database.transaction() as connection:
         after, upto = query.span(events.end_of(connection, SERVICE_LOG).events)
         return _page(connection, SERVICE_LOG, wanted, after, upto, query.limit, sealed=True)

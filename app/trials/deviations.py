@@ -112,7 +112,13 @@ def unblind(service: Service, actor: Actor, trial_id: str, request: UnblindingRe
     with service.changing(actor, Action.UNBLIND, trial_id) as change:
         row = change.participant(request.participant)
         change.record(
-            ParticipantUnblinded(participant=row.id, site=row.site, reason=request.reason, arm=row.arm)
+            ParticipantUnblinded(
+                participant=row.id,
+                site=row.site,
+                issued_by=change.issuer(),
+                reason=request.reason,
+                arm=row.arm,
+            )
         )
         row.unblinded_at = row.unblinded_at or change.at
         change.save_participants([row], ["unblinded_at"])

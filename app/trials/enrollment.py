@@ -65,7 +65,7 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
             row = assign(change, request.id, site, covariates, manual)
         else:
             _require_same(row, site, covariates, manual)
-            change.log_read("participant", row)
+            change.log_assignment_read(row)
     return show_assignment(change, row), created
 
 
@@ -84,7 +84,7 @@ def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enr
         except Conflict as conflict:
             refusal = conflict
         if row and change.visibility.site in (None, row.site):
-            change.log_read("participant", row)
+            change.log_assignment_read(row)
             holder = show_assignment(change, row)
     checked = request.model_copy(update={"site": site, "covariates": covariates, "manual": manual})
     return EnrollmentPreview(checked, row is not None, holder, refusal)

@@ -1,7 +1,9 @@
 """Participants as each reader may see them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
+from itertools import groupby
 from typing import Any
 
 from pydantic import BaseModel, Field
@@ -15,7 +17,7 @@ from app.spec.trial import Covariates, Stratum
 from app.store import participants
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.trials.codes import read_code
-from app.trials.service import Service, TrialView
+from app.trials.service import Service, TrialChange, TrialView
 
 
 class Assignment(TrialScoped):
@@ -95,23 +97,54 @@ def visible_deviation(visibility: Visibility, deviation: dict[str, Any]) -> dict
     return {name: value for name, value in deviation.items() if name not in hidden}
 
 
-def read_participant(service: Service, actor: Actor, trial_id: str, participant: str) -> Participant:
+def read_participant(
+    service: Service, actor: Actor, trial_id: str, participant: str, arms: bool = True
+) -> Participant:
     with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+        if not arms:
+            change.visibility = change.visibility.without_arms()
         row = change.participant(participant)
         change.log_read("participant", row)
     return show_participant(change, row)
 
 
+def read_slip(service: Service, actor: Actor, trial_id: str, participant: str) -> Participant:
+    """The assignment and its deviations, without the outcome."""
+    with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+        change.visibility = replace(change.visibility, outcomes=False)
+        row = change.participant(participant)
+        change.log_assignment_read(row)
+    return show_participant(change, row)
+
+
 def list_participants(
-    service: Service, actor: Actor, trial_id: str, query: ParticipantQuery
+    service: Service, actor: Actor, trial_id: str, query: ParticipantQuery, arms: bool = True
 ) -> TrialPage[Participant]:
     with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
+        if not arms:
+            change.visibility = change.visibility.without_arms()
         (after,) = query.numbers()
         rows = participants.page(change.connection, trial_id, _filter(change, query), after, query.limit + 1)
-        change.log_read("participants", rows[0] if len(rows) == 1 else None)
-    rows, cursor = split(rows, query.limit, lambda row: row.sequence)
+        rows, cursor = split(rows, query.limit, lambda row: row.sequence)
+        _log_list(change, query, rows)
     items = [show_participant(change, row) for row in rows]
     return TrialPage(items=items, next=cursor, rehearsal=change.trial.rehearsal)
+
+
+def _log_list(change: TrialChange, query: ParticipantQuery, shown: Sequence[ParticipantRow]) -> None:
+    if len(shown) == 1:
+        change.log_read("participant", shown[0])
+    elif shown:
+        change.log_read("participants", count=len(shown), sequences=_ranges(row.sequence for row in shown))
+    elif query.code or query.search:
+        change.log_read("look-up of a code" if query.code else "search", count=0)
+
+
+def _ranges(numbers: Iterable[int]) -> str:
+    """Rising numbers, written like "1-3, 7"."""
+    groups = groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])
+    runs = ([number for _, number in run] for _, run in groups)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def _filter(view: TrialView, query: ParticipantQuery) -> ParticipantFilter:
@@ -127,10 +160,12 @@ def all_participants(
 ) -> tuple[TrialView, Iterator[Participant]]:
     """Those enrolled when it is called. They are read in pages, so a slow reader holds no connection."""
     with service.disclosing(actor, Action.READ_PARTICIPANTS, trial_id) as change:
-        change.log_read("export")
+        wanted = ParticipantFilter(change.visibility.site)
+        count = participants.count(change.connection, trial_id, wanted, change.row.enrolled)
+        change.log_read("export", count=count)
 
     def stream() -> Iterator[Participant]:
-        after, wanted = 0, ParticipantFilter(change.visibility.site)
+        after = 0
         while after < change.row.enrolled:
             with service.database.transaction() as connection:
                 rows = participants.page(connection, trial_id, wanted, after, participants.PAGE)

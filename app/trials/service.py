@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor, Visibility
 from app.audit import draws
-from app.audit.events import TIMELINE_EVENTS, UnblindedRead
+from app.audit.events import TIMELINE_EVENTS, ParticipantRandomized, UnblindedRead
 from app.audit.payload import Payload, timeline_of
 from app.common.errors import Conflict, NotFound, Unavailable, quoted
 from app.common.times import now
@@ -20,8 +20,8 @@ from app.methods.allocator import Allocator
 from app.methods.codec import dump_state, load_state
 from app.protocol.timeline import Timeline
 from app.protocol.trial import Trial
-from app.store import events, participants, trials
-from app.store.chain import Chain, Event, digest
+from app.store import events, participants, tokens, trials
+from app.store.chain import Chain, Document, Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantRow
 from app.store.storage import Storage
@@ -50,13 +50,13 @@ class Service(Storage):
         """One transaction under the trial's lock. Answer only after leaving it."""
         actor.require(action, trial)
         with self.database.transaction() as connection:
-            change = TrialChange(self, connection, actor, find_trial(connection, trial, lock))
+            change = TrialChange(self, connection, actor, find_trial(connection, trial, lock), lock)
             yield change
             change.write()
 
     def disclosing(self, actor: Actor, action: Action, trial: str) -> AbstractContextManager["TrialChange"]:
-        """For a read that `log_read` may have to log, and that then needs the lock."""
-        return self.changing(actor, action, trial, lock=not actor.always_blinded)
+        """For a read that may have to be logged. `log_read` takes the lock, so call it last."""
+        return self.changing(actor, action, trial, lock=False)
 
 
 def find_trial(connection: Connection, trial: str, lock: bool = False) -> TrialRow:
@@ -117,8 +117,11 @@ class TrialView:
 class TrialChange(TrialView):
     """A trial under its lock. Its events and its row are written together, at the end."""
 
-    def __init__(self, service: Service, connection: Connection, actor: Actor, row: TrialRow) -> None:
+    def __init__(
+        self, service: Service, connection: Connection, actor: Actor, row: TrialRow, holds_lock: bool = True
+    ) -> None:
         super().__init__(service, connection, actor, row)
+        self._holds_lock = holds_lock
         self.at = service.time_in(self.trial)
         self.chain = Chain(row.events, row.head)
         self._events: list[Event] = []
@@ -132,11 +135,46 @@ class TrialChange(TrialView):
             self.write_events()
         return event
 
-    def log_read(self, what: str, participant: ParticipantRow | None = None) -> None:
-        if self.visibility.unblinded and participant:
-            self.record(UnblindedRead(participant=participant.id, what=what, site=participant.site))
-        elif self.visibility.unblinded:
-            self.record(UnblindedRead(participant=None, what=what, site=self.visibility.site))
+    def issuer(self) -> Document | None:
+        """Who issued the actor's token."""
+        return tokens.issuer(self.connection, self.actor.token_id)
+
+    def log_read(
+        self,
+        what: str,
+        participant: ParticipantRow | None = None,
+        count: int | None = None,
+        sequences: str | None = None,
+    ) -> None:
+        if not self.visibility.unblinded:
+            return
+        read = UnblindedRead(
+            participant=participant.id if participant else None,
+            what=what,
+            site=participant.site if participant else self.visibility.site,
+            count=1 if participant else count,
+            sequences=sequences,
+            issued_by=self.issuer(),
+        )
+        self._take_lock()
+        self.record(read)
+
+    def log_assignment_read(self, participant: ParticipantRow) -> None:
+        """Nothing is added for the site that randomized the participant: that event says who saw the arm."""
+        if self.visibility.unblinded and self.actor.may(Action.RANDOMIZE):
+            wanted = EventFilter([ParticipantRandomized.type_name], participant.id)
+            found = events.page(self.connection, self.row.id, wanted, 0, self.row.events, 1)
+            if found and found[0].actor == self.actor.logged():
+                return
+        self.log_read("participant", participant)
+
+    def _take_lock(self) -> None:
+        """Catches up with the end of the log. What was read stays as it was read."""
+        if not self._holds_lock:
+            latest, self._holds_lock = find_trial(self.connection, self.row.id, lock=True), True
+            for name in ("events", "head", "head_signature", "encrypted_key"):
+                setattr(self.row, name, getattr(latest, name))
+            self.at, self.chain = self.service.time_in(self.trial), Chain(latest.events, latest.head)
 
     def set(self, **columns: Any) -> None:
         self._changed = True

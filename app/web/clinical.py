@@ -62,9 +62,10 @@ def typed_covariates(ctx: RequestContext) -> dict[str, object]:
     return {name: value for name, value in typed.items() if value is not None}
 
 
-def named_participant(ctx: RequestContext) -> Participant:
-    """The one in the address."""
-    return read_participant(ctx.service, ctx.actor, ctx.trial.id, ctx.request.query_params.get("id", ""))
+def named_participant(ctx: RequestContext, arms: bool = False) -> Participant:
+    """The one in the address. Asking for the arm makes it a logged read."""
+    participant = ctx.request.query_params.get("id", "")
+    return read_participant(ctx.service, ctx.actor, ctx.trial.id, participant, arms)
 
 
 def page_of(ctx: RequestContext, participant: str) -> str:

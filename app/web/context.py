@@ -17,6 +17,7 @@ from app.common.errors import FieldError, InvalidInput, NotSignedIn, UrnwiseErro
 from app.common.model import invalid_input
 from app.http.requests import service_of
 from app.protocol.trial import Trial
+from app.trials.notices import Notice, read_notices
 from app.trials.service import Service, TrialView
 from app.web.rendering import render
 
@@ -100,6 +101,11 @@ class RequestContext:
     @property
     def visibility(self) -> Visibility:
         return self.view.visibility
+
+    def trial_notices(self, trial: str) -> list[Notice]:
+        """For the pages that an admin or a statistician meets first."""
+        told = self.actor.may(Action.READ_NOTICES)
+        return read_notices(self.service, self.actor, trial).items if told else []
 
     def at(self, page: str) -> str:
         """The path of one of this trial's pages."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from app.audit.payload import EVENT_TYPES
 from app.common.times import when
 from app.reports.board.words import written_out
-from app.store.chain import Event
+from app.store.chain import Document, Event
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class LogEntry:
     sentence: str
     time: str = "–"
     by: str = "–"
+    issued_by: str | None = None  # who gave them the token
     site: str | None = None
     reason: str | None = None
     notable: bool = True
@@ -45,6 +46,11 @@ def entry_of(event: Event) -> LogEntry:
         )
 
 
+def _who(actor: Document) -> str:
+    person = f" for {actor['on_behalf_of']}" if actor.get("on_behalf_of") else ""
+    return f"{actor.get('name', '–')} ({actor.get('role', '–')}){person}"
+
+
 def _told(event: Event) -> LogEntry:
     payload, actor, fields = (
         EVENT_TYPES[event.type].read(event),
@@ -52,13 +58,13 @@ def _told(event: Event) -> LogEntry:
         {**(event.sealed or {}), **event.data},
     )
     label, notable = payload.heading()
-    person = "" if actor["on_behalf_of"] is None else f" for {actor['on_behalf_of']}"
     return LogEntry(
         event,
         label=label,
         sentence=f"{payload.sentence()}.",
         time=when(event.at),
-        by=f"{actor['name']} ({actor['role']}){person}",
+        by=_who(actor),
+        issued_by=_who(fields["issued_by"]) if "issued_by" in fields else None,
         site=fields.get("site"),
         reason=fields.get("reason"),
         notable=notable,

@@ -24,6 +24,10 @@ from app.web.rendering import link
 _MAX_FIELDS = 5000
 
 
+class StaleForm(WrongScope):
+    """No fault of the token's, so the audit log does not hear of it."""
+
+
 def needs(action: Action | None, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
     """A page's arguments: the action that its visitor must be allowed, or None if it is open to all."""
     return {"openapi_extra": {"action": action, "max_bytes": max_bytes}}
@@ -84,7 +88,7 @@ async def _admit(ctx: RequestContext, action: Action | None, max_bytes: int) -> 
         if not hmac.compare_digest(
             (ctx.text("csrf") or "").encode(errors="replace"), ctx.csrf_token.encode()
         ):
-            raise WrongScope(
+            raise StaleForm(
                 "This form is out of date, or came from another site. Go back, reload it and try again."
             )
 
@@ -107,7 +111,7 @@ async def _read_form(request: Request, max_bytes: int) -> FormData:
 
 
 def _to_sign_in(ctx: RequestContext, error: NotSignedIn) -> Response:
-    url = ctx.request.url
+    url, ctx.error = ctx.request.url, error
     back = f"{url.path}?{url.query}".rstrip("?") if ctx.request.method == "GET" and url.path != "/" else None
     lost = " What you sent was not saved." if ctx.request.method == "POST" else ""
     response = ctx.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())

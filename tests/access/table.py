@@ -27,10 +27,6 @@ def visible(role, site, blinding, locked):
     return set(words.get(role, "").split())
 
 
-def reads_are_logged(role, locked):
-    return role in ("statistician", "pharmacy", "board") or (role == "auditor" and locked)
-
-
 @dataclass(frozen=True)
 class Row:
     route: str  # as in the OpenAPI document; … stands for /v1/trials/{trial}
@@ -133,6 +129,7 @@ ROWS = [
     write("POST /v1/trials", "admin", lambda stage: {"json": stage.definition(id=f"new-{stage.number()}")},
           shows="design", covers="every trial", locked=None),
     Row("GET …", ROLES, "design", draft=200),
+    Row("GET …/notices", "admin statistician", draft=200),
     write("PUT …", "admin", lambda stage: {"json": stage.definition(title=f"Title {stage.number()}")},
           shows="design", draft=200, running=409),
     write("POST …/status", "admin", json(status="paused"), shows="design", running=200,

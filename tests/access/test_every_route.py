@@ -9,7 +9,7 @@ import pytest
 from app.store.tables import events
 from tests.access.scanner import secrets_in
 from tests.access.stage import ARMS, DIED, KNOWN, LYON
-from tests.access.table import ROWS, reads_are_logged, visible
+from tests.access.table import ROWS, visible
 
 Holder = namedtuple("Holder", "role trial site")
 HOLDERS = [
@@ -95,11 +95,14 @@ def check_effects(row, holder, stage, reply, changed, added, found):
     read = ("unblinded_read", holder.role)
     if not reply.is_error:
         changed -= {row.keeps}
-    if reply.is_error:
+    if reply.status_code == 403:
+        assert added in ([], [("access_refused", holder.role)])  # a repeat is not logged
+        assert changed <= ({"events", "trials"} if added else set())
+    elif reply.is_error:
         assert changed == set()
     elif row.writes:
         assert {role for kind, role in added if kind != "unblinded_read"} == {holder.role}
-    elif unblinded and reads_are_logged(holder.role, stage.state == "locked"):
+    elif unblinded:
         assert (added, changed) == ([read], {"events", "trials"})
     else:
         assert changed == set() or (added, changed) == ([read], {"events", "trials"})

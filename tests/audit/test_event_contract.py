@@ -124,7 +124,7 @@ def test_the_api_filters_by_it(unit, kind):
 
 def test_only_reads_and_unblindings_may_follow_the_lock():
     allowed = {name for name, kind in EVENT_TYPES.items() if kind.allowed_after_lock}
-    assert allowed == {"unblinded_read", "participant_unblinded"}
+    assert allowed == {"unblinded_read", "participant_unblinded", "access_refused"}
 
 
 def test_a_name_cannot_be_taken_twice():

@@ -4,11 +4,12 @@ from fastapi import Query
 
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
-from app.common.paging import Page, Paging, split
+from app.common.paging import Page, Paging, TrialPage, split
 from app.methods.registry import MethodDescription, catalogue
 from app.protocol.trial import Trial
 from app.trials import lifecycle, sites
 from app.trials.lifecycle import StatusChange, TrialReply
+from app.trials.notices import Notice, read_notices
 from app.trials.sites import NewSite, SiteReply
 
 routes = router("Trials", "/v1")
@@ -38,6 +39,12 @@ def list_trials(service: TheService, caller: Caller, paging: Annotated[Paging, Q
 def read_trial(service: TheService, caller: Caller, trial: str) -> TrialReply:
     """A trial's status and definition."""
     return lifecycle.read_trial(service, caller, trial)
+
+
+@routes.get("/trials/{trial}/notices", **needs(Action.READ_NOTICES, 404))
+def list_notices(service: TheService, caller: Caller, trial: str) -> TrialPage[Notice]:
+    """Emergency unblindings, and a lock without a final look. It shows no arm, outcome or reason."""
+    return read_notices(service, caller, trial)
 
 
 @routes.put("/trials/{trial}", **needs(Action.MANAGE_TRIALS, 404, 409, 413))

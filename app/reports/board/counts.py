@@ -13,13 +13,11 @@ from app.audit.events import (
     OutcomeRecorded,
     ParticipantRandomized,
     ParticipantUnblinded,
-    UnblindedRead,
 )
 from app.audit.payload import ParticipantEvent, payload_of
+from app.reports.board.oversight_counts import OversightCounts
 from app.reports.sources import ClosedSource, OpenSource
 from app.store.chain import Event
-
-Reader = tuple[str, str, str]  # who, their role, and what they read
 
 
 @dataclass(slots=True)
@@ -80,7 +78,7 @@ class ParticipantCounts:
         self.everyone = Group("All participants")
         names = self.trial.arm_names if isinstance(source, ClosedSource) else []
         self.arms = {name: Group(name) for name in names}
-        self.reads: defaultdict[Reader, Spread] = defaultdict(Spread)  # of their times
+        self.oversight = OversightCounts(self.trial.blinding == "open")  # for the closed edition only
         self._participants: dict[str | None, ParticipantRecord] = {}
         self._strata: dict[tuple[str, ...], tuple[str, ...]] = {}
         self._read(source.events())
@@ -91,12 +89,13 @@ class ParticipantCounts:
 
     def _read(self, events: Iterable[Event]) -> None:
         for event in events:
-            match payload_of(event):
+            payload = payload_of(event)
+            if self.arms:
+                self.oversight.add(payload, event)
+            match payload:
                 case ParticipantRandomized() as new:
                     self._enroll(new, event)
-                case UnblindedRead() as read:
-                    self._count_read(read, event)
-                case ParticipantEvent() as payload:
+                case ParticipantEvent():
                     _follow(self._participants[payload.participant], payload, event)
 
     def _enroll(self, new: ParticipantRandomized, event: Event) -> None:
@@ -125,11 +124,6 @@ class ParticipantCounts:
             if covariate.cuts:
                 levels[name] = covariate.labels[covariate.level_of(value)]
         return levels, numbers
-
-    def _count_read(self, read: UnblindedRead, event: Event) -> None:
-        name, person = event.actor["name"], event.actor["on_behalf_of"]
-        who = f"{name}, for {person}" if person else name
-        self.reads[who, event.actor["role"], read.what].add(_seconds(event.at))
 
 
 def _follow(participant: ParticipantRecord, payload: ParticipantEvent, event: Event) -> None:

@@ -47,7 +47,10 @@ def _open(source: OpenSource, counts: ParticipantCounts) -> list[Section]:
 
 def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
     return [
-        Section("Summary for the board", [*_opening(source, counts), *findings(source)]),
+        Section(
+            "Summary for the board",
+            [*_opening(source, counts), *findings(source), *oversight.summary(source, counts.oversight)],
+        ),
         Section("Participant flow by arm", list(conduct.flow(counts)), new_page=True),
         Section("Baseline by arm", list(conduct.baseline(counts))),
         Section("The comparisons at this look", list(evidence.comparisons(source))),
@@ -59,7 +62,7 @@ def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
         Section("Looks and alpha spent", list(record.spending(source))),
         Section("Earlier decisions and closures", list(record.decisions(source))),
         Section("Re-randomization test", list(rerandomization(source))),
-        Section("Who saw unblinded data before this look", list(oversight.reads(counts))),
+        *oversight.sections(source, counts.oversight),
         Section("About this report", list(_about())),
     ]
 

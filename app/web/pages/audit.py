@@ -82,7 +82,11 @@ def _moment(ctx: RequestContext, name: str, time_of_day: time) -> datetime | Non
 def _log_page(
     ctx: RequestContext, template: str, page: Page[Event] | None, of_service: bool = False
 ) -> Response:
-    kinds = [kind for kind in EVENT_TYPES.values() if issubclass(kind, ServiceEvent) == of_service]
+    kinds = [
+        kind
+        for kind in EVENT_TYPES.values()
+        if (of_service or kind.in_trial_logs if issubclass(kind, ServiceEvent) else not of_service)
+    ]
     kinds.sort(key=lambda kind: not issubclass(kind, ParticipantEvent))
     return ctx.page(
         template,

@@ -14,7 +14,8 @@ from app.common.errors import Conflict, Unavailable, join_fields
 from app.common.model import shown
 from app.common.times import now
 from app.trials.enrollment import Enrollment, check_enrollment, enroll
-from app.web.clinical import clinical_page, named_participant, typed_covariates
+from app.trials.participants import read_slip
+from app.web.clinical import clinical_page, typed_covariates
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
 from app.web.guard import Context, needs, router
@@ -97,4 +98,5 @@ def confirm(ctx: Context) -> Response:
 
 @routes.get("/assignment", **needs(Action.READ_PARTICIPANTS))
 def assignment(ctx: Context) -> Response:
-    return clinical_page(ctx, "assignment", participant=named_participant(ctx))
+    participant = read_slip(ctx.service, ctx.actor, ctx.trial.id, ctx.request.query_params.get("id", ""))
+    return clinical_page(ctx, "assignment", participant=participant)

@@ -10,6 +10,7 @@ from app.protocol.timeline import NEXT_STATUSES
 from app.reports.accrual import Total, read_accrual
 from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
 from app.trials.lifecycle import StatusChange, change_status, read_trial
+from app.trials.notices import final_look_taken
 from app.trials.sites import NewSite, add_site
 from app.web.context import RequestContext
 from app.web.defining.form import in_words
@@ -55,7 +56,9 @@ _STEPS = {
         "Lock the trial",
         [
             "Locking is final: no outcome can be recorded or corrected, and no look taken.",
-            "Auditors can then see every participant's arm, and the trial's secret key.",
+            "Locking unblinds the trial. Every auditor's token, also one that you issue, then reveals each "
+            "participant's arm and outcome, the results of every look, and the trial's secret key.",
+            "Each such read is logged, with who issued the token.",
         ],
         final=True,
     ),
@@ -107,7 +110,10 @@ def review_status(ctx: Context, trial: str) -> Response:
             ctx.at("overview"), warning=f"Nothing was changed: the trial is {ctx.view.row.status}."
         )
     accrual = read_accrual(ctx.service, ctx.actor, trial)
-    return ctx.page("admin/status.html", step=step, accrual=accrual, warnings=_warnings(ctx))
+    final_look = final_look_taken(ctx.service, ctx.actor, trial)
+    return ctx.page(
+        "admin/status.html", step=step, accrual=accrual, final_look=final_look, warnings=_warnings(ctx)
+    )
 
 
 @routes.post("/status", **ADMIN)

@@ -18,7 +18,7 @@ routes = router()
 
 @routes.get("/participant", **needs(Action.READ_PARTICIPANTS))
 def participant_page(ctx: Context) -> Response:
-    return clinical_page(ctx, "participant", participant=named_participant(ctx))
+    return clinical_page(ctx, "participant", participant=named_participant(ctx, arms=True))
 
 
 @routes.post("/participant", **needs(Action.RECORD))

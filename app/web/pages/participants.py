@@ -35,7 +35,7 @@ def _list(ctx: RequestContext, due: bool) -> Response:
     found = None
     with ctx.attempt():
         query = ctx.parameters(ParticipantQuery, limit=_PAGE, awaiting_outcome=due or None)
-        found = list_participants(ctx.service, ctx.actor, ctx.trial.id, query)
+        found = list_participants(ctx.service, ctx.actor, ctx.trial.id, query, arms=not due)
     return clinical_page(ctx, "participants", found=found, due=due)
 
 

@@ -41,6 +41,7 @@ def token_form(ctx: Context) -> Response:
         roles=[(role, text) for role, text in _PURPOSES.items() if role in ctx.actor.issues()],
         # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
         trials=dict.fromkeys([*trials, *ctx.filled("trial").values()]),
+        latest=tokens.read_token(ctx.service, ctx.actor, ctx.actor.token_id or "").expires_at,
         key=ctx.form.get("key") or secrets.token_hex(16),
     )
 
@@ -68,7 +69,10 @@ def issue(ctx: Context) -> Response:
 
 @routes.get("/{token}/revoke", **ISSUER)
 def review_revoking(ctx: Context, token: str) -> Response:
-    return ctx.page("admin/revoke.html", token=tokens.read_token(ctx.service, ctx.actor, token))
+    issued = tokens.tokens_issued_by(ctx.service, ctx.actor, token)
+    return ctx.page(
+        "admin/revoke.html", token=tokens.read_token(ctx.service, ctx.actor, token), issued=issued
+    )
 
 
 @routes.post("/{token}/revoke", **ISSUER)

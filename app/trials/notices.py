@@ -1,0 +1,94 @@
+"""What a trial's admin and statistician are told without asking. It comes from the log's public parts alone."""
+
+from collections import Counter
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from app.accounts.permissions import Action, Actor, issued_by_admin
+from app.audit.events import LookTaken, ParticipantUnblinded, StatusChanged, UnblindedRead
+from app.common.paging import TrialPage
+from app.common.times import when
+from app.store import events
+from app.trials.service import Service, TrialView
+
+_MAX_NAMED = 5
+
+
+class Notice(BaseModel):
+    kind: Literal["emergency_unblindings", "locked_without_final_look"]
+    at: datetime = Field(description="The latest event that it tells of")
+    headline: str
+    detail: str
+
+
+def read_notices(service: Service, actor: Actor, trial_id: str) -> TrialPage[Notice]:
+    with service.reading(actor, Action.READ_NOTICES, trial_id) as view:
+        found = [notice for notice in (_early_lock(view), _unblindings(view)) if notice]
+    return TrialPage(items=found, next=None, rehearsal=view.trial.rehearsal)
+
+
+def final_look_taken(service: Service, actor: Actor, trial_id: str) -> bool:
+    with service.reading(actor, Action.READ_NOTICES, trial_id) as view:
+        return _has_final_look(view)
+
+
+def _has_final_look(view: TrialView) -> bool:
+    return any(LookTaken.read(event).final for event in view.events(LookTaken))
+
+
+def _unblindings(view: TrialView) -> Notice | None:
+    found = events.activity(view.connection, view.row.id, ParticipantUnblinded.type_name)
+    if not found:
+        return None
+    sites: Counter[str] = Counter()
+    holders: Counter[str] = Counter()
+    for one in found:
+        sites[one.site or ""] += one.events
+        holders[one.name] += one.events
+    total, latest = holders.total(), max(one.latest for one in found)
+    patients = events.participants_in(view.connection, view.row.id, ParticipantUnblinded.type_name)
+    return Notice(
+        kind="emergency_unblindings",
+        at=latest,
+        headline=f"{total:,} emergency {'unblinding' if total == 1 else 'unblindings'}",
+        detail=(
+            f"Participants unblinded: {patients:,} of {view.row.enrolled:,}. The latest was on {when(latest)}. "
+            + (f"By site: {_ranked(sites)}. " if view.trial.sites else "")
+            + f"By token: {_ranked(holders)}. The statistician can read each reason in the audit log."
+        ),
+    )
+
+
+def _early_lock(view: TrialView) -> Notice | None:
+    if view.row.status != "locked" or _has_final_look(view):
+        return None
+    lock = view.events(StatusChanged)[-1]
+    readers: Counter[str] = Counter()
+    for one in events.activity(view.connection, view.row.id, UnblindedRead.type_name, after=lock.number):
+        if issued_by_admin(one.role):
+            readers[f"{one.name}, {one.role}"] += one.events
+    person = f" for {lock.actor['on_behalf_of']}" if lock.actor["on_behalf_of"] else ""
+    return Notice(
+        kind="locked_without_final_look",
+        at=view.row.status_changed_at,
+        headline="The trial was locked, and no final look was taken",
+        detail=(
+            f"It was locked by {lock.actor['name']}{person} on {when(lock.at)}, with {view.row.enrolled:,} of "
+            f"its {view.trial.sample_size:,} planned participants. An auditor's token, which an admin can issue, "
+            "now shows every arm and outcome. "
+            + (
+                f"Reads of arms since then, with tokens that an admin can issue: {_ranked(readers)}."
+                if readers
+                else "No such token has read arms since."
+            )
+        ),
+    )
+
+
+def _ranked(counts: Counter[str]) -> str:
+    ranked = sorted(counts.items(), key=lambda entry: (-entry[1], entry[0]))
+    rest = len(ranked) - _MAX_NAMED
+    named = "; ".join(f"{name} ({count:,})" for name, count in ranked[:_MAX_NAMED])
+    return f"{named}; and {rest:,} more" if rest > 0 else named
