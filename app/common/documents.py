@@ -21,7 +21,7 @@ _TOO_DEEP = f"the document is nested more than {MAX_DEPTH} levels deep"
 _TOO_MANY = f"the document holds more than {MAX_VALUES:,} keys and values"
 # Where a trial definition holds text, so that a level written 010, 1.0 or true stays as written.
 _TEXT_PATHS = re.compile(
-    r"(trial\.)?(id|id_format|title|sites|strata|(site_settings\..+\.)?arms(\.name)?|factorial\..+"
+    r"(trial\.)?(id|id_format|title|sites|strata|(site_settings\..{1,100}\.)?arms(\.name)?|factorial\..{1,100}"
     r"|covariates\.(name|levels|label|unit|help)|eligibility\.(name|question)|design\.(factors|adapts_on)"
     r"|(outcome|secondary_outcomes)\.(success|failure|levels|name|label|unit)"
     r"|(secondary_outcomes\.)?analysis\.(strata|adjust))"
