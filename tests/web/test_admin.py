@@ -124,6 +124,15 @@ def test_a_name_may_have_a_comma(unit, admin, text, sites):
     assert body(unit.caller("admin").get(f"/trials/{form['id']}"))["definition"]["sites"] == sites
 
 
+def test_a_new_site_that_looks_like_a_list_needs_a_tick(unit, admin):
+    trial = unit.trial(sites=["York"])
+    page = f"/trials/{trial.id}/new-site"
+    assert "one at a time" in beside(admin.post(page, name="Leeds, UK"), "confirm")
+    assert body(trial.admin.get())["definition"]["sites"] == ["York"]
+    admin.post(page, name="Leeds, UK", confirm="true")
+    assert body(trial.admin.get())["definition"]["sites"] == ["York", "Leeds, UK"]
+
+
 def test_errors_and_warnings_stand_beside_their_fields(unit, admin):
     form = filled(admin, monitoring={})
     checked = admin.post(FORM, form, do="check")

@@ -22,3 +22,13 @@ def test_an_upload_asks_about_a_likely_code(unit, site, answer, outcome):
     assert "confirm=" not in preview.text  # the answer does not pass to the next file
     assert "The file is recorded" in text_of(site.post(at(trial, "upload/record"), hidden(preview, "record")))
     assert stored(trial)["outcome"] == outcome
+
+
+def test_a_typed_code_needs_a_tick(unit, site):
+    trial = unit.trial(outcome={"type": "continuous", "better": "lower"}, design={"method": "complete"})
+    trial.enroll("p1")
+    page = at(trial, "participant", id="p1")
+    assert "This is a real result" in text_of(site.post(page, value="-99"))
+    assert stored(trial)["outcome"] is None
+    site.post(page, value="-99", confirm="true")
+    assert stored(trial)["outcome"] == -99

@@ -5,7 +5,9 @@ from typing import NamedTuple
 from fastapi import Response
 
 from app.accounts.permissions import Action
+from app.common.errors import InvalidInput
 from app.common.paging import Page, Paging
+from app.common.text import looks_like_list
 from app.protocol.timeline import NEXT_STATUSES
 from app.reports.accrual import Total, read_accrual
 from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
@@ -133,7 +135,13 @@ def site_form(ctx: Context) -> Response:
 @routes.post("/new-site", **ADMIN)
 def new_site(ctx: Context, trial: str) -> Response:
     with ctx.attempt():
-        add_site(ctx.service, ctx.actor, trial, NewSite.parse(ctx.filled("name")))
+        site = NewSite.parse(ctx.filled("name"))
+        if looks_like_list(site.name) and not ctx.text("confirm"):
+            raise InvalidInput(
+                "confirm",
+                "the name looks like a list. Add the sites one at a time or, if it is one, tick the box",
+            )
+        add_site(ctx.service, ctx.actor, trial, site)
         return ctx.redirect(
             ctx.at("overview"), "The site is added. It needs a token before it can randomize."
         )

@@ -8,6 +8,7 @@ from app.accounts.permissions import Action
 from app.audit.events import DeviationKind
 from app.common.errors import Conflict, InvalidInput
 from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
+from app.trials.missing_codes import looks_like_code
 from app.trials.outcomes import OutcomeReport, record_outcome
 from app.web.clinical import clinical_page, named_participant, page_of, require_filled, typed_covariates
 from app.web.context import RequestContext
@@ -28,6 +29,7 @@ def record_or_correct(ctx: Context) -> Response:
         require_filled(ctx, "value", *(["reason"] if correcting else []))
         if (value := _outcome(ctx, "value")) == _outcome(ctx, "previous"):
             raise InvalidInput("value", "is the one on record already; give the right one")
+        _require_confirmed(ctx, value)
         participant = _report_outcome(ctx, value)
         address = ctx.at("due") if ctx.text("from") == "due" else page_of(ctx, participant)
         done = "corrected" if correcting else "recorded"
@@ -47,6 +49,16 @@ def retract(ctx: Context) -> Response:
         participant = _report_outcome(ctx, None)
         return ctx.redirect(page_of(ctx, participant), f"The outcome of {participant} is retracted.")
     return retraction_form(ctx)
+
+
+def _require_confirmed(ctx: RequestContext, value: object) -> None:
+    outcome = ctx.trial.outcome
+    if looks_like_code(outcome, outcome.read("value", value)) and not ctx.text("confirm"):
+        raise InvalidInput(
+            "confirm",
+            f"{ctx.text('value')} looks like a missing-data code. If there is no result, record nothing. "
+            "If it is a real result, tick the box and send it again",
+        )
 
 
 def _outcome(ctx: RequestContext, name: str) -> object:
