@@ -26,6 +26,7 @@ _REFUSALS: dict[RefusalCause, str] = {
     "token-revoked": "the token was revoked",
     "token-expired": "the token has expired",
 }
+_MAX_SEQUENCES_TOLD = 60  # characters; the event's fields have them all
 _READS = {
     "audit": "audit log",
     "bundle": "audit bundle",
@@ -241,7 +242,8 @@ class UnblindedRead(Payload, name="unblinded_read", label="Unblinded read"):
         if self.count and not self.participant:
             what = "the records" if self.sequences else what
             what += f" of {self.count:,} {'participant' if self.count == 1 else 'participants'}"
-            what += _part(" (numbers {} in order of enrollment)", self.sequences)
+            if self.sequences and len(self.sequences) <= _MAX_SEQUENCES_TOLD:
+                what += f" (numbers {self.sequences} in order of enrollment)"
         return f"Unblinded data was read: {what}{_part(' of {}', self.participant)}"
 
 
