@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
 from app.simulation import engine
@@ -15,6 +15,7 @@ from app.simulation.calibration import CalibrationOptions, CalibrationResult, ca
 from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.history import EnrollmentStep, OutcomeStep, Step
 from app.simulation.looks import SINGLE_TEST
+from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
 from app.simulation.rerandomization import rerandomize
 from app.simulation.results import SimulationResult
@@ -79,17 +80,19 @@ def p_values(trial: Trial, scenario: Scenario, repeats: int) -> Iterator[tuple[f
     """For each simulated trial with one comparison and no delay: its Wald z, and its re-randomization p."""
     part, kept = Part(0, scenario.replications, 0, scenario.replications), _Kept()
     allocator = Allocator.start(trial.method, part.trials)
-    run = engine.Run(allocator, scenario.seed, part, Arrivals(), [kept], lambda _: None)
+    run = engine.Run(
+        PatientLog(allocator, trial.sample_size), scenario.seed, part, Arrivals(), [kept], lambda _: None
+    )
     for cohort in PatientSource(Population.of(trial, scenario), part).cohorts(1):
         run.enroll(cohort)
-    z = benefit_z(trial, SINGLE_TEST, allocator.state.tally, allocator.stratified)[1, 0]
+    z = Contrasts(run.log.data(), SINGLE_TEST.model_copy(update={"statistic": "wald"})).benefit_z[0, 0]
     for column in range(part.trials):
         steps: list[Step] = []
         for position, enrolled in enumerate(kept):
             patient = enrolled.cohort.patients(0, run.trials).only(np.array([column]))
             steps += [EnrollmentStep(patient), OutcomeStep(position, enrolled.value[0, column])]
-        tally = allocator.state.tally.of_trials(slice(column, column + 1))
-        yield z[column], rerandomize(trial, steps, tally, repeats, seed=1000 + column).comparisons[0].p
+        data = run.log.data().of_trials(slice(column, column + 1))
+        yield z[column], rerandomize(trial, steps, data, repeats, seed=1000 + column).comparisons[0].p
 
 
 def rejections_under_drift(size: int, drift: float, trials: int, repeats: int) -> tuple[float, float]:

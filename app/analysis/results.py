@@ -1,20 +1,24 @@
 """The interim statistics as users read them. What does not exist is null, and `reason` says why."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field
 
+from app.common.arrays import Floats
 from app.common.on_demand import MayBeOnDemand
+from app.inference.effects import Measure
 from app.spec.trial import Stratum
 
 Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
 StandardError = Annotated[float | None, Field(description="The standard error; null where it would be 0")]
 Interval = Annotated[tuple[float, float] | None, Field(description="The 95% Wald interval: [low, high]")]
 
+OpenInterval = tuple[float | None, float | None]
+
 
 class Homogeneity(BaseModel):
-    """A Wald chi-squared test that several rates or means are equal."""
+    """A chi-squared test that several rates, means or effects are equal."""
 
     chi2: float | None = Field(description="The test statistic")
     df: int | None = Field(description="Degrees of freedom: the groups compared, less one")
@@ -50,7 +54,35 @@ class BorrowedArm(Estimate):
     effective_outcomes: float = Field(description="The count of outcomes behind the estimate's variance")
 
 
+class ComparedOutcomes(BaseModel):
+    arm: int
+    control: int
+
+    @classmethod
+    def of(cls, counts: Sequence[float] | Floats) -> Self:
+        """From the control's count and then the arm's."""
+        return cls(control=round(counts[0]), arm=round(counts[1]))
+
+
+class ComparisonAnalysis(BaseModel):
+    """The trial's analysis of one comparison, among the patients for whom both arms could have been drawn."""
+
+    measure: Measure
+    event: str | None = Field(description="The result that is counted; null for a continuous outcome")
+    estimate: float | None = Field(description="The arm against the control; null if it is infinite")
+    ci: OpenInterval | None = Field(description="The 95% interval: [low, high]. An infinite limit is null")
+    z: float | None = Field(description="Positive if the estimate lies above no effect")
+    p: float | None = Field(description="Two-sided, and not adjusted for other comparisons or looks")
+    method: str = Field(description="The test and the estimate in words, with any fallback that was needed")
+    patients: ComparedOutcomes = Field(description="Those who are compared, all of whom have an outcome")
+    events: ComparedOutcomes | None = Field(description="Those of them with the counted result")
+    favours: str | None = Field(description="The arm with the better estimate, however weak the evidence")
+    reason: Absence
+
+
 class Comparison(BaseModel):
+    """`analysis` is the figure to act on. The others are Wald figures."""
+
     arm: str = Field(description="The arm that is compared")
     control: str = Field(description="The arm that it is compared with")
     difference: float | None = Field(description="Arm minus control, in success rate or mean")
@@ -61,12 +93,18 @@ class Comparison(BaseModel):
     favours: str | None = Field(
         description="The arm with the better outcome so far, however weak the evidence; null on a tie"
     )
-    summary: str = Field(description="The comparison in a sentence")
+    summary: str = Field(description="The Wald comparison in a sentence")
     reason: Absence
+    analysis: ComparisonAnalysis | None = Field(
+        None, description="Null among the borrowed statistics, and in a look that version 0.1.0 took"
+    )
 
 
 class OverallComparison(Comparison):
     patients_left_out: int = Field(description="Patients, on any arm, in the strata that it leaves out")
+    interaction: Homogeneity | None = Field(
+        None, description="The test that the analysis's effect is the same in all of its strata"
+    )
 
 
 class BorrowedStatistics(BaseModel):
@@ -109,7 +147,7 @@ class ArmCoefficients(BaseModel):
 
 
 class Statistics(BaseModel):
-    """Wald statistics on the outcomes so far. Reading them spends no alpha."""
+    """Statistics on the outcomes so far. Reading them spends no alpha."""
 
     enrolled: int = Field(description="Patients assigned")
     outcomes: int = Field(description="Those of them with an outcome")

@@ -1,13 +1,17 @@
 """One trial's interim statistics, put together from the array code."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from app.analysis import wording
+from app.analysis.comparisons import Comparisons
+from app.analysis.data import TrialData
 from app.analysis.figures import Fields, Figure, chi_squared_tests, comparisons, figures, lacking
+from app.analysis.findings import Analyses, interactions
 from app.analysis.results import Homogeneity, Statistics, StratumStatistics
 from app.analysis.wald import (
+    concurrent_rows,
     overall_differences,
     overall_homogeneity,
     pooled_estimates,
@@ -26,51 +30,57 @@ from app.inference.homogeneity import homogeneity, strata_homogeneity
 from app.outcomes.base import Tally
 from app.spec.trial import TrialSpec
 
+Borrowing = Callable[[Tally], tuple[Floats, Floats] | None]  # the urns' estimates, and the counts behind them
+Estimator = Callable[[Tally], Estimates]
 
-def summarize(
-    spec: TrialSpec,
-    tally: Tally,
-    *,
-    stratified: bool,
-    control: int = 0,
-    borrowed: tuple[Floats, Floats] | None = None,
-) -> Statistics:
-    """For a batch of one. `borrowed` is the urns' estimates and the counts behind their variance."""
-    if tally.outcomes.shape[-1] != 1:
+
+def summarize(data: TrialData, control: int = 0, borrowed: Borrowing | None = None) -> Statistics:
+    """For a batch of one."""
+    if data.batch != 1:
         raise ValueError("summarize takes a batch of one trial; choose it with of_trials")
-    outcomes = int(tally.outcomes.sum())
+    outcomes, by_stratum = int(data.tally.outcomes.sum()), Analyses(Comparisons(data, "strata", control))
     return Statistics.model_validate(
         {
-            "enrolled": int(tally.assigned.sum()),
+            "enrolled": int(data.tally.assigned.sum()),
             "outcomes": outcomes,
-            "information": outcomes / spec.sample_size,
-            "overall": _overall(spec, tally, bool(stratifies(tally, stratified)[0]), control),
-            "strata": _strata(spec, tally, control, borrowed),
+            "information": outcomes / data.spec.sample_size,
+            "overall": _overall(data, control, by_stratum),
+            "strata": _strata(data, control, by_stratum, borrowed),
         }
     )
 
 
 def _strata(
-    spec: TrialSpec, tally: Tally, control: int, borrowed: tuple[Floats, Floats] | None
+    data: TrialData, control: int, analyses: Analyses, borrowed: Borrowing | None
 ) -> OnDemand[StratumStatistics]:
-    own = _by_stratum(spec, tally.estimates(), _counts(spec, tally), control)
-    shared = None if borrowed is None else _borrowed(spec, *borrowed, control)
-    return OnDemand(
-        spec.stratum_count,
-        lambda at: StratumStatistics.model_validate(
-            {"stratum": spec.stratum_labels[at], **own[at], "borrowed": shared and shared[at]}
-        ),
-    )
+    spec = data.spec
+    own = _by_stratum(data, lambda tally: tally.estimates(), _counts(spec, data.tally), control)
+    shared = borrowed and _borrowed(data, borrowed, control)
+
+    def stratum(at: int) -> StratumStatistics:
+        block = own[at]
+        for other, comparison in enumerate(block["comparisons"]):
+            comparison["analysis"] = analyses.analysis(other, at)
+        return StratumStatistics.model_validate(
+            {"stratum": spec.stratum_labels[at], **block, "borrowed": shared and shared[at]}
+        )
+
+    return OnDemand(spec.stratum_count, stratum)
 
 
-def _borrowed(spec: TrialSpec, rates: Floats, counts: Floats, control: int) -> Sequence[Fields]:
-    rows = counts[..., 0].T.tolist()
+def _borrowed(data: TrialData, borrowed: Borrowing, control: int) -> Sequence[Fields] | None:
+    if (whole := borrowed(data.tally)) is None:
+        return None
+    rows = whole[1][..., 0].T.tolist()
 
     def arms(at: int) -> list[Fields]:
-        cells = zip(spec.arm_names, rows[at], strict=True)
+        cells = zip(data.spec.arm_names, rows[at], strict=True)
         return [{"arm": arm, "effective_outcomes": count} for arm, count in cells]
 
-    return _by_stratum(spec, rate_estimates(rates, counts), OnDemand(len(rows), arms), control)
+    def estimates(tally: Tally) -> Estimates:
+        return rate_estimates(*(whole if tally is data.tally else borrowed(tally) or whole))
+
+    return _by_stratum(data, estimates, OnDemand(len(rows), arms), control)
 
 
 def _counts(spec: TrialSpec, tally: Tally) -> Sequence[list[Fields]]:
@@ -87,10 +97,16 @@ def _counts(spec: TrialSpec, tally: Tally) -> Sequence[list[Fields]]:
 
 
 def _by_stratum(
-    spec: TrialSpec, cells: Estimates, counts: Sequence[list[Fields]], control: int
+    data: TrialData, estimates: Estimator, counts: Sequence[list[Fields]], control: int
 ) -> Sequence[Fields]:
-    strata, contrasts = figures(cells), figures(differences(cells, control))
-    tests = chi_squared_tests(homogeneity(cells), [lacking(spec, arms) for arms in strata])
+    spec, strata, together = (
+        data.spec,
+        figures(estimates(data.tally)),
+        estimates(data.concurrent(slice(None))),
+    )
+    found = concurrent_rows(data, lambda tally: differences(estimates(tally), control).stacked(), control)
+    contrasts = figures(Estimates(*found))
+    tests = chi_squared_tests(homogeneity(together), [lacking(spec, arms) for arms in figures(together)])
 
     def block(at: int) -> Fields:
         arms = strata[at]
@@ -103,19 +119,36 @@ def _by_stratum(
     return OnDemand(len(strata), block)
 
 
-def _overall(spec: TrialSpec, tally: Tally, stratified: bool, control: int) -> Fields:
+def _overall(data: TrialData, control: int, by_stratum: Analyses) -> Fields:
+    spec, tally = data.spec, data.tally
+    stratified = bool(stratifies(tally, data.stratified)[0])
     [arms] = figures(pooled_estimates(tally))
-    [found] = figures(overall_differences(tally, stratified, control))
-    left_out = np.delete(~shared_strata(tally, control)[..., 0], control, 0) & stratified
+    wald = concurrent_rows(data, lambda own: overall_differences(own, stratified, control).stacked(), control)
+    [found] = figures(Estimates(*wald))
+    [shared] = concurrent_rows(data, lambda own: shared_strata(own, control).astype(float)[None], control)
+    left_out = np.delete(shared[..., 0] == 0, control, 0) & stratified
     patients = tally.assigned[..., 0].sum(0)
+    same = spec.stratum_count == 1 and not data.has_closures.any()
+    analyses = by_stratum if same else Analyses(Comparisons(data, "overall", control))
+    rows = zip(
+        comparisons(spec, arms, found, control),
+        left_out,
+        interactions(data, control, by_stratum.comparisons),
+        strict=True,
+    )
     return {
         "estimator": "stratified" if stratified else "pooled",
         "patients_left_out": int(patients[left_out.any(0)].sum()),
         "arms": _overall_arms(spec, tally, arms, stratified),
-        "homogeneity": _overall_test(spec, tally, arms, stratified),
+        "homogeneity": _overall_test(spec, data.concurrent(slice(None)), stratified),
         "comparisons": [
-            comparison | {"patients_left_out": int(patients[strata].sum())}
-            for comparison, strata in zip(comparisons(spec, arms, found, control), left_out, strict=True)
+            comparison
+            | {
+                "patients_left_out": int(patients[strata].sum()),
+                "analysis": analyses.analysis(other),
+                "interaction": test,
+            }
+            for other, (comparison, strata, test) in enumerate(rows)
         ],
     }
 
@@ -132,7 +165,8 @@ def _overall_arms(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified:
     return result
 
 
-def _overall_test(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified: bool) -> Homogeneity:
+def _overall_test(spec: TrialSpec, tally: Tally, stratified: bool) -> Homogeneity:
+    [arms] = figures(pooled_estimates(tally))
     [[_, *found]] = figures(overall_differences(tally, stratified))
     if any(arm.value is None for arm in arms):
         obstacle = lacking(spec, arms)

@@ -4,12 +4,24 @@ Where allocation differs between strata, pooling confounds arm with stratum. The
 compares arms only within a stratum, and weights each stratum by its outcomes on all arms.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from app.analysis.data import TrialData
 from app.common.arrays import Flags, Floats
 from app.inference.estimates import Estimates, differences, ratio
 from app.inference.homogeneity import ChiSquared, correlated_zeros, homogeneity
 from app.outcomes.base import Tally
+
+
+def concurrent_rows(data: TrialData, figure: Callable[[Tally], Floats], control: int = 0) -> Floats:
+    """A figure (parts, arms, ...), with each arm's row from the patients who could have had it or the control."""
+    found = figure(data.tally)
+    for arm in range(len(data.spec.arms) if data.has_closures.any() else 0):
+        if (tally := data.concurrent([arm, control])) is not data.tally:
+            found[:, arm] = figure(tally)[:, arm]
+    return found
 
 
 def stratifies(tally: Tally, stratified: bool | Flags) -> Flags:

@@ -8,6 +8,18 @@ NO_SPREAD = "the standard error is 0: the outcomes do not vary, or vary too litt
 NO_COMMON_STRATUM = "no stratum has outcomes on all the arms compared"
 TOO_FEW_STRATA = "fewer than two strata have enough outcomes on this arm"
 SINGULAR = "the standard errors are 0, or too small to measure against, in two or more of the groups compared"
+WHILE_BOTH_OPEN = " among the patients enrolled while both arms were open"
+NO_VARIATION = "there is no test, since the outcomes do not vary within any stratum that has both arms"
+NO_RATIO = "the ratio does not exist, since the outcomes do not vary"
+INFINITE_RATIO = "the ratio is infinite, since the control has no events or the arm has nothing else"
+NO_UPPER_LIMIT = "the interval has no upper limit"
+NO_INTERVAL = "there is no interval, since too few outcomes vary within the arms"
+NO_REGRESSION = (
+    "the regression cannot be fitted: there are too few outcomes for its covariates, or the covariates account for "
+    "every outcome or assignment. This design's arms cannot be compared without them"
+)
+ONE_STRATUM = "the analysis has only one stratum"
+TOO_FEW_COMPARED = "the arms can be compared in fewer than two strata"
 
 
 def no_outcomes_on(arms: list[str]) -> str | None:
@@ -32,10 +44,10 @@ def compared(
     if favours is None:
         return f"{measure} is the same on {arm} as on {control}, which favours neither."
     gap = f"{size} {'higher' if difference > 0 else 'lower'}"
-    return f"{measure} is {gap} on {arm} than on {control} ({_evidence(p)}), which favours {favours}."
+    return f"{measure} is {gap} on {arm} than on {control} ({evidence(p)}), which favours {favours}."
 
 
-def _evidence(p: float | None) -> str:
+def evidence(p: float | None) -> str:
     if p is None:
         return "no test is possible"
     return "p < 0.0001" if p < 0.0001 else f"p = {p:#.3g}"

@@ -1,6 +1,7 @@
 """The types of event. What a release has written must stay readable: add fields, with a default, but change none."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -189,6 +190,12 @@ class LookTaken(Payload, name="look_taken", label="Look"):
     reason: str | None
     analysis: Document
     statistics_digest: str
+    # Only if events came in while the look was worked out. Otherwise it uses all that came before it.
+    cutoff: Public[int | None] = None
+    cutoff_hash: Public[str | None] = None
+
+    def omitted(self) -> Iterable[str]:
+        return ["cutoff", "cutoff_hash"] if self.cutoff is None else []
 
     def sentence(self) -> str:
         final = ", the final one," if self.final else ""

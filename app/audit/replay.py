@@ -6,16 +6,19 @@ version is a column of the batch, so one pass over the log serves many of them.
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
+from app.analysis.data import PatientRows, TrialData
 from app.audit.draws import spare_of
 from app.audit.events import ArmClosed, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
 from app.audit.payload import payload_of
 from app.common.arrays import Floats
 from app.methods.allocator import Allocator
+from app.protocol.timeline import DefinitionVersion, Phase, Timeline
 from app.protocol.trial import Trial
 from app.simulation.history import ClosureStep, EnrollmentStep, OutcomeStep, Step
 from app.spec.patients import Patients
@@ -64,16 +67,56 @@ class Waiting(NamedTuple):
     covariates: tuple[str | float, ...]  # a tuple is a third of the size of a dict
     arm: int
     memo: Floats | None
+    period: int
+
+
+class _Periods:
+    """The timeline of a log's closures, which places a manual assignment that was entered late."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._trial, self._phases = trial, list[Phase]()
+
+    def close(self, event: Event, closed: ArmClosed) -> None:
+        self._phases = self._phases or [Phase(DefinitionVersion(self._trial.document()))]
+        self._phases.append(replace(self._phases[-1].closing(closed), event=event.number, since=event.at))
+
+    def of_manual(self, event: Event, new: ParticipantRandomized) -> int | None:
+        """None for the present period."""
+        if not (new.manual and self._phases):
+            return None
+        return Timeline(self._phases).at_time(datetime.fromisoformat(new.assigned_at or event.at)).period - 1
 
 
 class Replay:
-    def __init__(self, trial: Trial, corrections: Corrections, versions: Iterable[int] = (LATEST,)) -> None:
+    def __init__(
+        self,
+        trial: Trial,
+        corrections: Corrections,
+        versions: Iterable[int] = (LATEST,),
+        analysed: bool = False,
+    ) -> None:
         """A version is an event's number: it has the corrections up to that event."""
         self.trial, self._corrections = trial, corrections
         self._versions = np.array(list(versions))
         self._names = [covariate.name for covariate in trial.covariates]
         self.allocator = Allocator.start(trial.method, len(self._versions))
         self.waiting: dict[str, Waiting] = {}
+        self._periods = _Periods(trial)
+        # Only a regression needs each patient again.
+        self._rows = (
+            PatientRows(trial, trial.method.adjusted_for) if analysed and trial.method.adjusted_for else None
+        )
+        self._outcomes: dict[int, tuple[str | float, list[Correction]]] = {}
+
+    def data(self, column: int = 0) -> TrialData:
+        """One version, for an analysis. The replay must be `analysed`."""
+        data = self.allocator.data().of_trials(slice(column, column + 1))
+        if self._rows is None:
+            return data
+        for position, (first, corrections) in self._outcomes.items():
+            made = [found.value for found in corrections if found.number <= self._versions[column]]
+            self._rows.outcomes[position] = [first, *made][-1]
+        return replace(data, patients=self._rows.arrays())
 
     def has_past(self, trial: Trial, corrections: Corrections) -> bool:
         """Whether it was begun on this definition and these corrections."""
@@ -89,10 +132,11 @@ class Replay:
     def apply(self, event: Event) -> None:
         match payload_of(event):
             case ParticipantRandomized() as randomized:
-                self._assign(randomized)
+                self._assign(randomized, self._periods.of_manual(event, randomized))
             case OutcomeRecorded() as outcome:
                 self._observe(outcome, self._corrections.to(event))
             case ArmClosed() as closed:
+                self._periods.close(event, closed)
                 self.allocator.close(self.trial.cells(closed.arm, closed.stratum))
 
     def probabilities(self, randomized: ParticipantRandomized, column: int) -> Floats:
@@ -103,13 +147,16 @@ class Replay:
     def _patients(self, covariates: Covariates, site: str | None) -> Patients:
         return Patients.one(self.trial, covariates, site, len(self._versions))
 
-    def _assign(self, new: ParticipantRandomized) -> None:
+    def _assign(self, new: ParticipantRandomized, earlier: int | None) -> None:
+        period = int(self.allocator.period_of(new.sequence - 1)[0]) if earlier is None else earlier
+        if self._rows:
+            self._rows.add(new.covariates, new.site, new.arm, period, None)
         arm, patients = self.trial.arm_names.index(new.arm), self._patients(new.covariates, new.site)
         memo = self.allocator.assign(
-            patients, np.full(len(patients), arm), spare_of(new.draws, len(patients))
+            patients, np.full(len(patients), arm), spare_of(new.draws, len(patients)), period
         )
         covariates = tuple(new.covariates[name] for name in self._names)
-        self.waiting[new.participant] = Waiting(new.sequence, new.site, covariates, arm, memo)
+        self.waiting[new.participant] = Waiting(new.sequence, new.site, covariates, arm, memo, period)
 
     def _observe(self, outcome: OutcomeRecorded, corrections: list[Correction]) -> None:
         number = self.trial.outcome.number
@@ -117,6 +164,8 @@ class Replay:
         waiting = self.waiting[outcome.participant] if retracted else self.waiting.pop(outcome.participant)
         patients = self._patients(dict(zip(self._names, waiting.covariates, strict=True)), waiting.site)
         values, memo = np.full(len(patients), number(outcome.value)), waiting.memo
+        if self._rows:
+            self._outcomes[waiting.sequence - 1] = outcome.value, corrections
         for correction in corrections:
             values[self._versions >= correction.number] = (
                 np.nan if correction.value is None else number(correction.value)
@@ -129,21 +178,26 @@ class Replay:
                 None if memo is None else memo[..., kept],
             )
         if len(patients):
-            self.allocator.observe(patients, np.full(len(patients), waiting.arm), values, memo)
+            self.allocator.observe(
+                patients, np.full(len(patients), waiting.arm), values, memo, waiting.period
+            )
 
 
 def steps_of(trial: Trial, corrections: Corrections, events: Iterable[Event]) -> Iterator[Step]:
     """What `Replay` applies, for a re-randomization, which draws the arms again."""
-    positions = {}
+    positions, periods = {}, _Periods(trial)
     for event in events:
         match payload_of(event):
             case ParticipantRandomized() as new:
                 positions[new.participant] = new.sequence - 1
                 fixed_arm = trial.arm_names.index(new.arm) if new.manual else None
-                yield EnrollmentStep(Patients.one(trial, new.covariates, new.site), fixed_arm)
+                yield EnrollmentStep(
+                    Patients.one(trial, new.covariates, new.site), fixed_arm, periods.of_manual(event, new)
+                )
             case OutcomeRecorded() as outcome:
                 value = [outcome.value, *(found.value for found in corrections.to(event))][-1]
                 if value is not None:
                     yield OutcomeStep(positions[outcome.participant], trial.outcome.number(value))
             case ArmClosed() as closed:
+                periods.close(event, closed)
                 yield ClosureStep(trial.cells(closed.arm, closed.stratum))

@@ -9,12 +9,18 @@ from app.common.arrays import Array, Floats
 
 # Below this a float loses digits, so a smaller variance counts as 0 and a smaller p is rounded up to it.
 SMALLEST = float(np.finfo(float).tiny)
-_NORMAL_975 = 1.959963984540054
+NORMAL_975 = 1.959963984540054
 
 
 def ratio(top: Array, bottom: Array) -> Floats:
     """top / bottom, and NaN where the bottom is not positive."""
     return np.asarray(top / np.where(bottom > 0, bottom, np.nan))
+
+
+def two_sided_p(z: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return np.asarray(np.maximum(2 * ndtr(-np.abs(z)), SMALLEST))
 
 
 @dataclass(frozen=True)
@@ -34,15 +40,19 @@ class Estimates:
 
     @property
     def p(self) -> Floats:
-        """Two-sided."""
-        from scipy.special import ndtr
-
-        return np.asarray(np.maximum(2 * ndtr(-np.abs(self.z)), SMALLEST))
+        return two_sided_p(self.z)
 
     @property
     def interval(self) -> tuple[Floats, Floats]:
         """The low and high ends of the 95% interval."""
-        return self.value - _NORMAL_975 * self.se, self.value + _NORMAL_975 * self.se
+        return self.value - NORMAL_975 * self.se, self.value + NORMAL_975 * self.se
+
+    def stacked(self) -> Floats:
+        return np.array([self.value, self.variance])
+
+    def with_control(self) -> "Estimates":
+        """With a first row of NaN, for the control against itself."""
+        return Estimates(*np.insert(self.stacked(), 0, np.nan, axis=1))
 
 
 def rate_estimates(rates: Floats, counts: Floats) -> Estimates:

@@ -18,7 +18,7 @@ from app.simulation.rerandomization import (
 from app.store import events, jobs
 from app.store.events import EventFilter
 from app.store.jobs import JobRow
-from app.trials.looks import look_event, look_of
+from app.trials.looks import look_event, look_of, notice_of
 from app.trials.rebuild import corrections_upto, replay_stored
 from app.trials.service import Service, TrialView
 
@@ -46,10 +46,11 @@ def run_rerandomization(
     actor = Actor(None, "job worker", "statistician", on_behalf_of=job.submitted_by)
     with service.reading(actor, Action.MONITOR, job.trial) as view:
         look = look_event(view, job.request["look"])
-        trial = view.timeline().at_event(look.number).trial
-        observed = replay_stored(view.connection, trial, look.number).allocator.state.tally
-        log = events.stream(view.connection, trial.id, EventFilter(ALLOCATION_EVENTS), look.number)
-        steps = list(steps_of(trial, corrections_upto(view.connection, trial.id, look.number), log))
+        cutoff = notice_of(view, look).cutoff
+        trial = view.timeline().at_event(cutoff).trial
+        observed = replay_stored(view.connection, trial, cutoff, analysed=True).data()
+        log = events.stream(view.connection, trial.id, EventFilter(ALLOCATION_EVENTS), cutoff)
+        steps = list(steps_of(trial, corrections_upto(view.connection, trial.id, cutoff), log))
     # The look's hash is the seed, so asking again cannot bring a luckier p-value.
     result = rerandomize(
         trial, steps, observed, job.request["repeats"], int(look.hash[:15], 16), executor, progress

@@ -11,13 +11,15 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
+from app.analysis.data import Groups
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
-from app.common.errors import InvalidInput
+from app.common.errors import InvalidInput, listed
 from app.common.model import Model
 from app.outcomes.base import Tally
 from app.outcomes.binary import BinaryTally
+from app.spec.columns import Columns
 from app.spec.patients import Patients
-from app.spec.trial import TrialSpec
+from app.spec.trial import SITE, TrialSpec
 
 
 @dataclass
@@ -27,6 +29,7 @@ class State:
     tally: Tally
     own: dict[str, Array]  # the method's arrays, such as an urn's balls
     open: Flags | None = None  # (arms, strata, batch), or None while no arm has been closed
+    groups: Groups | None = None  # for the analysis, where `tally` is not enough
     # Never stored: a method may keep what it can derive here, and must work when it is empty.
     cache: dict[str, Any] = field(default_factory=dict)
 
@@ -42,6 +45,10 @@ class State:
         """For a method, or a parameter, that declares no other type."""
         assert isinstance(self.tally, BinaryTally)
         return self.tally
+
+    def with_tally(self, tally: Tally) -> "State":
+        """For working out a figure from some of the patients."""
+        return self if tally is self.tally else State(tally, self.own, self.open)
 
     def open_for(self, patients: Patients) -> Flags | None:
         """The arms open to each patient, (arms, n), or None while no arm has been closed."""
@@ -88,6 +95,8 @@ def with_burn_in(probabilities: Floats, places: Floats, open_arms: Flags | None)
         return probabilities
     return np.where(total > 0, places / np.maximum(total, 1), probabilities)
 
+
+MAX_ADJUSTED_COLUMNS = 100
 
 Family = Literal[
     "past assignments", "covariates", "Markov chains", "urns", "targeted coins", "outcomes and covariates"
@@ -141,6 +150,7 @@ class Method(Model):
             del vars(bound)[cached]
         vars(bound)["spec"] = spec
         bound.check()
+        _ = bound.adjusted_for
         return bound
 
     def check(self) -> None:
@@ -154,6 +164,47 @@ class Method(Model):
         for parameter, types in self.parameter_outcome_types.items():
             if not self.spec.outcome.among(types):
                 self.refuse_unused(parameter, f"a {' or '.join(types)} outcome")
+
+    @property
+    def covariates_used(self) -> list[int]:
+        """The positions in `spec.variables` of those that bear on a patient's chances, beyond the strata."""
+        return []
+
+    @cached_property
+    def adjusted_for(self) -> tuple[int, ...]:
+        """The positions of the covariates in the analysis's regression, or InvalidInput."""
+        spec, used = self.spec, self.covariates_used
+        if spec.analysis is None or spec.analysis.adjust is None:
+            chosen = [at for at in used if self.uses_outcomes or spec.variables[at].name != SITE]
+            too_many = Columns(spec, chosen).count > MAX_ADJUSTED_COLUMNS and not self.uses_outcomes
+            chosen = [] if too_many else chosen
+        else:
+            chosen = spec.positions("analysis.adjust", spec.analysis.adjust, need_levels=False)
+            if (count := Columns(spec, chosen).count) > max(
+                MAX_ADJUSTED_COLUMNS, self.uses_outcomes * Columns(spec, used).count
+            ):
+                raise InvalidInput(
+                    "analysis.adjust", f"gives {count:,} columns, over the limit of {MAX_ADJUSTED_COLUMNS}"
+                )
+        if self.uses_outcomes:
+            self._require_unconfounded(chosen)
+        # The strata already hold all of a categorical covariate.
+        return tuple(at for at in chosen if at not in spec.analysis_stratifiers or spec.variables[at].numeric)
+
+    def _require_unconfounded(self, adjusted: list[int]) -> None:
+        spec = self.spec
+        covered = {*adjusted, *(at for at in spec.analysis_stratifiers if not spec.variables[at].numeric)}
+        for key, missing in (
+            ("analysis.strata", set(spec.stratifiers) - {*adjusted, *spec.analysis_stratifiers}),
+            ("analysis.adjust", set(self.covariates_used) - covered),
+        ):
+            if missing:
+                names = listed(spec.variables[at].name for at in sorted(missing))
+                raise InvalidInput(
+                    key,
+                    f"must include {names}: the design steers by the outcomes and by this, so without it a difference "
+                    "between the patients would pass for an effect of the arm",
+                )
 
     def refuse_unused(self, parameter: str, used_with: str) -> None:
         """For a parameter that the chosen options do not read. Its default passes: documents fill it in."""

@@ -10,6 +10,7 @@ from math import prod
 
 import numpy as np
 
+from app.analysis.data import Groups
 from app.common.arrays import Array, Floats
 from app.methods.base import State
 from app.outcomes.base import OutcomeType
@@ -20,6 +21,9 @@ FORMAT = 1
 def named_arrays(state: State) -> dict[str, Array]:
     arrays: dict[str, Array] = {f"tally.{name}": array for name, array in state.tally.arrays().items()}
     arrays |= {f"own.{name}": array for name, array in state.own.items()}
+    if groups := state.groups:
+        arrays |= {f"groups.{name}": array for name, array in vars(groups).items() if name != "tally"}
+        arrays |= {f"group_tally.{name}": array for name, array in groups.tally.arrays().items()}
     return arrays if state.open is None else arrays | {"open": state.open}
 
 
@@ -29,11 +33,12 @@ def dump_state(state: State) -> bytes:
 
 def load_state(stored: bytes, outcome: OutcomeType) -> State:
     arrays = _load(stored)
-    tally, own = (
+    tally, own, groups, group_tally = (
         {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        for prefix in ("tally.", "own.")
+        for prefix in ("tally.", "own.", "groups.", "group_tally.")
     )
-    return State(outcome.tally(**tally), own, arrays.get("open"))
+    kept = Groups(tally=outcome.tally(**group_tally), **groups) if groups else None
+    return State(outcome.tally(**tally), own, arrays.get("open"), kept)
 
 
 def dump_memo(memo: Floats | None) -> bytes | None:

@@ -8,7 +8,10 @@ import numpy as np
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.common.model import Model
+from app.inference.adjustment import Sample, linear_adjustment
+from app.inference.effects import Effect, Measure
 from app.inference.estimates import Estimates
+from app.inference.means import compare_means
 
 Reader = Callable[[Floats], Floats]  # from (arms, strata, batch) to some patients' own strata, (arms, n)
 Smoother = Callable[[Floats, Floats], Floats]  # shares sums and their counts between neighbouring strata
@@ -54,8 +57,27 @@ class Tally:
     def arrays(self) -> dict[str, Floats]:
         return dict(vars(self))
 
+    def mapped(self, change: Callable[[Floats], Floats]) -> Self:
+        return type(self)(**{name: change(array) for name, array in self.arrays().items()})
+
     def of_trials(self, columns: slice | Ints) -> Self:
-        return type(self)(**{name: array[..., columns] for name, array in self.arrays().items()})
+        return self.mapped(lambda array: array[..., columns])
+
+    def only(self, kept: Flags) -> Self:
+        """With the other cells emptied."""
+        return self.mapped(lambda array: array * kept)
+
+    def merged(self, label: Ints, count: int) -> Self:
+        """Joins the strata that have the same label, (strata, batch or 1), into `count` new ones."""
+        if label.shape == (count, 1) and (label[:, 0] == np.arange(count)).all():
+            return self
+        arms, _, batch = self.outcomes.shape
+        cell = (np.arange(arms)[:, None, None] * count + label) * batch + np.arange(batch)
+        return self._merged(cell, (arms, count, batch))
+
+    def _merged(self, cell: Ints, shape: tuple[int, ...]) -> Self:
+        """`cell` is each cell's position in the new arrays, flattened."""
+        return self.mapped(lambda array: summed_into(array, cell, shape))
 
     def count_assignment(self, cell: Ints) -> None:
         """`cell` holds positions in the flattened arrays, each at most once."""
@@ -66,10 +88,14 @@ class Tally:
 
     def pooled(self) -> Self:
         """The same patients as one stratum."""
-        return type(self)(**{name: over_strata(array) for name, array in self.arrays().items()})
+        return self.mapped(over_strata)
 
     def observed(self) -> Floats:
         """Each cell's rate or mean, and 0 in an empty cell."""
+        raise NotImplementedError
+
+    def moments(self) -> tuple[Floats, Floats, Floats]:
+        """For a type that is compared by its mean: the counts, the means and the summed squared deviations."""
         raise NotImplementedError
 
     def estimates(self) -> Estimates:
@@ -83,6 +109,10 @@ class Tally:
     def null_variances(self, difference: Floats | float) -> Floats:
         """For a type with a score test: of arm minus control, if the true difference is this."""
         raise NotImplementedError
+
+    def events(self) -> Floats | None:
+        """For a type that counts them."""
+        return None
 
     def reported_counts(self) -> dict[str, Floats]:
         """What a reply gives for each arm."""
@@ -98,6 +128,10 @@ class Tally:
 
 
 TallyClass = type[Tally]
+
+
+def summed_into(array: Floats, cell: Ints, shape: tuple[int, ...]) -> Floats:
+    return np.bincount(cell.ravel(), array.ravel(), np.prod(shape)).astype(float).reshape(shape)
 
 
 def over_strata(cells: Floats) -> Floats:
@@ -136,7 +170,8 @@ class OutcomeType(Model):
 
     # Analysis and allocation
 
-    statistics: ClassVar[tuple[str, ...]] = ("wald",)  # those that a plan may monitor
+    statistics: ClassVar[tuple[str, ...]] = ("analysis", "wald")  # those that a plan may monitor
+    measures: ClassVar[tuple[Measure, ...]] = ("difference",)  # the first is the default
     regression: ClassVar[Literal["logistic", "linear"]] = "linear"
 
     @property
@@ -146,6 +181,32 @@ class OutcomeType(Model):
     @property
     def response_range(self) -> tuple[float, float]:
         raise NotImplementedError
+
+    def event(self, failures: bool) -> str | None:
+        """The result that the analysis counts, for a type that counts one."""
+        return None
+
+    def counting(self, tally: Tally, failures: bool) -> Tally:
+        """The tally of that result."""
+        return tally
+
+    def compare(self, pairs: Tally, measure: Measure) -> Effect:
+        """The unadjusted analysis, from arrays (2, strata, ...) that hold the control and then the arm."""
+        return compare_means(*pairs.moments())
+
+    def compare_by_arcsine(self, pairs: Tally) -> Effect:
+        """For a type that lists this among its `statistics`."""
+        raise NotImplementedError
+
+    def regress(
+        self, sample: Sample, measure: Measure, failures: bool, standardize: bool, estimate: bool
+    ) -> Floats:
+        """The adjusted analysis, as the rows that `adjusted_effect` takes."""
+        return linear_adjustment(sample, standardize)
+
+    def regression_words(self, measure: Measure) -> tuple[str, str]:
+        """The names of its test and its estimate."""
+        return "Least squares regression on the covariates", "an HC3 variance and a t test"
 
     def check_margin(self, margin: float) -> None:
         """Raises InvalidInput for a non-inferiority margin that makes no sense."""

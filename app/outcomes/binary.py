@@ -1,6 +1,6 @@
 """A success or a failure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 from typing import ClassVar, Literal, Self
@@ -11,8 +11,10 @@ from pydantic import Field, model_validator
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
 from app.common.text import Choices, Name, require_distinct
+from app.inference.adjustment import Sample, logistic_adjustment
+from app.inference.effects import Effect, Measure
 from app.inference.estimates import Estimates, rate_estimates, ratio
-from app.inference.proportions import restricted_rate
+from app.inference.proportions import ArcsineEffect, compare_proportions, restricted_rate
 from app.outcomes.base import OutcomeType, RandomNumbers, Reader, Responses, Smoother, Tally
 
 _NULL_RATES = (0.05, 0.95)
@@ -52,6 +54,9 @@ class BinaryTally(Tally):
         control = (arm - difference).clip(0, 1)
         return ratio(arm * (1 - arm), self.outcomes) + ratio(control * (1 - control), self.outcomes[0])
 
+    def events(self) -> Floats:
+        return self.successes
+
     def reported_counts(self) -> dict[str, Floats]:
         return self.arrays()
 
@@ -62,6 +67,11 @@ class BinaryTally(Tally):
 
     def responses_here(self, here: Reader, prior: Floats, spread_from: slice | Ints | None) -> Responses:
         return _shrunk(here(self.successes), here(self.outcomes), prior)
+
+
+def _events(tally: Tally) -> Floats:
+    assert isinstance(tally, BinaryTally)
+    return tally.successes
 
 
 def _shrunk(successes: Floats, outcomes: Floats, prior: Floats) -> Responses:
@@ -80,7 +90,8 @@ class BinaryOutcome(OutcomeType):
 
     tally = BinaryTally
     examples: ClassVar[list[dict[str, object]]] = [{}, {"success": "alive", "failure": "dead"}]
-    statistics = ("wald", "score")
+    statistics = ("analysis", "arcsine", "wald", "score")
+    measures = ("difference", "risk_ratio", "odds_ratio")
     regression = "logistic"
     counts_failures = True
     empty_response = 0.0  # as in the interacting urns paper
@@ -114,6 +125,33 @@ class BinaryOutcome(OutcomeType):
     @property
     def response_range(self) -> tuple[float, float]:
         return 0, 1
+
+    def event(self, failures: bool) -> str:
+        return self.failure if failures else self.success
+
+    def counting(self, tally: Tally, failures: bool) -> Tally:
+        totals, successes = tally.outcomes, _events(tally)
+        return BinaryTally(tally.assigned, totals, totals - successes if failures else successes)
+
+    def compare(self, pairs: Tally, measure: Measure) -> Effect:
+        return compare_proportions(measure, _events(pairs), pairs.outcomes)
+
+    def compare_by_arcsine(self, pairs: Tally) -> Effect:
+        return ArcsineEffect("difference", _events(pairs), pairs.outcomes)
+
+    def regress(
+        self, sample: Sample, measure: Measure, failures: bool, standardize: bool, estimate: bool
+    ) -> Floats:
+        counted = replace(sample, values=1 - sample.values) if failures else sample
+        return logistic_adjustment(counted, measure, standardize, estimate)
+
+    def regression_words(self, measure: Measure) -> tuple[str, str]:
+        estimate = (
+            "the model's odds ratio"
+            if measure == "odds_ratio"
+            else "a standardized estimate and a robust variance"
+        )
+        return "Score test of logistic regression on the covariates", estimate
 
     def check_margin(self, margin: float) -> None:
         if margin >= 1:

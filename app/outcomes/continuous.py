@@ -11,7 +11,16 @@ from app.common.arrays import Array, Floats, Ints
 from app.common.errors import InvalidInput
 from app.common.model import LARGEST_NUMBER, Number, number_in, plain
 from app.inference.estimates import Estimates, ratio, standard_deviation
-from app.outcomes.base import OutcomeType, RandomNumbers, Reader, Responses, Smoother, Tally, over_strata
+from app.outcomes.base import (
+    OutcomeType,
+    RandomNumbers,
+    Reader,
+    Responses,
+    Smoother,
+    Tally,
+    over_strata,
+    summed_into,
+)
 
 _LEAST_WEIGHT = 1e-200  # below it, smoothed sums lose their digits to underflow
 _SDS_FROM_LIMIT = 4  # so that by default a calibration clips hardly any outcome
@@ -43,6 +52,21 @@ class ContinuousTally(Tally):
         centre = over_strata(self.outcomes * offsets) / np.maximum(outcomes, 1)
         squares = over_strata(self.squares + self.outcomes * (offsets - centre) ** 2)
         return type(self)(over_strata(self.assigned), outcomes, origin + centre, squares)
+
+    def _merged(self, cell: Ints, shape: tuple[int, ...]) -> Self:
+        origin, seen = np.zeros(np.prod(shape)), self.outcomes > 0
+        origin[cell[seen]] = self.means[seen]
+        offsets, outcomes = self.means - origin[cell], summed_into(self.outcomes, cell, shape)
+        centre = summed_into(self.outcomes * offsets, cell, shape) / np.maximum(outcomes, 1)
+        squares = summed_into(
+            self.squares + self.outcomes * (offsets - centre.ravel()[cell]) ** 2, cell, shape
+        )
+        return type(self)(
+            summed_into(self.assigned, cell, shape), outcomes, origin.reshape(shape) + centre, squares
+        )
+
+    def moments(self) -> tuple[Floats, Floats, Floats]:
+        return self.outcomes, self.means, self.squares
 
     def observed(self) -> Floats:
         return self.means

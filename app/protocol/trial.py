@@ -39,8 +39,16 @@ class Trial(TrialSpec):
                 f"{self.design.method} cannot be blinded: each arm follows from the outcome before it",
             )
         if self.monitoring:
+            if "statistic" not in self.monitoring.model_fields_set and self._suits_arcsine(self.monitoring):
+                # The default depends on the whole definition, which exists only now.
+                vars(self)["monitoring"] = self.monitoring.model_copy(update={"statistic": "arcsine"})
             self.monitoring.check(self)
         return self
+
+    def _suits_arcsine(self, plan: Monitoring) -> bool:
+        """It takes each stratum's patients as they are, which is not safe where covariates steered the allocation."""
+        plain = not (plan.margin or self.method.adjusted_for) and self.group_count == self.stratum_count
+        return plain and plan.scope == "strata" and "arcsine" in self.outcome.statistics
 
     @cached_property
     def method(self) -> Method:

@@ -10,6 +10,7 @@ from app.methods.allocator import Allocator
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
 from app.trials.closures import Closure, closure_of
+from app.trials.data import data_of, snapshot
 from app.trials.looks import Look, look_event, look_of
 from app.trials.results import StratumState, describe_state, statistics_of
 from app.trials.service import Service, TrialView
@@ -41,10 +42,10 @@ class LiveState:
 
 
 def read_live_state(service: Service, actor: Actor, trial_id: str) -> LiveState:
-    with service.reading(actor, Action.READ_STATE, trial_id) as view:
-        history, allocator = _history(view), view.allocator
+    with snapshot(service, actor, Action.READ_STATE, trial_id) as view:
+        history, allocator, data = _history(view), view.allocator, data_of(view)
     _log(service, actor, trial_id, "live state")
-    return LiveState(history, allocator, describe_state(allocator), statistics_of(allocator))
+    return LiveState(history, allocator, describe_state(allocator), statistics_of(allocator, data))
 
 
 def read_decisions(service: Service, actor: Actor, trial_id: str) -> tuple[LookHistory, list[Closure]]:

@@ -134,12 +134,13 @@ class PatientSource:
 
 
 class Outcomes(NamedTuple):
-    """The arguments of `Allocator.observe`: at most one outcome per trial."""
+    """At most one outcome per trial."""
 
     patients: Patients
     arm: Ints
     value: Floats
     memo: Floats | None
+    step: Ints | int  # at which the patient was enrolled
 
 
 class Arrivals:
@@ -155,9 +156,9 @@ class Arrivals:
         if self.cohort.reported is None:
             yield enrolled
         elif len(kept := np.flatnonzero(self.cohort.reported[row, enrolled.patients.columns])):
-            patients, arm, value, memo = enrolled
+            patients, arm, value, memo, step = enrolled
             yield Outcomes(
-                patients.only(kept), arm[kept], value[kept], None if memo is None else memo[..., kept]
+                patients.only(kept), arm[kept], value[kept], None if memo is None else memo[..., kept], step
             )
 
 
@@ -189,7 +190,7 @@ class DelayedArrivals(Arrivals):
             slots = self.queue[self.turn_starts[turn] : self.turn_starts[turn + 1]]
             held = {name: array.take(slots, axis=-1) for name, array in self.held.items()}
             patients = Patients(self.trials, held["trial"], held["stratum"], held["levels"], held["values"])
-            yield Outcomes(patients, held["arm"], held["value"], held.get("memo"))
+            yield Outcomes(patients, held["arm"], held["value"], held.get("memo"), held["step"])
 
     def _free_slots(self, count: int) -> Ints:
         free = np.flatnonzero(self.due == _FREE)

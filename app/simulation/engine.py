@@ -12,10 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from app.common.arrays import Array, Floats, Ints
-from app.methods.allocator import Allocator, choose
+from app.methods.allocator import choose
 from app.outcomes.base import Tally
 from app.simulation.cohorts import Arrivals, Cohort, Outcomes
 from app.simulation.looks import Watcher
+from app.simulation.patient_log import PatientLog
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.trial import TrialSpec
 
@@ -44,7 +45,7 @@ class Run:
 
     def __init__(
         self,
-        allocator: Allocator,
+        log: PatientLog,
         seed: int,
         part: Part,
         arrivals: Arrivals,
@@ -52,11 +53,13 @@ class Run:
         tick: Callable[[int], None],
         watcher: Watcher | None = None,
     ) -> None:
-        self.allocator, self.watcher = allocator, watcher
+        self.log, self.allocator, self.watcher = log, log.allocator, watcher
         self.arrivals, self.recorders, self.tick = arrivals, recorders, tick
         self.trials = np.arange(part.trials)
         self.draws = Stream(seed, part, Purpose.DRAWS)
-        self.spares = Stream(seed, part, Purpose.SPARE_DRAWS) if allocator.method.uses_spare_draw else None
+        self.spares = (
+            Stream(seed, part, Purpose.SPARE_DRAWS) if self.allocator.method.uses_spare_draw else None
+        )
 
     def enroll(self, cohort: Cohort) -> None:
         shape = cohort.stratum.shape
@@ -70,11 +73,12 @@ class Run:
         draws = self.draws.uniform(len(cohort.steps))
         spares = None if self.spares is None else self.spares.uniform(len(cohort.steps))
         self.arrivals.expect(cohort)
+        self.log.expect(cohort.steps, cohort.levels, cohort.values)
         for row, step in enumerate(cohort.steps):
             self.tick(step)
             assigned = self._assign(enrolled, row, draws[row], None if spares is None else spares[row])
             for arrived in self.arrivals.after(row, assigned):
-                self.allocator.observe(*arrived)
+                self.log.observe(*arrived)
                 if self.watcher is not None:
                     self.watcher.observed(arrived.patients)
                 self.tick(step)
@@ -102,7 +106,10 @@ class Run:
         enrolled.arm[here] = arm = choose(probabilities, draw)
         enrolled.likeliest[here] = reduce(np.maximum, probabilities)  # faster than max(0) over so few rows
         enrolled.value[here] = enrolled.cohort.outcomes[row].take(arm * patients.batch + patients.trial)
-        return Outcomes(patients, arm, enrolled.value[here], self.allocator.assign(patients, arm, spare))
+        step = enrolled.cohort.steps[row]
+        return Outcomes(
+            patients, arm, enrolled.value[here], self.log.assign(step, patients, arm, spare), step
+        )
 
 
 def time_points(spec: TrialSpec) -> Ints:

@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from app.analysis.data import TrialData
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import Allocator, choose
 from app.methods.base import Method
-from app.outcomes.base import Tally
+from app.simulation.patient_log import PatientLog
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
 
@@ -18,6 +19,7 @@ from app.spec.patients import Patients
 class EnrollmentStep:
     patient: Patients  # in a batch of one
     fixed_arm: int | None = None  # a manual assignment keeps its arm
+    period: int | None = None  # and may belong to an earlier period
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class History:
     levels: Ints
     values: Floats
     fixed_arms: Ints
+    periods: dict[int, int]
     outcomes: Floats  # NaN where none has arrived
     closures: list[Flags]
 
@@ -71,7 +74,8 @@ class History:
             for name in ("stratum", "levels", "values")
         )
         fixed = np.array([_DRAWN if step.fixed_arm is None else step.fixed_arm for step in enrolled])
-        return cls(np.array(order), stratum, levels, values, fixed, np.array(outcomes), closures)
+        periods = {at: step.period for at, step in enumerate(enrolled) if step.period is not None}
+        return cls(np.array(order), stratum, levels, values, fixed, periods, np.array(outcomes), closures)
 
     @property
     def manual(self) -> int:
@@ -83,9 +87,11 @@ class History:
         kind, position = self.order[self.order[:, 0] != _CLOSED].T
         return int((np.where(kind == _ENROLLED, 1, -1) * ~np.isnan(self.outcomes[position])).cumsum().max())
 
-    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> Tally:
+    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> TrialData:
         """The same patients, outcomes and closures in the same order, in each trial of the part."""
         allocator = Allocator.start(method, part.trials)
+        log = PatientLog(allocator, len(self.outcomes))
+        log.expect(range(len(self.outcomes)), self.levels[..., None], self.values[..., None])
         draws = Stream(seed, part, Purpose.DRAWS)
         pending: dict[int, tuple[Array, Floats | None]] = {}
         for step, (kind, position) in enumerate(self.order.tolist()):
@@ -95,21 +101,23 @@ class History:
             elif kind == _OBSERVED:
                 arm, memo = pending.pop(position)
                 value = np.full(part.trials, self.outcomes[position])
-                allocator.observe(self._patients(position, part.trials), arm.astype(np.intp), value, memo)
+                patients = self._patients(position, part.trials)
+                log.observe(patients, arm.astype(np.intp), value, memo, position, self.periods.get(position))
             else:
-                arm, memo = self._assign(allocator, position, draws)
+                arm, memo = self._assign(log, position, draws)
                 if not np.isnan(self.outcomes[position]):
                     pending[position] = arm.astype(np.uint8), memo
-        return allocator.state.tally
+        return log.data()
 
-    def _assign(self, allocator: Allocator, position: int, draws: Stream) -> tuple[Ints, Floats | None]:
+    def _assign(self, log: PatientLog, position: int, draws: Stream) -> tuple[Ints, Floats | None]:
+        allocator = log.allocator
         patients = self._patients(position, allocator.state.batch)
         if self.fixed_arms[position] != _DRAWN:
             arm = np.full(len(patients), self.fixed_arms[position])
-            return arm, allocator.assign(patients, arm)
+            return arm, log.assign(position, patients, arm, period=self.periods.get(position))
         draw, *spare = draws.uniform(1 + allocator.method.uses_spare_draw)
         arm = choose(allocator.probabilities(patients), draw)
-        return arm, allocator.assign(patients, arm, *spare)
+        return arm, log.assign(position, patients, arm, spare[0] if spare else None)
 
     def _patients(self, position: int, trials: int) -> Patients:
         same = np.full(trials, position)

@@ -15,9 +15,9 @@ from app.analysis.monitoring.boundaries import (
     boundaries,
     decide,
 )
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.common.arrays import Flags, Floats, Ints
-from app.methods.allocator import Allocator
+from app.simulation.patient_log import PatientLog
 from app.spec.monitoring import Monitoring
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
@@ -56,9 +56,14 @@ class Schedule:
     def planned(self) -> Boundaries:
         return self.bounds(self.spec.sample_size)
 
-    def final_critical_values(self, outcomes: Ints) -> Floats:
+    def final_bounds(self, outcomes: Ints) -> Floats:
+        """(2, trials): the critical value and the harm bound of each trial's final look."""
         distinct, positions = np.unique(outcomes, return_inverse=True)
-        return np.array([self.bounds(count).critical_values[-1] for count in distinct.tolist()])[positions]
+        found = [
+            (bounds.critical_values[-1], bounds.harm_bounds[-1])
+            for bounds in map(self.bounds, distinct.tolist())
+        ]
+        return np.reshape(found, (-1, 2))[positions].T
 
 
 class Watcher:
@@ -88,39 +93,52 @@ def extremeness(z: Floats, sided: int) -> Floats:
 class Board(Watcher):
     """A comparison's first crossing settles it and closes its arm. The control stays for the other arms."""
 
-    def __init__(self, schedule: Schedule, allocator: Allocator) -> None:
+    def __init__(self, schedule: Schedule, log: PatientLog) -> None:
+        self.log, allocator = log, log.allocator
         super().__init__(schedule, allocator.state.batch)
         self.allocator, self.spec, self.plan = allocator, schedule.spec, schedule.plan
         scopes = self.spec.stratum_count if self.plan.scope == "strata" else 1
         shape = (len(self.spec.arms) - 1, scopes, allocator.state.batch)
         self.decisions = np.full(shape, CONTINUE)
         self.decided_at = np.zeros(shape, np.intp)  # the look's position in the schedule
-        self.stratified = np.full(allocator.state.batch, allocator.method.uses_outcomes)
         self.enrolling: Flags | None = None  # (strata, trials), or None until an arm closes
 
     @property
     def rejected(self) -> Flags:
-        """(arms but the control, strata or 1, trials)"""
-        return np.isin(self.decisions, (EFFICACY, HARM))
+        """(arms but the control, strata or 1, trials). A one-sided plan's harm boundary is advice, not a test."""
+        return np.isin(self.decisions, (EFFICACY, HARM)[: self.plan.sided])
 
     def look(self, trials: Ints, looks: Ints) -> None:
         bounds = self.schedule.planned
-        critical, futility = bounds.critical_values[looks], bounds.futility_bounds[looks]
-        if (crossed := self._decide(trials, looks, critical, futility, final=False)).any():
+        limits = bounds.critical_values[looks], bounds.futility_bounds[looks], bounds.harm_bounds[looks]
+        if (crossed := self._decide(trials, looks, *limits, final=False)).any():
             self._close(trials, crossed)
 
     def final_look(self) -> None:
         if len(trials := np.flatnonzero((self.decisions == CONTINUE).any((0, 1)))):
-            critical = self.schedule.final_critical_values(self.outcomes[trials])
-            self._decide(trials, len(self.schedule.interim), critical, -np.inf, final=True)
+            critical, harm = self.schedule.final_bounds(self.outcomes[trials])
+            self._decide(trials, len(self.schedule.interim), critical, -np.inf, harm, final=True)
 
     def _decide(
-        self, trials: Ints, looks: Ints | int, critical: Floats, futility: Floats | float, final: bool
+        self,
+        trials: Ints,
+        looks: Ints | int,
+        critical: Floats,
+        futility: Floats | float,
+        harm: Floats,
+        final: bool,
     ) -> Flags:
         """Marks the comparisons of these trials that cross for the first time."""
-        tally = self.allocator.state.tally.of_trials(trials)
-        z = benefit_z(self.spec, self.plan, tally, self.stratified[trials])[1:]
-        found = decide(z, critical, futility, sided=self.plan.sided, final=final)
+        tested = Contrasts(self.log.data().of_trials(trials), self.plan, estimated=False)
+        found = decide(
+            tested.benefit_z,
+            critical,
+            futility,
+            sided=self.plan.sided,
+            final=final,
+            z_without_margin=tested.harm_z,
+            harm_bound=harm,
+        )
         undecided = self.decisions[..., trials] == CONTINUE
         self.decisions[..., trials] = np.where(undecided, found, self.decisions[..., trials])
         self.decided_at[..., trials] = np.where(undecided, looks, self.decided_at[..., trials])
@@ -132,4 +150,3 @@ class Board(Watcher):
         self.allocator.close(closing)
         assert self.allocator.state.open is not None
         self.enrolling = self.allocator.state.open.sum(0) >= 2
-        self.stratified[trials] |= crossed.any((0, 1))

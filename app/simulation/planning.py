@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from math import ceil, sqrt
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, Discriminator, Field, Tag
 
+from app.analysis.data import TrialData
+from app.analysis.findings import finite
 from app.analysis.monitoring.boundaries import boundaries, fixed_drift, raised_bounds_warning
-from app.analysis.monitoring.look import finite
 from app.analysis.monitoring.power import PowerCurve
-from app.analysis.monitoring.statistic import Contrasts, direction
+from app.analysis.monitoring.statistic import Contrasts
 from app.analysis.results import Absence
 from app.common.arrays import TIE, Floats
 from app.common.errors import InvalidInput
@@ -29,6 +30,7 @@ from app.spec.trial import MAX_PARTICIPANTS, MAX_STRATA, Stratum
 # The statistics of an expected trial this large are their limits, with no small-sample correction left.
 _LIMIT = 1e15
 _LEAST_SD = 0.5
+_NO_EFFECT = 1e-7  # in standard deviations of the outcome
 MAX_INTEGRATIONS = 1200
 
 ByStratum = Annotated[
@@ -55,7 +57,7 @@ class PlannedBoundaries(BaseModel):
 
 
 class PowerRequest(Model):
-    trial: Trial = Field(description="Without `monitoring`, one overall two-sided Wald test at 5% is assumed")
+    trial: Trial = Field(description="Without `monitoring`, one overall two-sided test at 5% is assumed")
     response: dict[str, ByStratum] = Field(description="By arm: its rate or mean, or a list by stratum")
     sd: Numbers | None = Field(
         None, description="Of a continuous outcome, for all arms or each; 1 by default"
@@ -105,10 +107,12 @@ def planned_boundaries(plan: Monitoring) -> PlannedBoundaries:
 
 
 def power_of(request: PowerRequest) -> Power:
-    trial, truth = request.trial, _truth(request)
+    trial, truth = _within_design_strata(request.trial), _truth(request)
     plan, theory = trial.monitoring or SINGLE_TEST, theory_of(trial, truth)
     shares = _shares(trial, theory) * truth.stratum_probabilities
-    limit = Contrasts(trial, plan, _expected_tally(trial.outcome, truth, shares), trial.method.uses_outcomes)
+    limit = Contrasts(
+        TrialData(trial, _expected_tally(trial.outcome, truth, shares), trial.method.uses_outcomes), plan
+    )
 
     @cache
     def curve(sd: float) -> tuple[PowerCurve, float]:
@@ -118,8 +122,17 @@ def power_of(request: PowerRequest) -> Power:
     planner = _Planner(trial, truth, theory, limit, curve)
     planner.check_runtime_limit()
     strata = range(trial.stratum_count if plan.scope == "strata" else 1)
-    found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(1, len(trial.arms))]
+    found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(len(trial.arms) - 1)]
     return Power(level=plan.level(trial), looks=plan.looks, comparisons=found)
+
+
+def _within_design_strata(trial: Trial) -> Trial:
+    """The responses vary only by the design's strata, so other strata in the analysis would change nothing."""
+    if trial.group_count == trial.stratum_count or trial.analysis is None:
+        return trial
+    kept = [trial.variables[at].name for at in trial.analysis_stratifiers if at in trial.stratifiers]
+    document = trial.document()
+    return Trial.load(document | {"analysis": document["analysis"] | {"strata": kept, "adjust": None}})
 
 
 def _truth(request: PowerRequest) -> Truth:
@@ -161,7 +174,7 @@ class _Planner:
     def check_runtime_limit(self) -> None:
         """Under the score test, each comparison with rates of its own needs its own pass over the looks."""
         _, strata, _ = self.limit.benefit_z.shape
-        cells = [(arm, stratum, 0) for stratum in range(strata) for arm in range(1, len(self.trial.arms))]
+        cells = [(arm, stratum, 0) for stratum in range(strata) for arm in range(len(self.trial.arms) - 1)]
         curves = len({self._sd(cell) for cell in cells if not self._no_statistic(cell)})
         if curves * len(self.limit.plan.looks) > MAX_INTEGRATIONS:
             raise InvalidInput(
@@ -173,13 +186,12 @@ class _Planner:
     def comparison(self, arm: int, stratum: int) -> ComparisonPower:
         trial, plan, cell = self.trial, self.limit.plan, (arm, stratum, 0)
         label = trial.stratum_labels[stratum] if plan.scope == "strata" else None
-        found = ComparisonPower(stratum=label, arm=trial.arm_names[arm], control=trial.arm_names[0])
+        found = ComparisonPower(stratum=label, arm=trial.arm_names[arm + 1], control=trial.arm_names[0])
         found.reason = self._no_allocation(stratum) or self._no_statistic(cell)
         if found.reason:
             return found
-        benefit = direction(trial) * self.limit.differences.value[cell] + plan.margin
         # Rounding leaves a trace where the rates are equal, or differ by just the margin.
-        real = abs(benefit) > TIE * self.limit.differences.se[cell] * sqrt(_LIMIT)
+        real = abs(self.limit.benefit_z[cell]) > _NO_EFFECT * sqrt(_LIMIT)
         found.drift = float(self.limit.benefit_z[cell]) * sqrt(trial.sample_size / _LIMIT) if real else 0.0
         found.finding = "harm" if plan.sided == 2 and found.drift < 0 else "efficacy"
         self._add_power(found, abs(found.drift) if plan.sided == 2 else found.drift, self._sd(cell))
@@ -206,7 +218,25 @@ class _Planner:
 
     def _sd(self, cell: tuple[int, int, int]) -> float:
         """Of z: the true standard error over the one that the statistic divides by."""
-        return round(float(self.limit.differences.se[cell] / self.limit.tested.se[cell]), 6)
+        return float(self._sds[cell])
+
+    @cached_property
+    def _sds(self) -> Floats:
+        limit, effect = self.limit, self.limit.effect
+        steered = (
+            limit.data.adaptive & (limit.comparisons.shared_layers > 1) & (limit.plan.statistic == "analysis")
+        )
+        by_wald = limit.plan.statistic in ("wald", "score")
+        se = limit.differences.se if by_wald else (effect.shifted(-1.0) - effect.shifted(1.0)) / 2
+        with np.errstate(all="ignore"):
+            sds = se * np.abs(limit.benefit_z / (effect.value - limit.plan.null(self.trial)))
+        # With no effect the two are equal. The arcsine and standardized statistics divide by the true one.
+        plain = (
+            steered
+            | (limit.plan.statistic == "arcsine")
+            | (np.abs(limit.benefit_z) <= _NO_EFFECT * sqrt(_LIMIT))
+        )
+        return np.where(plain, 1.0, sds.round(6 if by_wald else 4))
 
     def _no_allocation(self, stratum: int) -> str | None:
         if not self.theory.strata:

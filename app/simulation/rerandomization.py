@@ -10,11 +10,11 @@ from operator import add
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.analysis.monitoring.statistic import Contrasts, benefit_z, direction
+from app.analysis.data import TrialData
+from app.analysis.monitoring.statistic import Contrasts
 from app.common.arrays import Floats, Ints
 from app.common.errors import InvalidInput
 from app.methods.base import Method
-from app.outcomes.base import Tally
 from app.protocol.trial import Trial
 from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
@@ -51,14 +51,10 @@ class _Test:
     plan: Monitoring
     history: History
     seed: int
-    observed: Tally
+    observed: TrialData
 
-    @property
-    def stratified(self) -> bool:
-        return self.method.uses_outcomes or bool(self.history.closures)
-
-    def z(self, tally: Tally) -> Floats:
-        return benefit_z(self.method.spec, self.plan, tally, self.stratified)
+    def z(self, data: TrialData) -> Floats:
+        return Contrasts(data, self.plan, estimated=False).benefit_z
 
     def as_extreme(self, part: Part, tick: Callable[[int], None]) -> Ints:
         """(2, arms, strata or 1): repeats that reach the observed statistic in its comparison, and in any."""
@@ -71,13 +67,13 @@ class _Test:
 def rerandomize(
     trial: Trial,
     steps: Sequence[Step],
-    observed: Tally,
+    observed: TrialData,
     repeats: int,
     seed: int,
     executor: Executor | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> RerandomizationResult:
-    """`observed` is the real trial's tally after these steps. `progress` may raise to cancel."""
+    """`observed` is the real trial's data after these steps. `progress` may raise to cancel."""
     patients = sum(isinstance(step, EnrollmentStep) for step in steps)
     executor = if_worth_it(executor, rerandomization_seconds(trial, patients, repeats))
     plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"margin": 0.0})
@@ -104,13 +100,13 @@ def rerandomization_seconds(trial: Trial, patients: int, repeats: int) -> float:
 
 def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparison]:
     spec, plan = test.method.spec, test.plan
-    contrasts = Contrasts(spec, plan, test.observed, test.stratified)
+    contrasts = Contrasts(test.observed, plan, estimated=False)
     z, fewest = (
-        direction(spec) * contrasts.benefit_z[..., 0] + 0.0,
-        np.minimum(*contrasts.outcomes)[..., 0],
+        spec.direction * contrasts.benefit_z[..., 0] + 0.0,
+        contrasts.outcomes.min(0)[..., 0],
     )
     for stratum, labels in enumerate(spec.stratum_labels if plan.scope == "strata" else [None]):
-        for arm, name in enumerate(spec.arm_names[1:], 1):
+        for arm, name in enumerate(spec.arm_names[1:]):
             reason = _why_absent(plan, fewest[arm, stratum]) if np.isnan(z[arm, stratum]) else None
             found, p, adjusted = [None] * 3 if reason else (z[arm, stratum], *p_values[:, arm, stratum])
             yield RerandomizedComparison(
@@ -121,7 +117,9 @@ def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparis
 def _why_absent(plan: Monitoring, fewest: float) -> str:
     if fewest < (needed := max(plan.min_outcomes, 1)):
         return f"the smaller of the two arms has {fewest:,.0f} of the {needed:,} outcomes that a test needs"
-    return "the outcomes do not vary enough within the arms to give a standard error"
+    return (
+        "the outcomes do not vary enough within the arms to give a test, or the regression cannot be fitted"
+    )
 
 
 def _notes(trial: Trial, test: _Test) -> Iterator[str]:

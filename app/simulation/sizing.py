@@ -16,6 +16,7 @@ from app.methods.response_adaptive.thompson import Thompson
 from app.simulation.engine import TIME_POINTS, factor_groups
 from app.simulation.population import Population
 from app.simulation.streams import Part
+from app.spec.columns import Columns
 from app.spec.monitoring import Monitoring
 
 # Changing either of these two changes the result of every seed.
@@ -140,7 +141,14 @@ def _spec_numbers(population: Population, pending: bool = True) -> float:
 def _design_numbers(method: Method, patients: int, pending: float) -> float:
     own = sum(array.size for array in method.start(1).values())
     kept = sum(records.width for records in method.kept) if isinstance(method, ModelledMethod) else 0
-    return 2 * own + 6 * kept * patients + 2 * pending * _memo_numbers(method)
+    rows = (_adjusted_columns(method) + 3) * 2 * patients if method.adjusted_for else 0
+    spec = method.spec
+    groups = _WORKING_COPIES * len(spec.arms) * (spec.group_count - spec.stratum_count)
+    return rows + groups + 2 * own + 6 * kept * patients + 2 * pending * _memo_numbers(method)
+
+
+def _adjusted_columns(method: Method) -> int:
+    return Columns(method.spec, list(method.adjusted_for)).count - 1
 
 
 def _columns(method: Method) -> int:
@@ -185,6 +193,8 @@ def _patient_nanoseconds(method: Method) -> float:
         )
     if isinstance(method, ModelledMethod) and columns:
         cost += 60 * columns**2 + columns**3
+    if width := _adjusted_columns(method):
+        cost += (arms - 1) * (1 + 2 * method.uses_outcomes) * (300 + 60 * width + 2 * width**2)
     if method.refits:
         cost += size * (15 + 2 * columns + columns**2)
     return cost

@@ -5,14 +5,16 @@ Figures have the trials on the last axis. NaN marks what does not exist.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from app.analysis.data import TrialData
 from app.analysis.monitoring.boundaries import EFFICACY, FUTILITY, HARM
-from app.analysis.monitoring.statistic import direction
-from app.analysis.wald import overall_differences
+from app.analysis.monitoring.statistic import Contrasts
+from app.analysis.wald import concurrent_rows, overall_differences
 from app.common.arrays import Flags, Floats
-from app.inference.estimates import differences, ratio
+from app.inference.estimates import Estimates, differences, ratio
 from app.methods.allocator import Allocator
 from app.methods.base import Method
 from app.outcomes.base import Responses, Tally
@@ -21,6 +23,7 @@ from app.simulation.engine import Balance, Course, Run, mean_range
 from app.simulation.expected import over_the_trial
 from app.simulation.looks import SINGLE_TEST, Board, Schedule
 from app.simulation.moments import Bins, Moments, Totals
+from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
 from app.simulation.sizing import cohort_steps
 from app.simulation.streams import Part
@@ -66,9 +69,15 @@ def _allocation_figures(spec: TrialSpec, tally: Tally, truth: Floats) -> Figures
 
 
 def _estimate_figures(allocator: Allocator, truth: Floats, stratum_probabilities: Floats) -> Figures:
-    found, true = differences(allocator.state.tally.estimates()), truth - truth[0]
+    data = allocator.data()
+    found, true = (
+        Estimates(*concurrent_rows(data, lambda tally: differences(tally.estimates()).stacked())),
+        truth - truth[0],
+    )
     low, high = found.interval
-    errors = (_believed_differences(allocator) - true)[1:, stratum_probabilities > 0]
+    errors = (concurrent_rows(data, partial(_believed_differences, allocator))[0] - true)[
+        1:, stratum_probabilities > 0
+    ]
     return {
         "bias": (found.value - true)[1:],
         "coverage": np.where(np.isnan(low), np.nan, (low <= true) & (true <= high))[1:],
@@ -76,21 +85,23 @@ def _estimate_figures(allocator: Allocator, truth: Floats, stratum_probabilities
     }
 
 
-def _believed_differences(allocator: Allocator) -> Floats:
-    method, state = allocator.method, allocator.state
+def _believed_differences(allocator: Allocator, tally: Tally) -> Floats:
+    method, state = allocator.method, allocator.state.with_tally(tally)
     if (borrowed := method.borrowed(state)) is not None:
         means = borrowed[0]
     else:
         means = np.where(state.tally.outcomes > 0, state.tally.observed(), method.spec.outcome.empty_response)
-    return np.asarray(means - means[0])
+    return np.asarray(means - means[0])[None]
 
 
-def _final_test_figures(allocator: Allocator, nulls: Flags) -> Figures:
+def _final_test_figures(data: TrialData, nulls: Flags) -> Figures:
     """Each arm against the control over all strata, two-sided, with the level split evenly among them."""
     from scipy.special import ndtri
 
-    z = overall_differences(allocator.state.tally, allocator.method.uses_outcomes).z[1:]
-    return {"z": z} | _rejection_figures(np.abs(z[:, None]) >= -ndtri(SINGLE_TEST.alpha / 2 / len(z)), nulls)
+    z = Contrasts(data, SINGLE_TEST, estimated=False).benefit_z
+    return {"z": _wald_z(data)} | _rejection_figures(
+        np.abs(z) >= -ndtri(SINGLE_TEST.alpha / 2 / len(z)), nulls
+    )
 
 
 def _look_figures(board: Board, nulls: Flags) -> Figures:
@@ -106,18 +117,18 @@ def _look_figures(board: Board, nulls: Flags) -> Figures:
         "stopped_early": tally.assigned.sum((0, 1)) < board.spec.sample_size,
     }
     found = {name: marked.astype(float) for name, marked in flags.items()}
-    return (
-        found
-        | {"z": overall_differences(tally, board.stratified).z[1:]}
-        | _rejection_figures(rejected, nulls)
-    )
+    return found | {"z": _wald_z(board.allocator.data())} | _rejection_figures(rejected, nulls)
+
+
+def _wald_z(data: TrialData) -> Floats:
+    return concurrent_rows(data, lambda tally: overall_differences(tally, data.stratified).z[None])[0, 1:]
 
 
 def true_nulls(spec: TrialSpec, plan: Monitoring, truth: Floats, stratum_probabilities: Floats) -> Flags:
     """(arms but the control, strata or 1, trials or 1): the comparisons in which a rejection is false."""
     if plan.scope == "overall":
         truth = (truth * stratum_probabilities[:, None]).sum(1, keepdims=True)
-    benefit = direction(spec) * (truth[1:] - truth[0]) + plan.margin
+    benefit = spec.direction * (truth[1:] - plan.null_response(spec, truth[0]))
     return np.asarray((np.abs(benefit) if plan.sided == 2 else benefit) <= _ROUNDING * np.abs(truth).max(0))
 
 
@@ -152,9 +163,10 @@ class Study:
         spec, source = self.population.spec, PatientSource(self.population, part)
         allocator = Allocator.start(self.method, part.trials)
         course, balance = Course(spec, part.trials), Balance(spec, allocator.state.tally)
-        board = None if self.plan is None else Board(self.schedule, allocator)
+        log = PatientLog(allocator, spec.sample_size)
+        board = None if self.plan is None else Board(self.schedule, log)
         arrivals = arrivals_for(self.population, part.trials)
-        run = Run(allocator, self.population.scenario.seed, part, arrivals, [course, balance], tick, board)
+        run = Run(log, self.population.scenario.seed, part, arrivals, [course, balance], tick, board)
         for cohort in self._cohorts(source, board):
             run.enroll(cohort)
         if board is not None:
@@ -165,7 +177,7 @@ class Study:
             _course_figures(spec, course, balance)
             | _allocation_figures(spec, allocator.state.tally, truth)
             | _estimate_figures(allocator, truth, chances)
-            | (_final_test_figures(allocator, nulls) if board is None else _look_figures(board, nulls))
+            | (_final_test_figures(log.data(), nulls) if board is None else _look_figures(board, nulls))
         )
 
     def bins(self) -> dict[str, Bins]:

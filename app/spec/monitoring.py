@@ -1,12 +1,15 @@
 """The monitoring plan: when the board looks, what it tests, and how the error rate is spent."""
 
 from itertools import pairwise
+from math import log
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, model_validator
 
-from app.common.errors import InvalidInput
-from app.common.model import LARGEST_NUMBER, Model, is_stored
+from app.common.arrays import Floats
+from app.common.errors import InvalidInput, quoted
+from app.common.model import LARGEST_NUMBER, Model, Number, is_stored
+from app.inference.effects import mean_at
 from app.outcomes.registry import OUTCOME_TYPES
 from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
 
@@ -76,7 +79,11 @@ class Monitoring(Spending):
     scope: Literal["overall", "strata"] = Field(
         "overall", description="Whether arms are compared over all strata, or in each"
     )
-    statistic: Literal["wald", "score"] = Field("wald", description="`score` needs a binary outcome")
+    statistic: Literal["analysis", "arcsine", "wald", "score"] = Field(
+        "analysis",
+        description="By default the trial's analysis, or `arcsine` for a binary outcome within strata and with no "
+        "margin. `arcsine` and `score` need a binary outcome",
+    )
     min_outcomes: int = Field(
         5, ge=0, le=MAX_PARTICIPANTS, description="A comparison is tested once both its arms have so many"
     )
@@ -84,7 +91,12 @@ class Monitoring(Spending):
         0.0,
         ge=0,
         le=LARGEST_NUMBER,
-        description="For non-inferiority: how much worse than the control an arm may be, in rate or mean",
+        description="For non-inferiority: how much worse than the control an arm may be, on the scale of the "
+        "analysis's measure, such as 0.1 for a difference or 1.3 for a risk ratio",
+    )
+    planned_effect: Number | None = Field(
+        None,
+        description="The effect that the trial is planned to find, on the same scale, for conditional power",
     )
     futility: Futility | None = None
     harm: Harm | None = Field(
@@ -141,13 +153,66 @@ class Monitoring(Spending):
                 "monitoring.statistic",
                 f"{self.statistic} needs a {kinds} outcome; use {' or '.join(spec.outcome.statistics)}",
             )
-        spec.outcome.check_margin(self.margin)
+        if self.statistic == "arcsine" and (self.scope != "strata" or self.margin):
+            raise InvalidInput(
+                "monitoring.statistic", "arcsine needs scope: strata and no margin; use analysis"
+            )
+        self._check_scale(spec)
         if self.comparisons(spec) > MAX_COMPARISONS:
             raise InvalidInput(
                 "monitoring.scope",
                 f"gives {self.comparisons(spec):,} comparisons, over the limit of {MAX_COMPARISONS}; "
                 "use overall, or fewer strata",
             )
+
+    def _check_scale(self, spec: TrialSpec) -> None:
+        if self.statistic != "analysis" and spec.measure != "difference" and self.margin:
+            raise InvalidInput(
+                "monitoring.statistic", f"must be analysis to test a margin on the {spec.measure}"
+            )
+        if not self.is_ratio(spec):
+            spec.outcome.check_margin(self.margin)
+        elif self.margin and self.direction(spec) * self.null(spec) >= 0:
+            side, example = ("below", 0.9) if self.direction(spec) > 0 else ("above", 1.3)
+            raise InvalidInput(
+                "monitoring.margin",
+                f"must be {side} 1, such as {example}: it is the worst {spec.measure} of {quoted(spec.counted_event)} "
+                "that would be acceptable",
+            )
+        if self.is_ratio(spec) and self.planned_effect is not None and self.planned_effect <= 0:
+            raise InvalidInput("monitoring.planned_effect", f"must be above 0, since it is a {spec.measure}")
+        if (planned := self.planned(spec)) is not None and self.direction(spec) * (
+            planned - self.null(spec)
+        ) <= 0:
+            side = "above" if self.direction(spec) > 0 else "below"
+            null = self.margin or 1 if self.is_ratio(spec) else self.null(spec) + 0.0
+            raise InvalidInput("monitoring.planned_effect", f"must be {side} {null:g} to favour the arm")
+
+    def is_ratio(self, spec: TrialSpec) -> bool:
+        """Whether the statistic's effect is a ratio, which is then worked with as its logarithm."""
+        return self.statistic == "analysis" and spec.measure != "difference"
+
+    def direction(self, spec: TrialSpec) -> int:
+        """What turns the statistic's effect into a benefit, and back."""
+        return spec.analysis_direction if self.statistic == "analysis" else spec.direction
+
+    def null(self, spec: TrialSpec) -> float:
+        """The effect that the plan tests, on the working scale."""
+        return log(self.margin or 1) if self.is_ratio(spec) else -self.direction(spec) * self.margin
+
+    def null_response(self, spec: TrialSpec, control: Floats) -> Floats:
+        """An arm's response if the null hypothesis just holds."""
+        if not self.is_ratio(spec):
+            return control - spec.direction * self.margin
+        if spec.counts_failures:
+            return 1 - mean_at(spec.measure, 1 - control, self.null(spec))
+        return mean_at(spec.measure, control, self.null(spec))
+
+    def planned(self, spec: TrialSpec) -> float | None:
+        """`planned_effect`, on the working scale."""
+        if self.planned_effect is None or not self.is_ratio(spec):
+            return self.planned_effect
+        return log(self.planned_effect)
 
     def comparisons(self, spec: TrialSpec) -> int:
         return (len(spec.arms) - 1) * (spec.stratum_count if self.scope == "strata" else 1)

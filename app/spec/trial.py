@@ -13,7 +13,9 @@ from app.common.arrays import Flags, Floats, Ints
 from app.common.errors import FieldError, InvalidInput, join_fields, listed, quoted
 from app.common.model import Model
 from app.common.text import Choices, Name, fold, require_distinct
+from app.inference.effects import Measure
 from app.outcomes.registry import Outcome
+from app.spec.analysis import AnalysisPlan
 from app.spec.covariates import MAX_LEVELS, Covariate
 
 MAX_ARMS = 20
@@ -49,6 +51,9 @@ class TrialSpec(Model):
     )
     outcome: Outcome
     sample_size: int = Field(ge=1, le=MAX_PARTICIPANTS, description="Enrollment stops here")
+    analysis: AnalysisPlan | None = Field(
+        None, description="How the arms are compared; by default as the design suggests"
+    )
 
     @model_validator(mode="after")
     def _check_spec(self) -> Self:
@@ -63,7 +68,22 @@ class TrialSpec(Model):
             raise InvalidInput(
                 "strata", f"give {self.stratum_count:,} strata, over the limit of {MAX_STRATA:,}; use fewer"
             )
+        self._check_analysis()
         return self
+
+    def _check_analysis(self) -> None:
+        if self.measure not in self.outcome.measures:
+            raise InvalidInput(
+                "analysis.measure",
+                f"{self.measure} is not defined for this outcome; use {listed(self.outcome.measures)}",
+            )
+        if self.analysis and self.analysis.event and self.counted_event is None:
+            raise InvalidInput("analysis.event", "is for an outcome that counts events; remove it")
+        if self.group_count > MAX_STRATA:
+            raise InvalidInput(
+                "analysis.strata",
+                f"give {self.group_count:,} strata together with the trial's own, over the limit of {MAX_STRATA:,}",
+            )
 
     @cached_property
     def arm_names(self) -> list[str]:
@@ -114,7 +134,10 @@ class TrialSpec(Model):
 
     @cached_property
     def stratum_shape(self) -> list[int]:
-        return [len(self.variables[position].labels) for position in self.stratifiers]
+        return self.shape_of(self.stratifiers)
+
+    def shape_of(self, positions: list[int]) -> list[int]:
+        return [len(self.variables[position].labels) for position in positions]
 
     @cached_property
     def stratum_count(self) -> int:
@@ -133,10 +156,53 @@ class TrialSpec(Model):
 
     def stratum_of(self, levels: Ints) -> Ints:
         """From levels (variables, ...) to strata (...)."""
-        stratum = np.zeros(levels.shape[1:], dtype=np.intp)
-        for position, size in zip(self.stratifiers, self.stratum_shape, strict=True):
-            stratum = stratum * size + levels[position]
-        return stratum
+        return self._combination(self.stratifiers, levels)
+
+    def _combination(self, positions: list[int], levels: Ints) -> Ints:
+        combination = np.zeros(levels.shape[1:], dtype=np.intp)
+        for position, size in zip(positions, self.shape_of(positions), strict=True):
+            combination = combination * size + levels[position]
+        return combination
+
+    @cached_property
+    def analysis_stratifiers(self) -> list[int]:
+        if self.analysis is None or self.analysis.strata is None:
+            return self.stratifiers
+        return self.positions("analysis.strata", self.analysis.strata)
+
+    @cached_property
+    def group_variables(self) -> list[int]:
+        """Those that make the design's strata, and then any others that make the analysis's."""
+        return list(dict.fromkeys([*self.stratifiers, *self.analysis_stratifiers]))
+
+    @cached_property
+    def group_count(self) -> int:
+        return prod(self.shape_of(self.group_variables))
+
+    def group_of(self, levels: Ints) -> Ints:
+        return self._combination(self.group_variables, levels)
+
+    @property
+    def measure(self) -> Measure:
+        return (self.analysis and self.analysis.measure) or self.outcome.measures[0]
+
+    @property
+    def counts_failures(self) -> bool:
+        return self.analysis is not None and self.analysis.event == "failure"
+
+    @property
+    def counted_event(self) -> str | None:
+        return self.outcome.event(self.counts_failures)
+
+    @property
+    def direction(self) -> int:
+        """What turns a difference in responses into a benefit, and back."""
+        return 1 if self.outcome.higher_is_better else -1
+
+    @property
+    def analysis_direction(self) -> int:
+        """The same for the analysis's effect."""
+        return -self.direction if self.counts_failures else self.direction
 
     def read_stratum(self, field: str, given: Mapping[str, object]) -> Stratum:
         """A user's stratum, checked and in its declared spelling."""

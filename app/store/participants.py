@@ -6,7 +6,19 @@ from datetime import datetime
 from itertools import islice
 from typing import Any
 
-from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, insert, select, update
+from sqlalchemy import (
+    ARRAY,
+    ColumnElement,
+    Connection,
+    Row,
+    Text,
+    any_,
+    bindparam,
+    func,
+    insert,
+    select,
+    update,
+)
 
 from app.common.text import fold
 from app.spec.trial import Covariates, Stratum
@@ -97,6 +109,18 @@ def page(
 def count(connection: Connection, trial: str, wanted: ParticipantFilter, upto: int) -> int:
     query = select(func.count()).where(_IN_TRIAL, _column.sequence <= upto, *wanted.conditions())
     return connection.execute(query, {"in_trial": trial}).scalar_one()
+
+
+def for_analysis(connection: Connection, trial: str) -> Iterator[Row[Any]]:
+    """Every participant in order, with the few columns that an analysis reads. Use it in a snapshot."""
+    names = "sequence", "site", "covariates", "arm", "outcome", "manual", "randomized_at", "deviations"
+    query = select(*(_column[name] for name in names)).where(_IN_TRIAL).order_by(_column.sequence)
+    after = 0
+    while rows := connection.execute(
+        query.where(_column.sequence > after, _column.sequence <= after + 5 * PAGE), {"in_trial": trial}
+    ).all():
+        yield from rows
+        after += 5 * PAGE
 
 
 def misfiled(connection: Connection, trial: str, rows: list[ParticipantRow]) -> list[ParticipantRow]:

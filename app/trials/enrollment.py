@@ -22,6 +22,7 @@ from app.store import participants
 from app.store.participants import ParticipantRow
 from app.trials.closures import require_open_arm, require_open_stratum
 from app.trials.codes import new_code
+from app.trials.data import Periods
 from app.trials.participants import Assignment, show_assignment
 from app.trials.service import Service, TrialChange
 
@@ -172,6 +173,8 @@ def assign(
         if manual
         else choose(probabilities, np.array(draws[:1]))
     )
+    at = (manual and manual.assigned_at) or change.at
+    period = Periods(change, change.allocator).of(sequence, manual is not None, at)
     row = ParticipantRow(
         sequence=sequence,
         id=participant,
@@ -179,10 +182,10 @@ def assign(
         covariates=covariates,
         stratum=trial.stratum_labels[patient.stratum[0]],
         arm=trial.arm_names[arm[0]],
-        randomized_at=(manual and manual.assigned_at) or change.at,
+        randomized_at=at,
         code=_unused_code(change) if trial.blinding == "double" else None,
         manual=manual is not None,
-        memo=dump_memo(change.allocator.assign(patient, arm, spare_of(draws))),
+        memo=dump_memo(change.allocator.assign(patient, arm, spare_of(draws), period)),
     )
     participants.add(change.connection, trial.id, row)
     change.set(enrolled=sequence)

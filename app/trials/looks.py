@@ -10,19 +10,23 @@ from app.accounts.permissions import Action, Actor
 from app.analysis.frozen import freeze, read_frozen
 from app.analysis.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.analysis.results import Statistics
-from app.audit.events import LookTaken
+from app.audit.events import ALLOCATION_EVENTS, TIMELINE_EVENTS, LookTaken, OutcomeCorrected
 from app.common.errors import Conflict, InvalidInput, NotFound
 from app.common.model import Model
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Reason
 from app.spec.monitoring import Monitoring
-from app.store import looks
+from app.store import events, looks
 from app.store.chain import Event
+from app.store.events import EventFilter
+from app.trials.data import data_with_conduct, snapshot
 from app.trials.results import statistics_of
 from app.trials.service import Service, TrialChange, TrialView
 
 MAX_TAKEN = 50
 ON_SCHEDULE = 0.05
+# After one of these, a look with an earlier cut-off could not be verified.
+_UNSETTLING = [*TIMELINE_EVENTS, OutcomeCorrected.type_name]
 _PAGE_CELLS = 20_000  # arms × strata × looks
 
 
@@ -70,27 +74,25 @@ class NextLook:
         return abs(self.information - self.planned) > ON_SCHEDULE + 1e-9
 
 
-def _basis(view: TrialView) -> tuple[str, bytes | None]:
-    return view.row.definition_digest, view.row.state
-
-
 @dataclass(frozen=True)
-class _Statistics:
-    basis: tuple[str, bytes | None]  # all that they depend on
-    stored: str
-    digest: str
+class _Prepared:
+    """A look as it would be at a cut-off."""
 
-    @classmethod
-    def of(cls, view: TrialView) -> "_Statistics":
-        return cls(_basis(view), *freeze(statistics_of(view.allocator)))
+    cutoff: int
+    head: str
+    coming: NextLook
+    reason: str | None
+    analysis: LookAnalysis
+    statistics: str  # those of 2,000 strata are too large for an event, which holds their digest
+    digest: str
 
 
 def notice_of(view: TrialView, event: Event) -> LookNotice:
+    look = LookTaken.read(event)
     return LookNotice(
-        **event.data,
+        **event.data | {"cutoff": look.cutoff or event.number - 1},
         at=datetime.fromisoformat(event.at),
-        cutoff=event.number - 1,
-        head=event.previous,
+        head=look.cutoff_hash or event.previous,
         rehearsal=view.trial.rehearsal,
     )
 
@@ -119,16 +121,30 @@ def take_look(service: Service, actor: Actor, trial_id: str, request: LookReques
 
 
 def _find_or_take(service: Service, actor: Actor, trial_id: str, request: LookRequest) -> tuple[Event, bool]:
-    # Statistics can take seconds. Enrollment waits for them only if the data changes meanwhile.
-    with service.reading(actor, Action.MONITOR, trial_id) as view:
-        is_next = view.trial.monitoring and request.number == len(view.events(LookTaken)) + 1
-    ready = _Statistics.of(view) if is_next else None
-    with service.changing(actor, Action.MONITOR, trial_id) as change:
-        taken = change.events(LookTaken)
-        if request.number <= len(taken):
-            change.log_read("look")
-            return taken[request.number - 1], False
-        return _take(change, taken, request, ready), True
+    """The work can take seconds, so it is done without the trial's lock, and once more if data arrive meanwhile.
+
+    If they do so again, the look keeps its earlier cut-off rather than hold up enrollment.
+    """
+    for last_try in (False, True):
+        with snapshot(service, actor, Action.MONITOR, trial_id) as view:
+            ready = _prepare(view, request) if request.number > len(view.events(LookTaken)) else None
+        with service.changing(actor, Action.MONITOR, trial_id) as change:
+            taken = change.events(LookTaken)
+            if request.number <= len(taken):
+                change.log_read("look")
+                return taken[request.number - 1], False
+            assert ready is not None
+            if last_try or not _any_since(change, ready, [*ALLOCATION_EVENTS, *_UNSETTLING]):
+                return _take(
+                    change, _prepare(change, request) if _any_since(change, ready, _UNSETTLING) else ready
+                ), True
+    raise AssertionError("the last try takes the look")
+
+
+def _any_since(view: TrialView, ready: _Prepared, types: list[str]) -> bool:
+    return bool(
+        events.page(view.connection, view.row.id, EventFilter(types), ready.cutoff, view.row.events, 1)
+    )
 
 
 def _loaded(service: Service, actor: Actor, trial_id: str, taken: list[Event]) -> list[Look]:
@@ -144,7 +160,7 @@ def next_look(service: Service, actor: Actor, trial_id: str) -> NextLook:
         return _coming(change, _require_next(change, taken, len(taken) + 1), taken)
 
 
-def _require_next(change: TrialChange, taken: list[Event], number: int) -> Monitoring:
+def _require_next(change: TrialView, taken: list[Event], number: int) -> Monitoring:
     change.require_unlocked()
     if change.trial.monitoring is None:
         raise Conflict(
@@ -168,32 +184,34 @@ def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
     return NextLook(len(taken) + 1, outcomes, information, plan.looks[min(len(taken), len(plan.looks) - 1)])
 
 
-def _take(change: TrialChange, taken: list[Event], request: LookRequest, ready: _Statistics | None) -> Event:
-    plan = _require_next(change, taken, request.number)
-    trial, allocator, coming = change.trial, change.allocator, _coming(change, plan, taken)
-    final = request.final or coming.must_be_final
+def _prepare(view: TrialView, request: LookRequest) -> _Prepared:
+    taken = view.events(LookTaken)
+    plan = _require_next(view, taken, request.number)
+    coming = _coming(view, plan, taken)
     _require_reason(request, coming)
+    data, conduct = data_with_conduct(view)
+    earlier = [LookAnalysis.model_validate(LookTaken.read(event).analysis) for event in taken]
     analysis = analyse_look(
-        trial,
-        plan,
-        allocator.state.tally,
-        stratified=allocator.stratified,
-        open_cells=allocator.state.open,
-        earlier=[LookAnalysis.model_validate(LookTaken.read(event).analysis) for event in taken],
-        final=final,
+        data, plan, earlier=earlier, final=request.final or coming.must_be_final, conduct=conduct
     )
-    # The statistics of 2,000 strata are too large for an event, which holds their digest.
-    statistics = ready if ready and ready.basis == _basis(change) else _Statistics.of(change)
-    looks.add_statistics(change.connection, trial.id, request.number, statistics.stored)
+    statistics = freeze(statistics_of(view.allocator, data))
+    return _Prepared(view.row.events, view.row.head, coming, request.reason, analysis, *statistics)
+
+
+def _take(change: TrialChange, look: _Prepared) -> Event:
+    overtaken = _any_since(change, look, list(ALLOCATION_EVENTS))
+    looks.add_statistics(change.connection, change.trial.id, look.coming.number, look.statistics)
     return change.record(
         LookTaken(
-            number=request.number,
-            final=final,
-            information=coming.information,
-            planned_information=coming.planned,
-            reason=request.reason,
-            analysis=analysis.model_dump(mode="json"),
-            statistics_digest=statistics.digest,
+            number=look.coming.number,
+            final=look.analysis.final,
+            information=look.coming.information,
+            planned_information=look.coming.planned,
+            reason=look.reason,
+            analysis=look.analysis.model_dump(mode="json"),
+            statistics_digest=look.digest,
+            cutoff=look.cutoff if overtaken else None,
+            cutoff_hash=look.head if overtaken else None,
         )
     )
 

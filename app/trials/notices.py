@@ -62,9 +62,10 @@ def _unblindings(view: TrialView) -> Notice | None:
 
 
 def _early_lock(view: TrialView) -> Notice | None:
-    if view.row.status != "locked" or _has_final_look(view):
+    # A status that was altered in the database has no event. Verification reports that; this page must still open.
+    if view.row.status != "locked" or _has_final_look(view) or not (changes := view.events(StatusChanged)):
         return None
-    lock = view.events(StatusChanged)[-1]
+    lock = changes[-1]
     readers: Counter[str] = Counter()
     for one in events.activity(view.connection, view.row.id, UnblindedRead.type_name, after=lock.number):
         if issued_by_admin(one.role):

@@ -15,6 +15,7 @@ from app.common.text import Name, Reason
 from app.methods.codec import load_memo
 from app.spec.patients import Patients
 from app.store.participants import ParticipantRow
+from app.trials.data import Periods
 from app.trials.rebuild import Checkpoint, checkpoint, rebuild
 from app.trials.service import Service, TrialChange, TrialView
 
@@ -91,13 +92,14 @@ def count_outcomes(
     change: TrialChange, new: list[tuple[ParticipantRow, str | float]], reason: str | None = None
 ) -> None:
     """Records checked outcomes of participants who have none, in the order given."""
-    trial = change.trial
+    trial, periods = change.trial, Periods(change, change.allocator)
     for row, value in new:
         change.allocator.observe(
             Patients.one(trial, row.covariates, row.site),
             np.array([trial.arm_names.index(row.arm)]),
             np.array([trial.outcome.number(value)]),
             load_memo(row.memo),
+            periods.of(row.sequence, row.manual, row.randomized_at),
         )
         change.record(OutcomeRecorded(participant=row.id, site=row.site, value=value, reason=reason))
         row.outcome, row.outcome_recorded_at, row.memo = value, change.at, None

@@ -20,14 +20,14 @@ def corrections_upto(connection: Connection, trial: str, upto: int) -> Correctio
 
 
 def replay_stored(
-    connection: Connection, trial: Trial, upto: int, coming: NewOutcome | None = None
+    connection: Connection, trial: Trial, upto: int, coming: NewOutcome | None = None, analysed: bool = False
 ) -> Replay:
     """The trial as it stood at an event, with the corrections made by then and one that is `coming`."""
     corrections = corrections_upto(connection, trial.id, upto)
     if coming:
         participant, value = coming
         corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
-    return Replay(trial, corrections).run(
+    return Replay(trial, corrections, analysed=analysed).run(
         events.stream(connection, trial.id, EventFilter(ALLOCATION_EVENTS), upto)
     )
 

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.data import TrialData
 from app.analysis.figures import coefficient_tables
 from app.analysis.results import Statistics
 from app.analysis.summary import summarize
@@ -14,6 +15,7 @@ from app.common.paging import Query, TrialScoped
 from app.common.text import Name
 from app.methods.allocator import Allocator
 from app.spec.trial import Stratum
+from app.trials.data import data_of, snapshot
 from app.trials.service import Service
 
 
@@ -38,7 +40,7 @@ class TrialState(TrialScoped):
 
 
 class TrialStatistics(Statistics, TrialScoped):
-    """Wald statistics on the outcomes so far. Reading them spends no alpha."""
+    """Statistics on the outcomes so far. Reading them spends no alpha."""
 
 
 class StatisticsQuery(Query):
@@ -84,18 +86,16 @@ def read_statistics(service: Service, actor: Actor, trial_id: str, query: Statis
     with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         control = change.trial.arm_choices.position("control", query.control) if query.control else 0
         change.log_read("statistics")
-    return TrialStatistics(**vars(statistics_of(change.allocator, control)), rehearsal=change.trial.rehearsal)
-
-
-def statistics_of(allocator: Allocator, control: int = 0) -> Statistics:
-    method, state = allocator.method, allocator.state
-    statistics = summarize(
-        method.spec,
-        state.tally,
-        stratified=allocator.stratified,
-        control=control,
-        borrowed=method.borrowed(state),
+    with snapshot(service, actor, Action.READ_RESULTS, trial_id) as view:
+        data = data_of(view)
+    return TrialStatistics(
+        **vars(statistics_of(view.allocator, data, control)), rehearsal=view.trial.rehearsal
     )
+
+
+def statistics_of(allocator: Allocator, data: TrialData, control: int = 0) -> Statistics:
+    method, state = allocator.method, allocator.state
+    statistics = summarize(data, control, lambda tally: method.borrowed(state.with_tally(tally)))
     if fit := method.coefficients(state):
         statistics.regression = coefficient_tables(method.spec, fit.names, fit.values, fit.variances)
     return statistics

@@ -109,6 +109,9 @@ def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Repl
             named_arrays(load_state(row.state or b"", replay.trial.outcome)),
             named_arrays(replay.allocator.state),
         )
+        if "open" in stored and "groups.keys" not in stored:
+            # Version 0.1.0 kept no tally by period, and the analysis then replays the log.
+            expected = {name: array for name, array in expected.items() if not name.startswith("group")}
         same = stored.keys() == expected.keys() and all(
             _close(stored[name], expected[name]) for name in stored
         )

@@ -10,6 +10,7 @@ from app.reports.simulation.tables import cell
 from app.simulation import sizing
 from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.engine import Run
+from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
 from app.simulation.results import MonteCarlo
 from scripts.paper_studies.page import table
@@ -42,7 +43,12 @@ def by_stratum(design: str, replications: int) -> list[list[MonteCarlo]]:
     population, found = Population.of(trial, scenario), []
     for part in sizing.parts(population, trial.method):
         run = Run(
-            Allocator.start(trial.method, part.trials), scenario.seed, part, Arrivals(), [], lambda _: None
+            PatientLog(Allocator.start(trial.method, part.trials), trial.sample_size),
+            scenario.seed,
+            part,
+            Arrivals(),
+            [],
+            lambda _: None,
         )
         for cohort in PatientSource(population, part).cohorts(sizing.cohort_steps(trial.method, part.trials)):
             run.enroll(cohort)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from app.analysis.data import TrialData
 from app.analysis.summary import summarize
 from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
@@ -16,11 +17,15 @@ def spec_for(cells, outcome, arms=None):
     )
 
 
+def _summary(spec, tally, stratified, control=0, borrowed=None):
+    return summarize(TrialData(spec, tally, stratified), control, lambda _: borrowed)
+
+
 def binary(cells, *, stratified=False, arms=None, waiting=0, **options):
     """Each cell is (successes, outcomes), and has `waiting` more patients without an outcome."""
     successes, outcomes = np.array(cells, dtype=float).transpose(2, 0, 1)[..., None]
     tally = BinaryTally(outcomes + waiting, outcomes, successes)
-    return summarize(spec_for(cells, {"type": "binary"}, arms), tally, stratified=stratified, **options)
+    return _summary(spec_for(cells, {"type": "binary"}, arms), tally, stratified, **options)
 
 
 def continuous(cells, *, stratified=False, better="higher", **options):
@@ -35,4 +40,4 @@ def continuous(cells, *, stratified=False, better="higher", **options):
                 tally.count_outcome(
                     patient.arm_cell(tally.assigned, np.array([arm])), np.array([value], dtype=float)
                 )
-    return summarize(spec, tally, stratified=stratified, **options)
+    return _summary(spec, tally, stratified, **options)

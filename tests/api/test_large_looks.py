@@ -11,10 +11,10 @@ def test_data_that_arrives_while_a_look_is_worked_out_is_in_it(unit, monkeypatch
     trial, statistics_of, late = unit.trial(monitoring=PLAN), looks.statistics_of, ["P2"]
     trial.record(trial.enroll("P1")["id"], "alive")
 
-    def while_enrolling(allocator):
+    def while_enrolling(*given):
         while late:
             trial.enroll(late.pop())
-        return statistics_of(allocator)
+        return statistics_of(*given)
 
     monkeypatch.setattr(looks, "statistics_of", while_enrolling)
     assert trial.look(1, reason="early")["statistics"]["enrolled"] == 2

@@ -1,7 +1,7 @@
 from math import sqrt
 
 import pytest
-from scipy.stats import norm
+from scipy.stats import hypergeom, norm
 
 from tests.support.client import body, refusal
 
@@ -31,7 +31,7 @@ def test_a_look_tests_the_frozen_data_against_its_boundary_and_stops_nothing(uni
     assert (comparison["alpha_spent"], comparison["critical_value"]) == pytest.approx(
         (spent, norm.isf(spent / 2))
     )
-    assert comparison["z"] == pytest.approx(0.8 / sqrt(2 * 0.09 / 10))
+    assert comparison["z"] == pytest.approx(4 / hypergeom(20, 10, 10).std())
     assert (comparison["decision"], comparison["information"], look["head"]) == ("efficacy", 0.5, head)
 
     trial.correct("control-0", "alive", "dead")

@@ -1,4 +1,4 @@
-from math import ceil, sqrt
+from math import asin, ceil, sqrt
 
 import pytest
 from scipy.stats import norm
@@ -80,7 +80,7 @@ def test_power_agrees_with_a_simulation_of_an_adaptive_trial(planner):
     keys = {"design": {"method": "drop_the_loser"}, "sample_size": 600, "monitoring": {"looks": [0.5, 1]}}
     rates = {"control": 0.4, "treatment": 0.5}
     [found] = powers(planner, rates, **keys)
-    assert found["drift"] == pytest.approx(0.1 * sqrt(600 / (0.24 * 11 / 5 + 0.25 * 11 / 6)))
+    assert found["drift"] == pytest.approx(0.1 * sqrt(600 / (5 / 11 * 6 / 11 * (11 / 5 + 11 / 6))))
     simulated = simulate(
         Trial.parse(TRIAL | keys), Scenario(replications=4000, response=rates)
     ).rejection_rate
@@ -91,7 +91,8 @@ def test_power_agrees_with_a_simulation_of_an_adaptive_trial(planner):
 def test_each_stratum_has_its_own_power_or_a_reason(planner):
     response, more = {"control": 0.3, "treatment": [0.5, 0.3]}, {"stratum_probabilities": [0.25, 0.75]}
     low, high = powers(planner, response, more, **STRATA, monitoring={"scope": "strata"})
-    assert (low["stratum"], low["drift"]) == ({"risk": "low"}, pytest.approx(0.2 * sqrt(50 / 0.92)))
+    angle = asin(sqrt(0.5)) - asin(sqrt(0.3))
+    assert (low["stratum"], low["drift"]) == ({"risk": "low"}, pytest.approx(angle * sqrt(50)))
     assert (high["power"], high["sample_size"]) == (pytest.approx(0.0125, abs=1e-6), None)
     assert "no effect" in high["reason"]
 

@@ -52,7 +52,7 @@ def test_counts_behind_the_variance(kind, counts):
 def test_an_arm_is_not_judged_in_a_stratum_where_it_has_no_outcome(kind):
     trial, allocator = holding([[20, 20, 10], [32, 4, 0]], [[40, 40, 20], [40, 40, 0]], borrowing=kind)
     borrowed = trial.method.borrowed(allocator.state)
-    stratum = summarize(trial, allocator.state.tally, stratified=True, borrowed=borrowed).strata[2]
+    stratum = summarize(allocator.data(), borrowed=lambda _: borrowed).strata[2]
     [comparison] = stratum.borrowed.comparisons
     assert (comparison.p, comparison.favours) == (None, None)
     assert "no outcomes" in comparison.reason

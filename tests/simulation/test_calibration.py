@@ -12,7 +12,7 @@ def calibration(trial, **options):
 
 
 def test_fresh_trials_off_the_grid_keep_the_error_rate():
-    trial = urns("similarity", {"min_outcomes": 3, "looks": [0.5, 1]}, strata=3, size=90)
+    trial = urns("similarity", {"min_outcomes": 3, "looks": [0.5, 1], "statistic": "wald"}, strata=3, size=90)
     result = calibration(trial, replications=5000, lowest=0.2, highest=0.5)
     assert max(error.before.mean for error in result.errors) > 0.07
     for rate in (0.213, 0.338, 0.462):
@@ -23,7 +23,7 @@ def test_fresh_trials_off_the_grid_keep_the_error_rate():
 
 @pytest.mark.parametrize("plan", [{"scope": "strata"}, {"sided": 1, "margin": 0.125}])
 def test_unstopped_trials_give_the_error_of_stopped_ones_and_the_level_is_the_largest(plan):
-    plan |= {"spending": "pocock", "min_outcomes": 2}
+    plan = {"spending": "pocock", "min_outcomes": 2, "statistic": "wald", "harm": None} | plan
     trial = trial_of(
         {"method": "dbcd", "target": "urn"}, arms=list("ABC"), **BY_SEX, sample_size=60, monitoring=plan
     )
@@ -43,13 +43,16 @@ def test_unstopped_trials_give_the_error_of_stopped_ones_and_the_level_is_the_la
 
 
 def test_a_small_normal_trial_is_calibrated_to_the_t_test():
-    trial = trial_of({"method": "permuted_blocks", "block_sizes": [2]}, outcome=SCORE, sample_size=12)
+    design, plan = {"method": "permuted_blocks", "block_sizes": [2]}, {"looks": [1], "statistic": "wald"}
+    trial = trial_of(design, outcome=SCORE, sample_size=12, monitoring=plan)
     result = calibration(trial, replications=100_000)
     [error], [critical] = result.errors, result.critical_values
     assert near(error.before, 2 * t.sf(norm.isf(0.025), 10))
     assert near(error.after, 2 * t.sf(critical.after, 10))
     assert critical.after == pytest.approx(t.isf(0.025, 10), abs=0.05)
-    assert "one overall two-sided Wald test at 5%" in result.notes[0]
+    without_plan = calibration(trial_of(design, outcome=SCORE, sample_size=12))
+    assert "one overall two-sided test at 5%" in without_plan.notes[0]
+    assert without_plan.nominal_alpha > 0.045
 
 
 def test_futility_and_an_earlier_calibration_change_nothing():
@@ -69,7 +72,7 @@ def test_a_test_that_no_level_can_mend_is_refused():
                 **BY_SEX,
                 sample_size=9,
                 arms=["A", "B"],
-                monitoring={"min_outcomes": 0, "alpha": 0.002, "scope": "strata"},
+                monitoring={"min_outcomes": 0, "alpha": 0.002, "scope": "strata", "statistic": "wald"},
             )
         )
 

@@ -64,7 +64,9 @@ def test_guessing_the_arm_behind_understates_what_an_adaptive_design_gives_away(
 def test_power_and_coverage_are_those_of_the_t_distribution():
     result = run(trial_of(BLOCKS, outcome=SCORE), response={"A": 5, "B": 4}, sd=2, replications=10_000)
     statistic = stats.nct(38, 1 / (2 * (2 / 20) ** 0.5))
-    assert near(result.rejection_rate, statistic.sf(1.959964) + statistic.cdf(-1.959964))
+    assert near(
+        result.rejection_rate, statistic.sf(stats.t.isf(0.025, 38)) + statistic.cdf(stats.t.ppf(0.025, 38))
+    )
     assert near(result.strata[0].coverage["B"], 1 - 2 * stats.t.sf(1.959964, 38))
     assert near(result.strata[0].bias["B"], 0)
     assert near(result.estimation_error, 2 * (2 / 20) ** 0.5 * (2 / np.pi) ** 0.5)
@@ -76,7 +78,7 @@ def test_the_level_is_split_among_the_comparisons():
     trial = trial_of(BLOCKS | {"block_sizes": [3]}, arms=list("ABC"), outcome=SCORE, sample_size=60)
     result = run(trial, response=dict.fromkeys("ABC", 0), replications=10_000)
     assert [rejection.arm for rejection in result.rejections] == ["B", "C"]
-    assert all(near(r.rate, 2 * stats.t.sf(stats.norm.isf(0.0125), 38)) for r in result.rejections)
+    assert all(near(r.rate, 0.025) for r in result.rejections)
 
 
 def test_laws_and_drift_set_the_failures():

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from app.analysis.data import PatientRows
 from app.analysis.monitoring.look import analyse_look
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.methods.allocator import Allocator, choose
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
@@ -15,6 +16,7 @@ from app.reports.simulation import simulation_report
 from app.simulation.cohorts import Arrivals, PatientSource
 from app.simulation.engine import Run
 from app.simulation.looks import Schedule, Watcher
+from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
 from app.simulation.streams import Part, Purpose, Stream
 from app.spec.patients import Patients
@@ -31,6 +33,7 @@ class PlainTrial:
 
     def __init__(self, trial, scenario, part):
         self.trial, self.allocator = trial, Allocator.start(trial.method)
+        self.rows = PatientRows(trial, trial.method.adjusted_for)
         self.looks, self.settled, waiting = [], {}, defaultdict(list)
         draws, spares = (Stream(scenario.seed, part, use) for use in (Purpose.DRAWS, Purpose.SPARE_DRAWS))
         for step, cohort in enumerate(
@@ -41,7 +44,12 @@ class PlainTrial:
                 if cohort.reported is None or cohort.reported[0, 0]:
                     waiting[step if cohort.due is None else cohort.due[0, 0]].append(outcome)
             for outcome in waiting.pop(step, []):
+                *outcome, position = outcome
                 self.allocator.observe(*outcome)
+                value = outcome[2][0]
+                self.rows.outcomes[position] = (
+                    trial.outcome.labels[int(1 - value)] if trial.outcome.labels else value
+                )
                 information = self.allocator.state.tally.outcomes.sum() / trial.sample_size
                 if trial.monitoring.looks[len(self.looks)] <= information < 1:
                     self.look(final=False)
@@ -54,13 +62,27 @@ class PlainTrial:
         patient = Patients(1, np.arange(1), cohort.stratum[0], cohort.levels[:, 0], cohort.values[:, 0])
         assert self.enrolling() is None or self.enrolling()[patient.stratum[0], 0]
         arm = choose(self.allocator.probabilities(patient), draw)
+        period = self.allocator.period_of(self.allocator.state.tally.assigned.sum())
         memo = self.allocator.assign(patient, arm, spare if self.trial.method.uses_spare_draw else None)
-        return patient, arm, cohort.outcomes[0, arm[0]].astype(float), memo
+        known = {
+            variable.name: value if variable.numeric else variable.labels[level]
+            for variable, level, value in zip(
+                self.trial.variables, patient.levels[:, 0], patient.values[:, 0], strict=True
+            )
+        }
+        self.rows.add(known, known.get("site"), self.trial.arm_names[arm[0]], period[0], None)
+        return (
+            patient,
+            arm,
+            cohort.outcomes[0, arm[0]].astype(float),
+            memo,
+            period,
+            len(self.rows.outcomes) - 1,
+        )
 
     def look(self, final):
-        trial, state = self.trial, self.allocator.state
-        context = {"stratified": self.allocator.stratified, "open_cells": state.open, "earlier": self.looks}
-        self.looks = [*self.looks, analyse_look(trial, trial.monitoring, state.tally, **context, final=final)]
+        trial, data = self.trial, self.allocator.data(self.rows.arrays())
+        self.looks = [*self.looks, analyse_look(data, trial.monitoring, earlier=self.looks, final=final)]
         for position, found in enumerate(self.looks[-1].comparisons):
             if found.decision in ("efficacy", "harm", "futility") and position not in self.settled:
                 self.settled[position] = found.decision
@@ -120,10 +142,10 @@ def test_look_statistics_have_the_canonical_joint_distribution():
 
     class Keeper(Watcher):
         def look(self, *_):
-            z.append(benefit_z(trial, trial.monitoring, allocator.state.tally, True)[1, 0])
+            z.append(Contrasts(allocator.data(), trial.monitoring).benefit_z[0, 0])
 
     keeper = Keeper(Schedule(trial, trial.monitoring), trials)
-    engine = Run(allocator, 1, part, Arrivals(), [], lambda _: None, keeper)
+    engine = Run(PatientLog(allocator, size), 1, part, Arrivals(), [], lambda _: None, keeper)
     scenario = scenario_of(response={"A": 0.5, "B": 0.56})
     for cohort in PatientSource(Population.of(trial, scenario), part).cohorts(size):
         engine.enroll(cohort)

@@ -24,7 +24,7 @@ ARMS, VALUES = [0] * 6 + [1] * 6, [1, 1, 0, 0, 0, 0, 1, 1, 1, 1, 1, 0]
 
 
 def history(trial, arms, values, covariates=None, delay=0):
-    """The steps, the tally, and the chance of these arms under the trial's method."""
+    """The steps, the data, and the chance of these arms under the trial's method."""
     allocator, steps, chance = Allocator.start(trial.method), [], 1.0
     patients = [Patients.one(trial, known, None) for known in covariates or [{}] * len(arms)]
     for position in range(len(arms) + delay):
@@ -35,7 +35,7 @@ def history(trial, arms, values, covariates=None, delay=0):
         if (due := position - delay) >= 0:
             allocator.observe(patients[due], np.array([arms[due]]), np.array([float(values[due])]))
             steps.append(OutcomeStep(due, values[due]))
-    return steps, allocator.state.tally, chance
+    return steps, allocator.data(), chance
 
 
 def close_to(p):
@@ -107,7 +107,7 @@ def test_every_method_keeps_manual_arms_and_closures(name):
     for position in range(8):
         steps += [EnrollmentStep(cohort.patients(position, np.arange(1)), 1 if position == 2 else None)]
         steps += [OutcomeStep(position - 1, position % 2)] * (position > 0)
-    tally = History.of(steps).redrawn(trial.method, 1, Part(0, 20, 0, 20), lambda _: None)
+    tally = History.of(steps).redrawn(trial.method, 1, Part(0, 20, 0, 20), lambda _: None).tally
     assert (tally.assigned[1].sum(0) == 1).all()
     assert (tally.outcomes.sum((0, 1)) == 7).all()
 

@@ -59,13 +59,8 @@ class Story:
         self.closures.append(Closure(arm=arm, stratum=stratum, reason=reason, at=self.now, rehearsal=False))
 
     def look(self, reason=None):
-        plan, allocator = self.trial.monitoring, self.replay.allocator
-        data = {
-            "stratified": allocator.stratified,
-            "open_cells": allocator.state.open,
-            "earlier": self.analyses,
-        }
-        analysis = analyse_look(self.trial, plan, allocator.state.tally, final=False, **data)
+        plan = self.trial.monitoring
+        analysis = analyse_look(self.replay.data(), plan, earlier=self.analyses, final=False)
         look = Look(
             **vars(analysis),
             number=len(self.looks) + 1,
@@ -74,7 +69,7 @@ class Story:
             cutoff=self.chain.events,
             head=self.chain.head,
             reason=reason,
-            statistics=statistics_of(allocator),
+            statistics=statistics_of(self.replay.allocator, self.replay.data()),
             rehearsal=self.trial.rehearsal,
         )
         self.analyses.append(analysis)

@@ -13,7 +13,17 @@ class CorrectedDefault(NamedTuple):
 
 
 # By the release that had the wrong default. An entry fails the check unless today's default is its `now`.
-CORRECTIONS: dict[str, list[CorrectedDefault]] = {}
+CORRECTIONS: dict[str, list[CorrectedDefault]] = {
+    "0.1.0": [
+        CorrectedDefault(
+            "Monitoring",
+            "statistic",
+            "wald",
+            "analysis",
+            "The Wald statistic did not keep the plan's stated error rate. Stored plans name theirs, and keep it.",
+        )
+    ]
+}
 
 
 def corrected(document, corrections):

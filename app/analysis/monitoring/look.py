@@ -2,162 +2,308 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite, sqrt
+from math import inf, isfinite, isnan, sqrt
 
 import numpy as np
 
 from app.analysis import wording as absent
+from app.analysis.data import NEVER, TrialData
 from app.analysis.figures import Fields, comparisons, figures
+from app.analysis.findings import Analyses, finite, shown
 from app.analysis.monitoring import wording
 from app.analysis.monitoring.boundaries import DECISIONS, Boundaries, boundaries, decide
-from app.analysis.monitoring.results import ComparedOutcomes, LookAnalysis, LookComparison
-from app.analysis.monitoring.statistic import Contrasts, direction
+from app.analysis.monitoring.power import PowerCurve
+from app.analysis.monitoring.results import AdjustedResult, LookAnalysis, LookComparison
+from app.analysis.monitoring.sensitivity import Conduct, Sensitivities
+from app.analysis.monitoring.stagewise import stagewise
+from app.analysis.monitoring.statistic import Contrasts
+from app.analysis.results import ComparedOutcomes
 from app.analysis.wald import pooled_estimates
-from app.common.arrays import Flags, Floats
-from app.outcomes.base import Tally
-from app.spec.monitoring import Monitoring
-from app.spec.trial import Stratum, TrialSpec
+from app.common.arrays import Floats
+from app.inference.estimates import SMALLEST
+from app.spec.monitoring import Harm, Monitoring
 
 __all__ = ["LookAnalysis", "LookComparison", "analyse_look"]
 
-Cell = tuple[int, int, int]  # the arm, the stratum or 0, and the one trial
+VERSION = 2  # version 1 compared all patients, also those enrolled after one of the two arms had closed
+_PLANNED_POWER = 0.8  # for a plan that states no effect
+
+Cell = tuple[int, int, int]  # the arm among the others, the stratum or 0, and the one trial
 
 
 def analyse_look(
-    spec: TrialSpec,
+    data: TrialData,
     plan: Monitoring,
-    tally: Tally,
     *,
-    stratified: bool,
-    open_cells: Flags | None,
     earlier: list[LookAnalysis],
     final: bool,
+    conduct: Conduct | None = None,
 ) -> LookAnalysis:
     """For a batch of one. A look at full information is final, whatever `final` says."""
-    if tally.outcomes.shape[-1] != 1:
+    if data.batch != 1:
         raise ValueError("analyse_look takes a batch of one trial; choose it with of_trials")
-    information = float(tally.outcomes.sum()) / spec.sample_size
-    contrasts = Contrasts(spec, plan, tally, stratified)
-    look = _Look(spec, plan, contrasts, open_cells, earlier, information, final or information >= 1)
+    information = float(data.tally.outcomes.sum()) / data.spec.sample_size
+    look = _Look(Contrasts(data, plan), earlier, information, final or information >= 1, conduct)
     return LookAnalysis(
-        information=information, final=look.final, alpha=plan.working_alpha, comparisons=look.comparisons()
+        version=VERSION,
+        information=information,
+        final=look.final,
+        alpha=plan.working_alpha,
+        comparisons=look.comparisons(),
     )
 
 
-def finite(value: float) -> float | None:
-    """As JSON can hold it: with no NaN, infinity or negative zero."""
-    return float(value) + 0.0 if isfinite(value) else None
+@dataclass(frozen=True)
+class _Course:
+    """One comparison's looks, up to this one."""
+
+    before: list[LookComparison]
+    fractions: list[float]
+    final: bool
+    closed: bool
+    bounds: Boundaries
 
 
 @dataclass(frozen=True)
 class _Look:
-    spec: TrialSpec
-    plan: Monitoring
     contrasts: Contrasts
-    open_cells: Flags | None
     earlier: list[LookAnalysis]
     information: float
     final: bool
+    conduct: Conduct | None
 
     def comparisons(self) -> list[LookComparison]:
-        by_stratum, tally = self.plan.scope == "strata", self.contrasts.tally
-        arms = figures(tally.estimates() if by_stratum else pooled_estimates(tally))
-        return [
-            self._comparison((arm, stratum, 0), described)
-            for stratum, found in enumerate(figures(self.contrasts.differences))
-            for arm, described in enumerate(comparisons(self.spec, arms[stratum], found, 0), 1)
+        data, wald = self.contrasts.data, self.contrasts.differences
+        arms = figures(
+            data.tally.estimates() if self.plan.scope == "strata" else pooled_estimates(data.tally)
+        )
+        described = [
+            comparisons(data.spec, arms[stratum], found, 0)
+            for stratum, found in enumerate(figures(wald.with_control()))
         ]
+        cells = [(other, stratum, 0) for stratum, row in enumerate(described) for other in range(len(row))]
+        courses = {cell: self._course(cell, described[cell[1]][cell[0]]["arm"]) for cell in cells}
+        found = {cell: self._comparison(cell, described[cell[1]][cell[0]], courses[cell]) for cell in cells}
+        self._add_intervals(found, courses)
+        return list(found.values())
 
-    def _comparison(self, cell: Cell, described: Fields) -> LookComparison:
-        z, bounds = self.contrasts.benefit_z[cell], self._bounds
-        critical, futility = bounds.critical_values[-1], bounds.futility_bounds[-1]
-        stratum = self.spec.stratum_labels[cell[1]] if self.plan.scope == "strata" else None
-        on_arm, on_control = (int(counts[cell]) for counts in self.contrasts.outcomes)
-        outcomes = ComparedOutcomes(arm=on_arm, control=on_control)
-        untested = None if isfinite(z) else self._why_untested(described, outcomes)
+    @property
+    def plan(self) -> Monitoring:
+        return self.contrasts.plan
+
+    @cached_property
+    def _analyses(self) -> Analyses:
+        return Analyses(self.contrasts.comparisons)
+
+    @cached_property
+    def _sensitivities(self) -> Sensitivities | None:
+        return Sensitivities(self._analyses, self.conduct) if self.conduct else None
+
+    def _stratum(self, cell: Cell) -> dict[str, str] | None:
+        return self.contrasts.data.spec.stratum_labels[cell[1]] if self.plan.scope == "strata" else None
+
+    def _outcomes(self, cell: Cell) -> ComparedOutcomes:
+        return ComparedOutcomes.of(self.contrasts.outcomes[(slice(None), *cell)])
+
+    def _course(self, cell: Cell, arm: str) -> _Course:
+        """A closed comparison's information stops growing, so its boundary stops falling."""
+        data, stratum = self.contrasts.data, self._stratum(cell)
+        before = [
+            one
+            for look in self.earlier
+            for one in look.comparisons
+            if (one.arm, one.stratum) == (arm, stratum)
+        ]
+        ends = data.groups.closed_from[[0, cell[0] + 1], :, 0].min(0)
+        end = ends[cell[1]] if self.plan.scope == "strata" else ends.max()
+        information, final = self.information, self.final
+        if end != NEVER:
+            information = (
+                float(data.groups.tally.outcomes[:, data.period < end].sum()) / data.spec.sample_size
+            )
+            if before and before[-1].outcomes == self._outcomes(cell):
+                information = min(information, before[-1].information)
+            final = information >= 1
+        fractions = [
+            *sorted({one.information for one in before if one.information < information}),
+            information,
+        ]
+        bounds = boundaries(self.plan, self.plan.level(data.spec), fractions, final)
+        return _Course(before, fractions, final, bool(end != NEVER), bounds)
+
+    def _comparison(self, cell: Cell, described: Fields, course: _Course) -> LookComparison:
+        contrasts, spec, bounds = self.contrasts, self.contrasts.data.spec, course.bounds
+        z, harm_z = contrasts.benefit_z[cell], contrasts.harm_z[cell]
+        critical, futility, harm = (
+            bounds.critical_values[-1],
+            bounds.futility_bounds[-1],
+            bounds.harm_bounds[-1],
+        )
+        decision = decide(
+            z,
+            critical,
+            futility,
+            sided=self.plan.sided,
+            final=self.final,
+            z_without_margin=harm_z,
+            harm_bound=harm,
+        )
+        analysis = self._analyses.analysis(*cell[:2])
+        crossings = (
+            number for number, one in enumerate(course.before, 1) if one.decision in ("efficacy", "harm")
+        )
         found = LookComparison(
-            **{key: described[key] for key in ("arm", "control", "difference", "se", "favours")},
-            stratum=stratum,
-            z=finite(direction(self.spec) * z),
+            **{key: described[key] for key in ("arm", "control", "difference", "se")},
+            favours=analysis.favours if self.plan.statistic == "analysis" else described["favours"],
+            stratum=self._stratum(cell),
+            z=finite(spec.direction * z),
             benefit_z=finite(z),
-            information=self.information,
+            harm_z=finite(harm_z) if self.plan.harm else None,
+            information=course.fractions[-1],
             critical_value=finite(critical),
             futility_bound=finite(futility),
+            harm_bound=finite(harm),
             alpha_spent=bounds.cumulative_alpha[-1],
-            decision=DECISIONS[int(decide(z, critical, futility, sided=self.plan.sided, final=self.final))],
-            outcomes=outcomes,
-            repeated_ci=None if untested else self._repeated_ci(cell),
-            conditional_power=None if untested or self.final else self._conditional_power(z),
-            closed=self._closed(cell),
-            crossed_at=self._crossed_at(described["arm"], stratum),
-            reason=self._reason(untested, described),
+            decision=DECISIONS[int(decision)],
+            worse=bool(harm_z <= (-critical if self.plan.sided == 2 else harm)),
+            outcomes=self._outcomes(cell),
+            analysis=analysis,
+            sensitivity=self._sensitivities and self._sensitivities.of(*cell[:2]),
+            repeated_ci=None,
+            conditional_power=None,
+            closed=course.closed,
+            crossed_at=next(crossings, None),
+            reason=None,
             summary="",
         )
-        found.summary = wording.summary(self.spec, self.plan, found, untested, self.final)
+        untested = None if isfinite(z) else self._why_untested(described, found)
+        found.reason = wording.absences(self.plan, found, untested, self.final)
+        found.cautions = wording.cautions(
+            self.plan, found, self._looks_harmful(cell, course), self._doubted(cell, found)
+        )
+        found.summary = wording.summary(spec, self.plan, found, untested, self.final)
         return found
 
-    @cached_property
-    def _fractions(self) -> list[float]:
-        return [*(look.information for look in self.earlier), self.information]
+    def _why_untested(self, described: Fields, found: LookComparison) -> str:
+        assert found.analysis is not None
+        minimum, outcomes = self.plan.min_outcomes, found.outcomes
+        if 0 < min(outcomes.arm, outcomes.control) < minimum:
+            return wording.too_few(minimum, found.arm, outcomes.arm, found.control, outcomes.control)
+        if self.plan.statistic in ("wald", "score"):
+            return described["reason"] or absent.NO_SPREAD
+        return found.analysis.reason or absent.NO_VARIATION
 
-    @cached_property
-    def _bounds(self) -> Boundaries:
-        return boundaries(self.plan, self.plan.level(self.spec), self._fractions, self.final)
+    def _looks_harmful(self, cell: Cell, course: _Course) -> bool:
+        """By the analysis and the usual harm boundary, whatever the plan monitors."""
+        spec, usual = self.contrasts.data.spec, Monitoring(sided=1, scope=self.plan.scope, harm=Harm())
+        bound = boundaries(usual, usual.level(spec), course.fractions, course.final)
+        return bool(
+            spec.analysis_direction * self.contrasts.comparisons.effect.z[cell] <= bound.harm_bounds[-1]
+        )
 
-    @cached_property
-    def _intervals(self) -> tuple[Floats, Floats]:
-        return self.contrasts.interval(self._bounds.critical_values[-1])
+    def _doubted(self, cell: Cell, found: LookComparison) -> bool:
+        """Whether a Wald or score statistic finds efficacy where the analysis would not."""
+        spec = self.contrasts.data.spec
+        if self.plan.statistic not in ("wald", "score") or found.decision != "efficacy":
+            return False
+        effect = self.contrasts.comparisons.effect
+        z = effect.z_at(-spec.analysis_direction * self.plan.margin) if self.plan.margin else effect.z
+        return not spec.analysis_direction * z[cell] >= (found.critical_value or inf)
 
-    def _repeated_ci(self, cell: Cell) -> tuple[float, float] | None:
-        if not isfinite(self._bounds.critical_values[-1]):
-            return None
-        return float(self._intervals[0][cell]), float(self._intervals[1][cell])
+    def _add_intervals(self, found: dict[Cell, LookComparison], courses: dict[Cell, _Course]) -> None:
+        """Each needs the test inverted, which is done for all comparisons at once."""
+        tested = {cell: one for cell, one in found.items() if one.benefit_z is not None}
+        criticals = {
+            cell: one.critical_value for cell, one in tested.items() if one.critical_value is not None
+        }
+        for cell, (low, high) in self._intervals({cell: (-z, z) for cell, z in criticals.items()}).items():
+            if low is not None and high is not None:
+                found[cell].repeated_ci = low, high
+        for one in (found[cell] for cell in criticals if found[cell].repeated_ci is None):
+            one.reason = "; ".join(filter(None, [one.reason, wording.NO_REPEATED_INTERVAL]))
+        self._add_adjusted({cell: one for cell, one in tested.items() if self._stops(one)}, courses)
+        going = {cell: one for cell, one in tested.items() if not (self.final or one.closed)}
+        if going:
+            self._add_power(going, courses[next(iter(going))])
 
-    @cached_property
-    def _last_critical_value(self) -> float:
-        """If the looks still to come take place as planned."""
-        to_come = [look for look in self.plan.looks[len(self._fractions) : -1] if look > self.information]
-        bounds = boundaries(self.plan, self.plan.level(self.spec), [*self._fractions, *to_come, 1], True)
-        return float(bounds.critical_values[-1])
+    def _filled(self, values: dict[Cell, float]) -> Floats:
+        """From the scale of benefit to that of the effect."""
+        array = np.ones(self.contrasts.benefit_z.shape)
+        for cell, value in values.items():
+            array[cell] = value
+        return self.contrasts.direction * array
 
-    def _conditional_power(self, z: float) -> float:
+    def _shown(self, value: float) -> float | None:
+        return shown(value, self.plan.is_ratio(self.contrasts.data.spec))
+
+    def _intervals(
+        self, ends: dict[Cell, tuple[float, float]]
+    ) -> dict[Cell, tuple[float | None, float | None]]:
+        """The effects at which benefit's z would be these two values."""
+        if not ends:
+            return {}
+        limits = [
+            self.contrasts.effect.limit(self._filled({cell: pair[side] for cell, pair in ends.items()}))
+            for side in (0, 1)
+        ]
+        low, high = np.minimum(*limits), np.maximum(*limits)
+        return {
+            cell: (self._shown(low[cell]), self._shown(high[cell])) for cell in ends if not isnan(low[cell])
+        }
+
+    def _stops(self, found: LookComparison) -> bool:
+        return found.decision != "continue" and found.crossed_at is None
+
+    def _add_adjusted(self, stopping: dict[Cell, LookComparison], courses: dict[Cell, _Course]) -> None:
+        """Under stagewise ordering. Each drift is carried to the effect's scale by the test itself."""
+        centres, ends, p_values = {}, {}, {}
+        for cell, found in stopping.items():
+            course, z = courses[cell], float(self.contrasts.benefit_z[cell])
+            tested = {one.information for one in course.before if one.benefit_z is not None}
+            upper = [
+                bound if at in tested else inf
+                for at, bound in zip(course.fractions, course.bounds.critical_values, strict=True)
+            ]
+            lower = [-bound if self.plan.sided == 2 else -inf for bound in upper]
+            result, scale = stagewise(course.fractions, upper, lower, z), sqrt(found.information)
+            centres[cell], ends[cell] = (
+                z - result.drift * scale,
+                (z - result.ci[0] * scale, z - result.ci[1] * scale),
+            )
+            p_values[cell] = max(result.p_two_sided if self.plan.sided == 2 else result.p_upper, SMALLEST)
+        if not stopping:
+            return
+        effect, intervals = self.contrasts.effect, self._intervals(ends)
+        shifted = effect.shifted(self._filled(centres))
+        for cell, found in stopping.items():
+            # With no earlier look to allow for, the estimate stands as it is, even an infinite one.
+            estimate = effect.value[cell] if abs(centres[cell]) < 1e-6 else shifted[cell]
+            found.adjusted = AdjustedResult(
+                p=p_values[cell], estimate=self._shown(estimate), ci=intervals.get(cell)
+            )
+
+    def _add_power(self, going: dict[Cell, LookComparison], course: _Course) -> None:
         from scipy.special import ndtr
 
-        trend = z / sqrt(self.information)
-        return float(ndtr((trend - self._last_critical_value) / sqrt(1 - self.information)))
-
-    def _closed(self, cell: Cell) -> bool:
-        if self.open_cells is None:
-            return False
-        both = np.ravel(self.open_cells[cell[0]] & self.open_cells[0])
-        return not (both[cell[1]] if self.plan.scope == "strata" else both.any())
+        plan, spec, effect = self.plan, self.contrasts.data.spec, self.contrasts.effect
+        to_come = [look for look in plan.looks[len(course.fractions) : -1] if look > self.information]
+        last = boundaries(plan, plan.level(spec), [*course.fractions, *to_come, 1], True).critical_values[-1]
+        done, left = self.information, 1 - self.information
+        # The effect for which z would gain 1 on average by full information.
+        units = (effect.limit(-1.0) - effect.limit(1.0)) / 2 * sqrt(done) * self.contrasts.direction
+        for cell, found in going.items():
+            score, unit = float(self.contrasts.benefit_z[cell]) * sqrt(done), float(units[cell])
+            found.conditional_power = float(ndtr((score / done - last) / sqrt(left)))
+            planned = plan.planned(spec)
+            if planned is None:
+                drift, planned = self._planned_drift, plan.null(spec) + self._planned_drift * unit
+            else:
+                drift = (planned - plan.null(spec)) / unit if isfinite(unit) and unit else np.nan
+            found.planned_effect = self._shown(planned) if isfinite(planned) else None
+            found.conditional_power_planned = finite(ndtr((score + drift * left - last) / sqrt(left)))
 
     @cached_property
-    def _crossings(self) -> list[tuple[int, LookComparison]]:
-        return [
-            (number, found)
-            for number, look in enumerate(self.earlier, 1)
-            for found in look.comparisons
-            if found.decision in ("efficacy", "harm")
-        ]
-
-    def _crossed_at(self, arm: str, stratum: Stratum | None) -> int | None:
-        same = (number for number, found in self._crossings if (found.arm, found.stratum) == (arm, stratum))
-        return next(same, None)
-
-    def _why_untested(self, described: Fields, outcomes: ComparedOutcomes) -> str:
-        minimum = self.plan.min_outcomes
-        if described["difference"] is not None and min(outcomes.arm, outcomes.control) < minimum:
-            return wording.too_few(
-                minimum, described["arm"], outcomes.arm, described["control"], outcomes.control
-            )
-        return described["reason"] or absent.NO_SPREAD
-
-    def _reason(self, untested: str | None, described: Fields) -> str | None:
-        causes = [
-            untested,
-            not untested and described["se"] is None and wording.NO_WALD_ERROR,
-            not isfinite(self._bounds.critical_values[-1]) and wording.NO_BOUND,
-            self.final and wording.NO_LATER_LOOK,
-        ]
-        return "; ".join(cause for cause in causes if cause) or None
+    def _planned_drift(self) -> float:
+        level = self.plan.level(self.contrasts.data.spec)
+        drift = boundaries(self.plan, level, self.plan.looks, True).drift
+        return drift or PowerCurve.of(self.plan, level).drift_for(_PLANNED_POWER)

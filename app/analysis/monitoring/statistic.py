@@ -1,96 +1,120 @@
-"""The monitored statistic of each comparison. Arrays are (arms, strata or 1, batch); the control's row is NaN."""
+"""The monitored statistic of each comparison. Arrays are (arms but the control, strata or 1, batch)."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from app.analysis.wald import overall_differences, shared_strata, stratifies
-from app.common.arrays import Flags, Floats
+from app.analysis.comparisons import Comparisons
+from app.analysis.data import TrialData
+from app.analysis.wald import concurrent_rows, overall_differences, shared_strata, stratifies
+from app.common.arrays import Floats
+from app.inference.effects import Effect, Null, WaldEffect
 from app.inference.estimates import Estimates, differences, ratio
 from app.outcomes.base import Tally
 from app.spec.monitoring import Monitoring
-from app.spec.trial import TrialSpec
-
-_HALVINGS = 40
-
-
-def benefit_z(spec: TrialSpec, plan: Monitoring, tally: Tally, stratified: bool | Flags) -> Floats:
-    """Positive favours the arm over the control, less the margin. NaN below `min_outcomes` or if undefined."""
-    return Contrasts(spec, plan, tally, stratified).benefit_z
-
-
-def direction(spec: TrialSpec) -> int:
-    """What turns arm minus control into a benefit, and back."""
-    return 1 if spec.outcome.higher_is_better else -1
 
 
 @dataclass(frozen=True)
 class Contrasts:
     """Each arm against the control, in the plan's scope."""
 
-    spec: TrialSpec
+    data: TrialData
     plan: Monitoring
-    tally: Tally
-    stratified: bool | Flags
+    estimated: bool = True  # False spares work where only `benefit_z` and `harm_z` are read
+
+    @cached_property
+    def comparisons(self) -> Comparisons:
+        return Comparisons(self.data, self.plan.scope, tests_only=not (self.estimated or self.plan.margin))
 
     @cached_property
     def differences(self) -> Estimates:
         """Arm minus control, with the Wald variance."""
-        if self.plan.scope == "strata":
-            return differences(self.tally.estimates())
-        overall = overall_differences(self.tally, self.stratified)
-        return Estimates(overall.value[:, None], overall.variance[:, None])
+
+        def of(tally: Tally) -> Floats:
+            if self.plan.scope == "strata":
+                return differences(tally.estimates()).stacked()
+            return overall_differences(tally, self.data.stratified).stacked()[:, :, None]
+
+        return Estimates(*concurrent_rows(self.data, of)[:, 1:])
 
     @cached_property
-    def outcomes(self) -> tuple[Floats, Floats]:
-        """Those that the comparison uses, on the arm and on the control."""
-        counts = self.tally.outcomes
-        if self.plan.scope == "strata":
-            return counts, np.broadcast_to(counts[0], counts.shape)
-        used = shared_strata(self.tally) | ~stratifies(self.tally, self.stratified)
-        return (counts * used).sum(1, keepdims=True), (counts[0] * used).sum(1, keepdims=True)
+    def outcomes(self) -> Floats:
+        """(2, ...): those that the statistic uses, on the control and on the arm."""
+        if self.plan.statistic == "analysis" or self.plan.scope == "strata":
+            return self.comparisons.outcomes
+
+        def used(tally: Tally) -> Floats:
+            counted = shared_strata(tally) | ~stratifies(tally, self.data.stratified)
+            return np.asarray(
+                np.sum([tally.outcomes[0] * counted, tally.outcomes * counted], 2, keepdims=True)
+            )
+
+        return concurrent_rows(self.data, used)[:, 1:]
 
     @cached_property
-    def tested(self) -> Estimates:
-        """How far the difference lies from the plan's null, with the variance that its statistic uses."""
-        return self._against(-direction(self.spec) * self.plan.margin)
+    def effect(self) -> Effect:
+        """On the scale of the analysis, or of a difference in responses for the other statistics."""
+        match self.plan.statistic:
+            case "analysis":
+                return self.comparisons.effect
+            case "arcsine":
+                return self.data.spec.outcome.compare_by_arcsine(self.comparisons.pooled_pairs)
+            case "score":
+                return _ScoreTest(self)
+            case "wald":
+                return WaldEffect(self.differences.value, self.differences.variance, "Wald test")
+
+    @property
+    def direction(self) -> int:
+        """What turns the effect into a benefit, and back."""
+        return self.plan.direction(self.data.spec)
+
+    @cached_property
+    def harm_z(self) -> Floats:
+        """Positive favours the arm. It leaves out any margin."""
+        return self._if_enough(self.effect.z)
 
     @cached_property
     def benefit_z(self) -> Floats:
-        z = direction(self.spec) * self.tested.z
-        return np.where(np.minimum(*self.outcomes) >= self.plan.min_outcomes, z, np.nan)
+        """Positive favours the arm, less the margin. NaN below `min_outcomes`, or where there is no test."""
+        if not self.plan.margin:
+            return self.harm_z
+        return self._if_enough(self.effect.z_at(self.plan.null(self.data.spec)))
 
-    def interval(self, critical_value: float) -> tuple[Floats, Floats]:
-        """The differences that the plan's statistic does not reject at this finite critical value."""
-        if self.plan.statistic == "score":
-            return self._score_limit(-1, critical_value), self._score_limit(1, critical_value)
-        reach = critical_value * self.differences.se
-        return self.differences.value - reach, self.differences.value + reach
-
-    def _against(self, null: Floats | float) -> Estimates:
-        """Tests that arm minus control is `null`."""
-        variance = self._score_variance(null) if self.plan.statistic == "score" else self.differences.variance
-        return Estimates(self.differences.value - null, variance)
-
-    def _score_variance(self, null: Floats | float) -> Floats:
-        tally = self.tally
-        if self.plan.scope == "strata":
-            return tally.null_variances(null)
-        plain, chosen = tally.pooled().null_variances(null), stratifies(tally, self.stratified)
-        return np.where(chosen, _stratified_variance(tally, null), plain) if chosen.any() else plain
-
-    def _score_limit(self, side: int, critical_value: float) -> Floats:
-        inside = np.nan_to_num(self.differences.value)
-        outside = np.full(inside.shape, float(side))
-        for _ in range(_HALVINGS):
-            middle = (inside + outside) / 2
-            rejected = np.abs(self._against(middle).z) >= critical_value
-            inside, outside = np.where(rejected, inside, middle), np.where(rejected, middle, outside)
-        return np.where(np.isnan(self.differences.value), np.nan, outside)
+    def _if_enough(self, z: Floats) -> Floats:
+        return np.where(self.outcomes.min(0) >= self.plan.min_outcomes, self.direction * z, np.nan)
 
 
-def _stratified_variance(tally: Tally, null: Floats | float) -> Floats:
+@dataclass(frozen=True)
+class _ScoreTest(Effect):
+    """The Wald difference, over its standard error under the null."""
+
+    contrasts: Contrasts
+
+    @property
+    def search(self) -> tuple[float, float]:
+        return 1.0, 1.0
+
+    @cached_property
+    def value(self) -> Floats:
+        return self.contrasts.differences.value
+
+    def z_at(self, null: Null) -> Floats:
+        data, by_arm = self.contrasts.data, np.insert(np.broadcast_to(null, self.value.shape), 0, 0, axis=0)
+
+        def variance(tally: Tally) -> Floats:
+            if self.contrasts.plan.scope == "strata":
+                return tally.null_variances(by_arm)[None]
+            plain, chosen = tally.pooled().null_variances(by_arm), stratifies(tally, data.stratified)
+            return (np.where(chosen, _stratified_variance(tally, by_arm), plain) if chosen.any() else plain)[
+                None
+            ]
+
+        return Estimates(self.value - null, concurrent_rows(data, variance)[0, 1:]).z
+
+
+def _stratified_variance(tally: Tally, null: Floats) -> Floats:
     """Of the stratified difference, from each stratum's own null rates.
 
     The factor n / (n - 1) matters in small strata. With no margin it makes each term the exact variance over

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import groupby
+from operator import getitem
 
 import numpy as np
 
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.audit.events import LookTaken, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
-from app.audit.payload import Payload, payload_of
+from app.audit.payload import Payload, TimelineEvent, payload_of
 from app.audit.replay import Corrections, Replay
 from app.audit.verification.findings import Findings
 from app.methods.allocator import Allocator
@@ -18,6 +20,7 @@ from app.protocol.trial import Trial
 from app.store.chain import Event
 
 Log = Callable[[], Iterable[Event]]  # can be read more than once
+_Looks = dict[int, tuple[int, LookTaken]]  # by cut-off: the look and the number of its event
 
 # Another machine or NumPy rounds differently, and fits stop near their optimum rather than at it.
 TOLERANCE = 1e-6
@@ -40,9 +43,16 @@ class Recomputation:
     def __init__(self) -> None:
         self.corrections = Corrections()
         self._stretches: list[_Stretch] = []
+        self._looks: _Looks = {}
+        self._settled = 0  # no later look can have an earlier cut-off
         self._version = self._enrolled = self._waiting = self._most_waiting = 0
 
     def note(self, phase: Phase, event: Event, payload: Payload) -> None:
+        if isinstance(payload, LookTaken):
+            cutoff = min(max(payload.cutoff or event.number - 1, self._settled), event.number - 1)
+            self._looks[cutoff] = event.number, payload
+        if isinstance(payload, LookTaken | OutcomeCorrected | TimelineEvent):
+            self._settled = event.number
         if isinstance(payload, OutcomeCorrected):
             self.corrections.add(event)
             self._waiting += 1
@@ -69,8 +79,10 @@ class Recomputation:
         after = 0
         for stretches in self._passes(trial):
             spec = stretches[0].definition.trial if stretches[0].definition else trial
-            replay = Replay(spec, self.corrections, [stretch.version for stretch in stretches])
-            if not _replayed(replay, stretches, after, log(), findings):
+            replay = Replay(
+                spec, self.corrections, [stretch.version for stretch in stretches], bool(self._looks)
+            )
+            if not _replayed(replay, stretches, after, self._looks, log(), findings):
                 return
             after = stretches[-1].last
 
@@ -91,7 +103,12 @@ class Recomputation:
 
 
 def _replayed(
-    replay: Replay, stretches: list[_Stretch], after: int, events: Iterable[Event], findings: Findings
+    replay: Replay,
+    stretches: list[_Stretch],
+    after: int,
+    looks: _Looks,
+    events: Iterable[Event],
+    findings: Findings,
 ) -> bool:
     """Checks the draws after event `after`. False if the log could not be followed to the last of them."""
     column = 0
@@ -106,21 +123,38 @@ def _replayed(
                     event.number,
                     "Its probabilities are not those that the design gives for the data at that time.",
                 )
-            elif isinstance(payload, LookTaken) and event.number > after:
-                message = "Its statistics are not those of the data at its cut-off."
-                findings.require(_look_holds(replay, payload, column), "looks", event.number, message)
             replay.apply(event)
             followed = True
         column += event.number == stretches[column].last
         if not followed or column == len(stretches):
             return followed
+        number, look = looks.get(event.number, (0, None))
+        if look and after < number <= stretches[-1].last:
+            with findings.reading("probabilities", number):
+                holds = look.cutoff_hash in (None, event.hash) and _look_holds(replay, look, column)
+                findings.require(
+                    holds, "looks", number, "Its statistics are not those of the data at its cut-off."
+                )
     return False
 
 
 def _look_holds(replay: Replay, look: LookTaken, column: int) -> bool:
-    trial, tally = replay.trial, replay.allocator.state.tally.of_trials(slice(column, column + 1))
-    assert trial.monitoring is not None
-    found = benefit_z(trial, trial.monitoring, tally, replay.allocator.stratified)[1:, :, 0].T.ravel()
-    logged = np.array([comparison["benefit_z"] for comparison in look.analysis["comparisons"]], dtype=float)
-    same_information = look.information == tally.outcomes.sum() / trial.sample_size
-    return bool(same_information and np.allclose(found, logged, TOLERANCE, TOLERANCE, equal_nan=True))
+    data, plan, logged = replay.data(column), replay.trial.monitoring, look.analysis["comparisons"]
+    assert plan is not None
+    if look.analysis.get("version", 1) == 1:
+        contrasts = Contrasts(data.ignoring_periods(), plan)
+        checked = {"benefit_z": contrasts.benefit_z}
+    else:
+        contrasts = Contrasts(data, plan)
+        checked = {"benefit_z": contrasts.benefit_z, "analysis.z": contrasts.comparisons.effect.z}
+        checked |= {"harm_z": contrasts.harm_z} if plan.harm else {}
+    return look.information == data.tally.outcomes.sum() / replay.trial.sample_size and all(
+        np.allclose(
+            found[..., 0].T.ravel(),
+            np.array([reduce(getitem, name.split("."), comparison) for comparison in logged], dtype=float),
+            TOLERANCE,
+            TOLERANCE,
+            equal_nan=True,
+        )
+        for name, found in checked.items()
+    )

@@ -11,8 +11,8 @@ from app.common.arrays import TIE, Array, Floats, Ints
 from app.common.text import Name
 from app.inference.fitting.running_fit import empty_fit, include, predict
 from app.methods.base import Method, State
-from app.methods.columns import Columns
 from app.methods.parameters import factor_positions
+from app.spec.columns import Columns
 from app.spec.patients import Patients
 
 _CODES = np.array([1.0, -1.0])
@@ -49,6 +49,10 @@ class Atkinson(Method):
     def columns(self) -> Columns:
         positions = factor_positions(self.spec, self.factors, need_levels=False)
         return Columns(self.spec, positions, self.interactions)
+
+    @property
+    def covariates_used(self) -> list[int]:
+        return self.columns.beyond_strata
 
     def check(self) -> None:
         super().check()

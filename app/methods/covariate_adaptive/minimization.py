@@ -44,6 +44,10 @@ class Minimizer(Method):
     family = "covariates"
     unequal_ratios = True
 
+    @property
+    def covariates_used(self) -> list[int]:
+        return [at for at in self.positions if at not in self.spec.stratifiers]
+
     @cached_property
     def positions(self) -> list[int]:
         return factor_positions(self.spec, self.factors, need_levels=True)

@@ -50,6 +50,11 @@ class Cara(ModelledMethod):
     def regressors(self) -> list[int]:
         return factor_positions(self.spec, self.factors, need_levels=False)
 
+    @property
+    def covariates_used(self) -> list[int]:
+        model = self.response_model
+        return model.columns.beyond_strata if isinstance(model, RegressionModel) else []
+
     @cached_property
     def enrolled(self) -> Records | None:
         """Each patient's columns and then their stratum, where the tally cannot give the average target."""

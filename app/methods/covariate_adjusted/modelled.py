@@ -9,7 +9,6 @@ from pydantic import Field
 from app.common.arrays import Array, Floats
 from app.common.errors import InvalidInput
 from app.methods.base import Coefficients, State
-from app.methods.columns import Columns
 from app.methods.covariate_adjusted.response_models import (
     MAX_NUMBERS,
     KernelModel,
@@ -22,6 +21,7 @@ from app.methods.covariate_adjusted.response_models import (
     check_room,
 )
 from app.methods.targets import TargetedMethod
+from app.spec.columns import Columns
 from app.spec.trial import SITE
 
 _PATIENTS_PER_ESTIMATE = 10

@@ -14,8 +14,8 @@ from app.inference.estimates import standard_deviation
 from app.inference.fitting.least_squares import least_squares
 from app.inference.fitting.logistic import expit, fit_logistic, logistic_variances
 from app.methods.base import Coefficients, State
-from app.methods.columns import Columns
 from app.outcomes.base import Responses
+from app.spec.columns import Columns
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from app.analysis.monitoring.statistic import direction
 from app.analysis.results import Comparison
 from app.common.arrays import Flags, Ints
 from app.protocol.trial import Trial
@@ -60,10 +59,10 @@ def forest(source: ClosedSource) -> Blocks:
 
 def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]]) -> Chart:
     trial, margin = source.trial, plan_of(source).margin
-    left, right = ("control", "arm")[:: direction(trial)]
+    left, right = ("control", "arm")[:: trial.direction]
     ends = [abs(end) for found in by_arm for each in found for end in each.ci or [each.difference or 0]]
     reach = 1.08 * max(margin, *ends) or 1  # zero stays in the middle, above the label's divide
-    limit = [-direction(trial) * margin] * len(rows) if margin else None
+    limit = [-trial.direction * margin] * len(rows) if margin else None
     panels = [
         Panel(found[0].arm, [Series("", [each.difference for each in found], _ends(found), reference=limit)])
         for found in by_arm

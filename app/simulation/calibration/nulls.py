@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.analysis.monitoring.statistic import direction
 from app.common.arrays import Floats
 from app.common.errors import InvalidInput
 from app.common.model import plain
@@ -12,21 +11,24 @@ from app.protocol.trial import Trial
 from app.simulation.calibration.models import CalibrationOptions
 from app.simulation.population import Population
 from app.simulation.scenario import Scenario
+from app.spec.monitoring import Monitoring
 from app.spec.trial import TrialSpec
 
 _COSTLY = 0.1
 
 
-def null_populations(spec: TrialSpec, margin: float, options: CalibrationOptions) -> list[Population]:
+def null_populations(spec: TrialSpec, plan: Monitoring, options: CalibrationOptions) -> list[Population]:
     """All have the same seed, so the error changes smoothly from one to the next."""
     sd = options.sd or spec.outcome.typical_sd()
     shared = options.model_dump(exclude={"lowest", "highest"}) | {"sd": sd}
-    shift, limits = -direction(spec) * margin, spec.outcome.response_range
+    limits = spec.outcome.response_range
     populations = []
     for control in (
-        _grid(spec, shift, spec.outcome.null_range(options.lowest, options.highest, sd)).round(12).tolist()
+        _grid(spec, plan, spec.outcome.null_range(options.lowest, options.highest, sd)).round(12).tolist()
     ):
-        others = dict.fromkeys(spec.arm_names, float(np.clip(control + shift, *limits)))
+        others = dict.fromkeys(
+            spec.arm_names, float(np.clip(plan.null_response(spec, np.array(control)), *limits))
+        )
         scenario = Scenario.parse(shared | {"response": others | {spec.arm_names[0]: control}})
         populations.append(Population.of(spec, scenario))
     return populations
@@ -36,7 +38,7 @@ def control_rate(population: Population) -> float:
     return float(np.asarray(population.responses[0])[0])
 
 
-def _grid(spec: TrialSpec, shift: float, asked: tuple[float, float]) -> Floats:
+def _grid(spec: TrialSpec, plan: Monitoring, asked: tuple[float, float]) -> Floats:
     """The control's rates or means, but for those that would put the other arms out of range."""
     (lowest, highest), (low, high) = asked, spec.outcome.response_range
     for field, value in (("lowest", lowest), ("highest", highest)):
@@ -44,7 +46,13 @@ def _grid(spec: TrialSpec, shift: float, asked: tuple[float, float]) -> Floats:
             raise InvalidInput(field, f"must be from {plain(low)} to {plain(high)}")
     if lowest > highest:
         raise InvalidInput("lowest", f"must be at most highest, which is {plain(highest)}")
-    lowest, highest = max(lowest, low - shift), min(highest, high - shift)
+    shift = -spec.direction * plan.margin
+    # Undoing the margin at the ends of the range gives the control's responses that put an arm there.
+    undone = plan.model_copy(
+        update={"margin": 1 / (plan.margin or 1) if plan.is_ratio(spec) else -plan.margin}
+    )
+    least, most = undone.null_response(spec, np.array([low, high], dtype=float)).tolist()
+    lowest, highest = max(lowest, least), min(highest, most)
     if lowest > highest:
         field = "highest" if shift < 0 else "lowest"
         raise InvalidInput(field, "leaves no room for an arm to be worse than the control by the margin")
@@ -71,14 +79,14 @@ def notes_on(trial: Trial, populations: list[Population], share_of_alpha: float)
     if share_of_alpha < _COSTLY:
         yield (
             "nominal_alpha is under a tenth of alpha, which costs much power. Try a higher min_outcomes, a burn-in "
-            "or a probability floor, the other statistic, or a narrower range."
+            "or a probability floor, or a narrower range."
         )
 
 
 def _of_plan(trial: Trial) -> Iterator[str]:
     if (plan := trial.monitoring) is None:
         yield (
-            "The trial has no monitoring plan, so it was calibrated as one overall two-sided Wald test at 5%. To "
+            "The trial has no monitoring plan, so it was calibrated as one overall two-sided test at 5%. To "
             "use the result, add monitoring with looks: [1], min_outcomes: 0 and this nominal_alpha."
         )
         return

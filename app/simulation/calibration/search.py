@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.common.arrays import Flags, Floats, Ints
 from app.common.errors import InvalidInput
 from app.methods.allocator import Allocator
@@ -25,6 +25,7 @@ from app.simulation.calibration.nulls import control_rate, notes_on, null_popula
 from app.simulation.cohorts import PatientSource, arrivals_for
 from app.simulation.engine import Run
 from app.simulation.looks import SINGLE_TEST, Schedule, Watcher, extremeness
+from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
 from app.simulation.results import MonteCarlo
 from app.simulation.sizing import cohort_steps
@@ -59,7 +60,7 @@ class Peaks:
         crossed: Flags = np.asarray((self.z[:-1] >= schedule.planned.critical_values[:-1, None]).any(0))
         # No final bound lies under that of a single test, so most trials need none worked out.
         close = ~crossed & (self.z[-1] >= _single_critical_value(schedule) - 0.01)
-        crossed[close] = self.z[-1, close] >= schedule.final_critical_values(self.outcomes[close])
+        crossed[close] = self.z[-1, close] >= schedule.final_bounds(self.outcomes[close])[0]
         return Peaks(self.z[:, crossed], self.outcomes[crossed], self.null[crossed])
 
 
@@ -70,13 +71,14 @@ def _single_critical_value(schedule: Schedule) -> float:
 
 
 class _PeakWatcher(Watcher):
-    def __init__(self, schedule: Schedule, allocator: Allocator) -> None:
-        super().__init__(schedule, allocator.state.batch)
-        self.allocator, self.z = allocator, np.full((len(schedule.fractions), allocator.state.batch), -np.inf)
+    def __init__(self, schedule: Schedule, log: PatientLog) -> None:
+        trials = log.allocator.state.batch
+        super().__init__(schedule, trials)
+        self.log, self.z = log, np.full((len(schedule.fractions), trials), -np.inf)
 
     def look(self, trials: Ints, looks: Ints) -> None:
-        plan, tally = self.schedule.plan, self.allocator.state.tally.of_trials(trials)
-        z = benefit_z(self.schedule.spec, plan, tally, self.allocator.stratified)
+        plan = self.schedule.plan
+        z = Contrasts(self.log.data().of_trials(trials), plan, estimated=False).benefit_z
         self.z[looks, trials] = extremeness(z, plan.sided).max((0, 1))
 
 
@@ -88,9 +90,10 @@ class NullStudy:
 
     def false_findings(self, part: Part, tick: Callable[[int], None]) -> Peaks:
         assert isinstance(part, NullPart)
-        population, allocator = self.populations[part.null], Allocator.start(self.method, part.trials)
-        watcher, arrivals = _PeakWatcher(self.schedule, allocator), arrivals_for(population, part.trials)
-        run = Run(allocator, population.scenario.seed, part, arrivals, [], tick, watcher)
+        population = self.populations[part.null]
+        log = PatientLog(Allocator.start(self.method, part.trials), population.spec.sample_size)
+        watcher, arrivals = _PeakWatcher(self.schedule, log), arrivals_for(population, part.trials)
+        run = Run(log, population.scenario.seed, part, arrivals, [], tick, watcher)
         for cohort in PatientSource(population, part).cohorts(cohort_steps(self.method, part.trials)):
             run.enroll(cohort)
         watcher.look(run.trials, np.full(part.trials, -1))
@@ -142,7 +145,7 @@ def _checked(trial: Trial, options: CalibrationOptions) -> NullStudy:
         raise InvalidInput(
             "replications", f"must be at least {needed:,} to show an error rate under {plan.alpha:g}"
         )
-    populations = null_populations(trial, plan.margin, options)
+    populations = null_populations(trial, plan, options)
     sizing.check_size(populations[0], trial.method)
     return NullStudy(trial.method, Schedule(trial, plan), populations)
 
@@ -172,7 +175,7 @@ def _largest_level(schedule: Schedule, peaks: Peaks, allowed: int, beat: Callabl
         raise InvalidInput(
             "monitoring.min_outcomes",
             f"is too low: no nominal_alpha down to {SMALLEST_ALPHA:g} keeps the error rate at {alpha:g}, since "
-            "small arms give huge statistics. Raise it, or test a binary outcome with statistic: score",
+            "small arms give huge statistics. Raise it, or use statistic: analysis",
         )
     return levels[holds]
 

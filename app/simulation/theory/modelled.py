@@ -6,7 +6,6 @@ The functional urn follows Theorems 3.1 and 3.2 of Aletti, Ghiglietti and Rosenb
 import numpy as np
 
 from app.common.arrays import Floats, Ints
-from app.methods.columns import Columns
 from app.methods.covariate_adjusted.cara import Cara
 from app.methods.covariate_adjusted.functional_urn import FunctionalUrn, overlaps, rewards, success_chances
 from app.methods.covariate_adjusted.modelled import ModelledMethod
@@ -22,6 +21,7 @@ from app.simulation.theory.limits import (
 from app.simulation.theory.rules import splitting, weighted_products
 from app.simulation.theory.targeted import SLOW_URN, Steering, toward_target, tracked, urn_aim
 from app.simulation.theory.urns import NORMAL_BOUND, SLOW_MIXING, Equilibrium, equilibrium, fluctuations
+from app.spec.columns import Columns
 
 SHARED_FIT = "The regression does not fit each stratum on its own"
 _FIT = 1e-7

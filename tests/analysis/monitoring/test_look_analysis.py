@@ -6,8 +6,9 @@ from scipy.optimize import minimize_scalar
 from scipy.special import xlogy
 from scipy.stats import chi2_contingency, hypergeom, norm
 
+from app.analysis.data import Groups, TrialData
 from app.analysis.monitoring.look import LookAnalysis, analyse_look
-from app.analysis.monitoring.statistic import benefit_z
+from app.analysis.monitoring.statistic import Contrasts
 from app.common.errors import InvalidInput
 from app.outcomes.binary import BinaryTally
 from app.outcomes.continuous import ContinuousTally
@@ -27,8 +28,15 @@ def tally_of(cells):
 
 
 def look(cells, outcome=BINARY, stratified=False, open_cells=None, earlier=(), final=False, **keys):
-    options = {"stratified": stratified, "open_cells": open_cells, "earlier": list(earlier), "final": final}
-    found = analyse_look(spec_for(cells, outcome), Monitoring.parse(keys), tally_of(cells), **options)
+    spec, tally, groups = spec_for(cells, outcome), tally_of(cells), None
+    if open_cells is not None:
+        groups = Groups.first(spec, tally)
+        groups.close(~open_cells)
+    data, plan = (
+        TrialData(spec, tally, stratified, (), groups),
+        Monitoring.parse({"statistic": "wald"} | keys),
+    )
+    found = analyse_look(data, plan, earlier=list(earlier), final=final)
     assert LookAnalysis.model_validate_json(json.dumps(found.model_dump(), allow_nan=False)) == found
     return found
 
@@ -81,9 +89,9 @@ def test_the_stratified_score_test_is_standard_normal_under_unequal_allocation(m
     rates = np.array([0.3, 0.8, 0.5, 0.6])[:, None] - np.array([0, margin])[:, None, None]
     tally = BinaryTally(counts, counts, np.random.default_rng(1).binomial(counts.astype(int), rates) * 1.0)
     plan = Monitoring(statistic="score", sided=1, margin=margin)
-    z = benefit_z(spec_for(counts, BINARY), plan, tally, True)
-    assert np.isnan(z[0]).all()
-    assert (z[1].mean(), z[1].std()) == pytest.approx((0, 1), abs=0.02)
+    z = Contrasts(TrialData(spec_for(counts, BINARY), tally, True), plan).benefit_z
+    assert z.shape == (1, 1, 40_000)
+    assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.02)
 
 
 def test_where_lower_is_better_a_fall_is_efficacy_and_a_rise_is_harm():
@@ -141,8 +149,9 @@ def test_closures_and_earlier_crossings_stay_with_their_stratum():
     open_cells = np.array([[False, True], [True, True]])[..., None]
     cells = [[(20, 80), (90, 180)], [(60, 80), (91, 180)]]
     found = look(cells, earlier=[first], open_cells=open_cells, final=True, **keys).comparisons
+    # The closed comparison has no new outcome, so it spends no more than it had at the first look.
     assert [(one.stratum["site"], one.closed, one.crossed_at, one.alpha_spent) for one in found] == [
-        ("s0", True, 1, 0.01),
+        ("s0", True, 1, pytest.approx(0.01 * np.log1p((np.e - 1) * 0.32))),
         ("s1", False, None, 0.01),
     ]
     assert not only(cells, open_cells=open_cells).closed

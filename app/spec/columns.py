@@ -32,6 +32,12 @@ class Columns:
         """Without interactions."""
         return ["intercept", *(name for at in self.positions for name in _names(self.spec.variables[at]))]
 
+    @property
+    def beyond_strata(self) -> list[int]:
+        """The positions of the variables of which a patient's stratum does not tell everything."""
+        spec = self.spec
+        return [at for at in self.positions if at not in spec.stratifiers or spec.variables[at].numeric]
+
     def check(self, field: str) -> None:
         if self.count > MAX_COLUMNS:
             raise InvalidInput(
