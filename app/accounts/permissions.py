@@ -44,6 +44,7 @@ class Action(Enum):
     READ_STATE = ("read the method's state", "statistician")
     READ_RESULTS = ("read interim results", "statistician", "board")
     SIMULATE = ("run or read simulations and other jobs", "statistician")
+    APPLY_CALIBRATION = ("apply a calibration to a draft", "statistician")
     MONITOR = ("take looks or close arms", "statistician")
     PLAN = ("plan boundaries or power", "admin", "statistician", "board")
     READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
