@@ -2,14 +2,14 @@
 
 from typing import Any, Literal
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from pydantic import BaseModel
 from starlette.types import ASGIApp
 
 from app import __version__
 from app.api import problems
 from app.api.credentials import Credentials
-from app.api.guard import TheService
+from app.api.head import HeadAsGet
 from app.api.refusals import RefusalLog
 from app.api.routes import (
     audit,
@@ -25,6 +25,7 @@ from app.api.routes import (
 from app.http.admission import Admission
 from app.http.metrics import Metrics
 from app.http.observing import RequestObserver
+from app.store.health import HealthCheck
 from app.trials.service import Service
 from app.web import console
 
@@ -38,9 +39,9 @@ class Health(BaseModel):
     status: Literal["ok"]
 
 
-def health(service: TheService) -> Health:
-    """200 when the database answers and takes writes. It needs no token."""
-    service.database.ping()
+def health(request: Request) -> Health:
+    """200 when a site could enroll; otherwise 503, with the reason in `detail`. It needs no token."""
+    request.app.state.health.require()
     return Health(status="ok")
 
 
@@ -72,8 +73,10 @@ def create_application(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.metrics = Metrics()
+    app.state.health = HealthCheck(service)
     app.add_middleware(Admission, may_wait=Credentials(service).may_wait, refusal=problems.refusal)
     app.add_middleware(RefusalLog, service=service)
+    app.add_middleware(HeadAsGet)
     problems.install(app)
     app.get("/health", tags=["Service"], responses=problems.documented(503))(health)
     # One flat list with enrollment first: nested routers are searched twice for every request.

@@ -24,7 +24,7 @@ from app.cli.worker import run_jobs
 from app.common.errors import UrnwiseError
 from app.http.logs import log_as_json
 from app.operations.startup import Installation
-from app.store.database import Database
+from app.store.database import Database, setting_warnings
 from app.store.master_key import MasterKey
 from app.trials.service import Service
 
@@ -126,12 +126,16 @@ def run_server(
     """`quiet` logs only errors."""
     log_as_json(quiet)
     service = installation.service
+    for warning in setting_warnings(service.database):
+        log.warning(warning)
     service.database.close()
     child = _Child(service.database.url, service.master_key.text, quiet)
     config = uvicorn.Config(
         child.application,
         factory=True,
         workers=workers,
+        http="h11",  # httptools drops the body of a request that offers an upgrade, as Java's client does
+        ws="none",
         access_log=False,  # addresses hold participants' ids
         log_config=None,
         log_level="warning",

@@ -37,4 +37,15 @@ def report_reply(trial: Trial, name: str, content: bytes) -> Response:
 
 def sends(*kinds: str) -> dict[int, dict[str, Any]]:
     """For the API description of a route that answers with a file."""
-    return {200: {"content": {MEDIA_TYPES[kind].partition(";")[0]: {} for kind in kinds}}}
+    media_types = [MEDIA_TYPES[kind].partition(";")[0] for kind in kinds]
+    if not all(name.startswith("text/") for name in media_types):
+        # Generated clients read every reply as the first type that they know, and they know no other for bytes.
+        media_types.insert(0, "application/octet-stream")
+    text, binary = {"type": "string"}, {"type": "string", "format": "binary"}
+    return {
+        200: {
+            "content": {
+                name: {"schema": text if name.startswith("text/") else binary} for name in media_types
+            }
+        }
+    }

@@ -55,10 +55,17 @@ def _exceptions(error: BaseException | None) -> list[dict[str, Any]]:
     return found
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """Some clients offer an upgrade with every request, and nothing is wrong with declining it."""
+    offers = ("Unsupported upgrade request", "No supported WebSocket library")
+    return not (record.name == "uvicorn.error" and str(record.msg).startswith(offers))
+
+
 def log_as_json(quiet: bool = False) -> None:
     """For the whole process. `quiet` leaves only errors."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonLines())
+    handler.addFilter(_is_news)
     handler.setLevel(logging.ERROR if quiet else logging.INFO)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)

@@ -14,6 +14,7 @@ from app.common.errors import Unavailable, UrnwiseError
 from app.jobs.rerandomizations import run_rerandomization
 from app.protocol.trial import Trial
 from app.simulation.calibration import CalibrationOptions, calibrate
+from app.simulation.executors import ClusterLost
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
 from app.store import jobs
@@ -82,8 +83,8 @@ class Worker:
                 jobs.hand_back(connection, job)
             log.info("Job %s was cancelled or handed back", job.id)
             self.stopping.wait(self.pulse)  # another worker may take it
-        except (Unavailable, BrokenExecutor):
-            log.warning("Job %s lost its database or one of its processes, and will be tried again", job.id)
+        except (Unavailable, BrokenExecutor, ClusterLost):
+            log.warning("Job %s lost its database, cluster or a process, and will be tried again", job.id)
         except Exception as error:
             self._fail(job, error)
         else:

@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from app.common.errors import InvalidInput, quoted
+from app.common.errors import InvalidInput, UrnwiseError, quoted
 
 MAX_WORKERS = 1024
 CONNECT_SECONDS = 10
@@ -20,6 +20,10 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _GRACE_SECONDS = 5
 
 _abandoned = threading.Event()  # only ever set in a pool's worker
+
+
+class ClusterLost(UrnwiseError):
+    """No fault of the work's, which can be run again."""
 
 
 class LocalPool(ProcessPoolExecutor):
@@ -107,6 +111,8 @@ def _serve_until_closed(pipe: Connection) -> None:
 def _cluster(address: str) -> Iterator[Executor]:
     try:
         import distributed
+        from distributed.client import ClosedClientError
+        from distributed.comm.core import CommClosedError
     except ImportError:
         raise InvalidInput(
             "scheduler", "needs Dask; install it with: pip install 'urnwise[cluster]'"
@@ -124,4 +130,10 @@ def _cluster(address: str) -> Iterator[Executor]:
         # By default Dask would merge equal calls.
         executor = client.get_executor(pure=False)
         executor.workers = sum(client.nthreads().values())
-        yield executor
+        try:
+            yield executor
+        # A scheduler that stops cancels our batches, or is found to be gone when the next one is sent.
+        except (CancelledError, CommClosedError, ClosedClientError) as error:
+            raise ClusterLost(
+                f"The Dask scheduler at {quoted(address)} stopped or restarted. Try again."
+            ) from error

@@ -25,11 +25,10 @@ from app.store.watch import WatchedCursor
 FORMAT: Literal[1] = 1
 MANIFEST = "manifest.json"
 _CHUNK = 1 << 20
-# Values are spelt alike on every server, and no limit meant for requests cuts a long copy short.
-_SETTINGS = """
-SET LOCAL DateStyle = ISO; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = hex;
-SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0; SET LOCAL row_security = off
-"""
+# With every transaction's own settings, these spell values alike on every server and leave no row out.
+_SETTINGS = (
+    "SET LOCAL bytea_output = hex; SET LOCAL row_security = off; SET LOCAL quote_all_identifiers = off"
+)
 
 
 class StoredTable(BaseModel):

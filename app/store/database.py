@@ -1,10 +1,12 @@
 """Connections and transactions, and the one place where a database fault becomes a typed error."""
 
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
+from time import monotonic
 from typing import Any, cast
 
 import psycopg
@@ -14,6 +16,7 @@ from sqlalchemy.dialects.postgresql.psycopg import dialect
 from sqlalchemy.sql.compiler import SQLCompiler
 
 from app.common.errors import Busy, Overloaded, Unavailable, UrnwiseError
+from app.store.session_settings import SessionSettings, TransactionKind
 from app.store.watch import Watch, WatchedConnection
 
 POOL_SIZE = 10
@@ -27,22 +30,13 @@ _CONNECTION_DEFAULTS = {
     "tcp_user_timeout": 10_000,
     "application_name": "urnwise",
 }
-# Each transaction makes its own settings, since a pooler may run the next one in another session.
-# The keepalives and the idle limit free the locks of an instance that froze or vanished.
-_BEGIN = """BEGIN ISOLATION LEVEL {mode}; SELECT pg_backend_pid(), set_config('TimeZone', 'UTC', true),
-    set_config('tcp_keepalives_idle', '10', true), set_config('tcp_keepalives_interval', '2', true),
-    set_config('lock_timeout', '{lock}', true), set_config('idle_in_transaction_session_timeout', {idle}, true)"""
-_OWN_LIMIT_OR_30S = "coalesce(nullif(current_setting('idle_in_transaction_session_timeout'), '0'), '30s')"
-# Serial enrollment relies on reading a row as it is once its lock is granted.
-_ORDINARY = _BEGIN.format(mode="READ COMMITTED", lock="10s", idle=_OWN_LIMIT_OR_30S)
-_PATIENT = _BEGIN.format(mode="READ COMMITTED", lock="0", idle="'0'")
-_SNAPSHOT = _BEGIN.format(mode="REPEATABLE READ READ ONLY", lock="10s", idle="'0'")
 _READ_ONLY = "25006"
 _TRY_AGAIN = "The database is not available. Send the same request again shortly: repeating it is safe."
 _FOREIGN_EVENTS = (
     "The trial's log holds events that the service did not write. An auditor's verification will name them."
 )
 _LOCK_TIMEOUT = "55P03"
+_DISK_FULL = "53100"
 # SQLSTATE prefixes that say the server cannot serve now, not that the request or the code is wrong.
 _AWAY = ("08", _READ_ONLY, "25P03", "28", "3D", "40", "42501", "53", "55", "57", "58")
 
@@ -95,7 +89,7 @@ class Database:
         self._watch = Watch({**_CONNECTION_DEFAULTS, **given, "client_encoding": "UTF8"})
         self._engine = create_engine(
             "postgresql+psycopg://",
-            creator=self._watch.connect,
+            creator=self._connect,
             pool_size=POOL_SIZE,
             max_overflow=0,
             pool_timeout=10,
@@ -103,34 +97,49 @@ class Database:
             hide_parameters=True,
         )
         event.listen(self._engine, "checkout", _replace_if_stale)
+        self.disk_full_at = -math.inf
+
+    def _connect(self) -> WatchedConnection:
+        connection = self._watch.connect()
+        try:
+            connection.settings = SessionSettings.of(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
 
     def transaction(self, patient: bool = False) -> AbstractContextManager[Connection]:
         """Commits on leaving, so that an answer given afterwards is durable. `patient` waits out any lock."""
-        return self._transaction(_PATIENT if patient else _ORDINARY)
+        return self._transaction(TransactionKind.PATIENT if patient else TransactionKind.ORDINARY)
 
     def snapshot(self) -> AbstractContextManager[Connection]:
         """Several reads that must agree with each other."""
-        return self._transaction(_SNAPSHOT)
+        return self._transaction(TransactionKind.SNAPSHOT)
 
     @contextmanager
     def single(self) -> Iterator[Connection]:
-        """For one statement that reads and relies on no setting, which then needs no BEGIN and COMMIT."""
+        """For one Prepared statement that reads. Its binary values rely on no setting, so it needs no BEGIN."""
         with self._typed_faults(), self._engine.connect() as connection:
+            if _driver(connection).settings.finds_tables:
+                yield connection
+                return
+        with self.transaction() as connection:
             yield connection
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[Connection]:
+    def _transaction(self, kind: TransactionKind) -> Iterator[Connection]:
         with self._typed_faults(), self._engine.begin() as connection:
-            _driver(connection).begin(begin)
+            _driver(connection).begin(kind)
             yield connection
 
-    def ping(self) -> None:
-        """A database that takes no writes can enroll nobody, so it does not count as available."""
-        with self.transaction() as connection:
-            read_only = connection.scalar(text("SHOW transaction_read_only")) == "on"
-        if read_only:
+    def is_read_only(self, connection: Connection) -> bool:
+        if read_only := bool(connection.scalar(text("SHOW transaction_read_only")) == "on"):
             self._watch.doubt()
-            raise Unavailable(_TRY_AGAIN, "the database is read-only")
+        return read_only
+
+    def awaits_standby(self) -> bool:
+        """Whether a commit of this process has been waiting for a synchronous standby for over a second."""
+        return self._watch.awaits_standby()
 
     def close(self) -> None:
         self._engine.dispose()
@@ -148,6 +157,8 @@ class Database:
                 raise Busy from None
             if isinstance(cause, psycopg.IntegrityError) and cause.diag.table_name == "events":
                 raise Unavailable(_FOREIGN_EVENTS) from None
+            if code == _DISK_FULL:
+                self.disk_full_at = monotonic()
             if code == _READ_ONLY:
                 self._watch.doubt()  # a session can stay read-only after its database is mended or replaced
             broken = isinstance(cause, psycopg.OperationalError | psycopg.InterfaceError)
@@ -170,10 +181,45 @@ _RISKS = {
 }
 
 
+def _configured(connection: Connection, name: str) -> str:
+    """As it is outside our transactions."""
+    return str(
+        connection.scalar(text("SELECT reset_val FROM pg_settings WHERE name = :name"), {"name": name})
+    )
+
+
 def require_durable(database: Database, atomic_page_writes: bool = False) -> None:
-    """Refuses a server that could forget an assignment, whichever level of its settings allows that."""
+    """Refuses a server that could not store an assignment, or could forget one."""
     with database.transaction() as connection:
-        off = [name for name in _RISKS if connection.scalar(select(func.current_setting(name))) == "off"]
+        if connection.scalar(select(func.pg_is_in_recovery())):
+            raise UrnwiseError(
+                "This PostgreSQL server is a standby, so it is read-only. Name the primary in URNWISE_DATABASE_URL."
+            )
+        if database.is_read_only(connection):
+            raise UrnwiseError(
+                "PostgreSQL has default_transaction_read_only on, so nobody could be enrolled. Turn it off for "
+                "the server, the database and the role."
+            )
+        off = [name for name in _RISKS if _configured(connection, name) == "off"]
     needed = [name for name in off if not (atomic_page_writes and name == "full_page_writes")]
     if needed:
         raise UrnwiseError(" ".join(f"PostgreSQL has {name} off, so {_RISKS[name]}." for name in needed))
+
+
+_DOUBTFUL = {
+    ("synchronous_commit", "local"): "an assignment is given out before any standby has it, and a failover "
+    "could lose it. Set it to on",
+    (
+        "session_replication_role",
+        "replica",
+    ): "the triggers that protect the audit log do not run. Set it to origin",
+}
+
+
+def setting_warnings(database: Database) -> list[str]:
+    with database.transaction() as connection:
+        return [
+            f"PostgreSQL has {name} = {value}, so {risk}."
+            for (name, value), risk in _DOUBTFUL.items()
+            if _configured(connection, name) == value
+        ]

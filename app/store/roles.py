@@ -50,7 +50,7 @@ def _rights() -> Iterator[Right]:
         yield from (("UPDATE", table, column) for column in _CHANGEABLE.get(table, []))
 
 
-def _holds_rights(connection: Connection) -> bool:
+def holds_rights(connection: Connection) -> bool:
     columns = map(list, zip(*_rights(), strict=True))
     return bool(
         connection.scalar(text(_HELD), dict(zip(("privileges", "tables", "columns"), columns, strict=True)))
@@ -60,7 +60,7 @@ def _holds_rights(connection: Connection) -> bool:
 def require_rights(database: Database) -> None:
     """A right that a migration left out must stop the start, not an enrollment."""
     with database.transaction() as connection:
-        if not _holds_rights(connection):
+        if not holds_rights(connection):
             role = current_role(connection)
             raise UrnwiseError(
                 f"The role {quoted(role)} lacks rights that the service needs. {ASK_THE_OWNER.format(role=role)}"

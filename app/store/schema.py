@@ -4,8 +4,10 @@ from pathlib import Path
 
 from sqlalchemy import Connection, exc, text
 
-from app.common.errors import UrnwiseError, quoted
+from app.common.errors import UrnwiseError, listed, quoted
 from app.store.database import Database, Lock, hold
+from app.store.session_settings import MARKER_TABLE
+from app.store.tables import metadata
 
 _IN_WHEEL = Path(__file__).with_name("migration_files")
 MIGRATIONS = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "migrations"
@@ -16,7 +18,10 @@ ASK_THE_OWNER = (
     "Run `urnwise migrate --runtime-role {role}` with URNWISE_DATABASE_URL naming the role that owns "
     "the database, then start again."
 )
-_NOT_ALLOWED = ("42501", "3F000")  # the second: no schema in which this role may create anything
+_NOT_ALLOWED = "42501"
+_OWN_PLACE = (
+    "Give Urnwise a database of its own, or a schema of its own that is first on its role's search_path."
+)
 
 
 def migrate(database: Database) -> bool:
@@ -30,7 +35,7 @@ def migrate(database: Database) -> bool:
                 upgrade(connection)
             return outdated
         except exc.DBAPIError as error:
-            if getattr(error.orig, "sqlstate", None) not in _NOT_ALLOWED:
+            if getattr(error.orig, "sqlstate", None) != _NOT_ALLOWED:
                 raise
             raise UrnwiseError(
                 f"The database is not set up for this version of Urnwise, and the role {quoted(role)} may "
@@ -43,6 +48,13 @@ def take_turn(connection: Connection) -> None:
     encoding = connection.execute(text("SHOW server_encoding")).scalar_one()
     if encoding != "UTF8":
         raise UrnwiseError(f"The database's encoding is {encoding}. Create it with ENCODING 'UTF8'.")
+    if connection.scalar(text("SELECT current_schema()")) is None:
+        role = current_role(connection)
+        raise UrnwiseError(
+            f"The search_path of the role {quoted(role)} names no schema that it may use. If it is the owner, "
+            "create the schema or correct the search_path. If it is the runtime role: "
+            + ASK_THE_OWNER.format(role=role)
+        )
     hold(connection, Lock.SCHEMA)
 
 
@@ -56,16 +68,32 @@ def table_names(connection: Connection) -> set[str]:
 
 
 def revision_of(connection: Connection) -> str | None:
-    """None for a database that Urnwise has not used. A newer version's database is refused."""
-    if VERSION_TABLE not in table_names(connection):
-        return None
-    revision: str | None = connection.scalar(text(f"SELECT version_num FROM {VERSION_TABLE}"))
-    if revision is not None and revision not in REVISIONS:
+    """None for a database that Urnwise has not used. A newer version's, or another application's, is refused."""
+    tables = table_names(connection)
+    read = text(f"SELECT version_num::text FROM {VERSION_TABLE}")
+    # Tables with our names, but without the one that every version has.
+    taken = set() if MARKER_TABLE in tables else tables & {VERSION_TABLE, *metadata.tables}
+    if taken and not (tables == {VERSION_TABLE} and _is_newer(connection.scalar(read))):
         raise UrnwiseError(
-            f"The database was written by a newer Urnwise than this one (schema {quoted(revision)}). "
+            f"Another application's tables have names that Urnwise needs: {listed(sorted(taken))}. {_OWN_PLACE}"
+        )
+    revisions: list[str] = list(connection.scalars(read)) if VERSION_TABLE in tables else []
+    if foreign := [found for found in revisions if found not in REVISIONS and not _is_newer(found)]:
+        raise UrnwiseError(
+            f"Another application has written its revision, {listed(foreign)}, in Urnwise's table "
+            f"{VERSION_TABLE}. Move that application to another schema, and leave only Urnwise's revision there."
+        )
+    revision = max(revisions, default=None)
+    if _is_newer(revision):
+        raise UrnwiseError(
+            f"The database was written by a newer Urnwise than this one (schema {quoted(str(revision))}). "
             "Install the newer version."
         )
     return revision
+
+
+def _is_newer(revision: str | None) -> bool:
+    return revision is not None and len(revision) == 4 and revision.isdigit() and revision > REVISIONS[-1]
 
 
 def upgrade(connection: Connection, revision: str = "head") -> None:

@@ -4,6 +4,7 @@ A frozen server still acknowledges packets, and a statement may rightly wait lon
 timers nor a deadline will do: when a connection hears nothing, a thread asks the server about it over a new one.
 """
 
+import logging
 import selectors
 import socket
 import threading
@@ -16,17 +17,22 @@ from weakref import WeakSet
 import psycopg
 from psycopg.errors import ConnectionTimeout
 
+from app.store.session_settings import SessionSettings, TransactionKind
+
+log = logging.getLogger("urnwise")
 SILENT_SECONDS = 1  # before the server is asked, and between askings
 LOST_SECONDS = 4  # before a server that is not working on a statement is taken never to have got it
 _ASKING_SECONDS = 0.5  # how long other requests wait to hear that the server is back
 _ROUND_SECONDS = 0.1
 _JUST_USED_SECONDS = 0.05
-_WORKING = """SELECT pid FROM pg_stat_activity
+# Under another role than the one that logged in, PostgreSQL would hide what our own sessions do.
+_WORKING = """SET LOCAL ROLE NONE; SELECT pid, wait_event = 'SyncRep' FROM pg_stat_activity
     WHERE state NOT LIKE 'idle%' OR state_change > clock_timestamp() - interval '2 seconds'"""
 
 
 class WatchedConnection(psycopg.Connection):
     watch: "Watch"
+    settings: SessionSettings
     opened_at: float
     backend: int | None = None  # of the transaction under way: a pooler may give each one another
     waiting_since: float | None = None
@@ -38,6 +44,7 @@ class WatchedConnection(psycopg.Connection):
         self.waiting_since = self._used_at = monotonic()
         try:
             yield
+            self.watch.answered_at = monotonic()
         except psycopg.OperationalError:
             if self.closed:
                 self.watch.doubt()
@@ -45,10 +52,10 @@ class WatchedConnection(psycopg.Connection):
         finally:
             self.waiting_since = None
 
-    def begin(self, statements: str) -> None:
-        """Runs BEGIN and what follows it in one round trip. The last statement selects the backend's pid."""
+    def begin(self, kind: TransactionKind) -> None:
+        """BEGIN and the transaction's settings, in one round trip."""
         self.backend = None
-        with self.execute(statements) as cursor:
+        with self.execute(self.settings.begin[kind]) as cursor:
             while cursor.nextset():
                 pass
             self.backend = cursor.fetchall()[0][0]
@@ -115,8 +122,9 @@ class Watch:
         self._asking, self._listing = threading.Lock(), threading.Lock()
         self._connections: WeakSet[WatchedConnection] = WeakSet()
         self._silent = self._patrolling = False
-        self._working: set[int] | None = None
-        self._asked_at = self._heard_at = self._silent_at = self.doubted_at = 0.0
+        self._working: dict[int, bool] | None = None  # by backend: whether it waits for a standby
+        self._told_of_standby = False
+        self._asked_at = self._heard_at = self._silent_at = self.doubted_at = self.answered_at = 0.0
 
     def connect(self) -> WatchedConnection:
         self._require_answering()
@@ -137,10 +145,24 @@ class Watch:
         """What broke one connection has probably broken the others: none opened before now is used again."""
         self.doubted_at = monotonic()
 
+    def awaits_standby(self) -> bool:
+        working = self._working or {}
+        with self._listing:
+            waits = [(connection.backend, connection.waiting_since) for connection in self._connections]
+        return any(
+            backend and since and since + SILENT_SECONDS < self._heard_at and working.get(backend)
+            for backend, since in waits
+        )
+
     def _patrol(self) -> None:
         while connections := self._open_connections():
             for connection in filter(self._has_lost, connections):
                 _cut(connection)
+            if (awaits := self.awaits_standby()) and not self._told_of_standby:
+                log.warning(
+                    "PostgreSQL is waiting for a synchronous standby. No change can finish until it answers"
+                )
+            self._told_of_standby = awaits
             sleep(_ROUND_SECONDS)
 
     def _open_connections(self) -> list[WatchedConnection]:
@@ -178,19 +200,31 @@ class Watch:
     def _survey(self) -> None:
         self._asked_at = monotonic()
         try:
-            with closing(psycopg.connect(**self._parameters)) as connection:
-                giving_up = threading.Timer(LOST_SECONDS, _cut, [connection])
-                giving_up.start()
-                try:
-                    self._working = {backend for (backend,) in connection.execute(_WORKING)}
-                finally:
-                    giving_up.cancel()
+            self._working = self._read_activity()
         except ConnectionTimeout:
             self._note_silence()
             return
         except psycopg.Error:
             self._working = None  # a refusal, such as "too many connections", says nothing of the others
         self._silent, self._heard_at = False, self._asked_at
+
+    def _read_activity(self) -> dict[int, bool]:
+        with closing(psycopg.connect(**self._parameters)) as connection:
+            deadline = monotonic() + LOST_SECONDS
+            giving_up = threading.Timer(LOST_SECONDS, _cut, [connection])
+            giving_up.start()
+            try:
+                cursor = connection.execute(_WORKING)
+                cursor.nextset()
+                return dict(cursor.fetchall())
+            except psycopg.OperationalError:
+                # A pooler accepts connections for a server that is frozen. But if it passed on other
+                # answers meanwhile, it only had no session to spare.
+                if monotonic() >= deadline and self.answered_at < self._asked_at:
+                    raise ConnectionTimeout from None
+                raise
+            finally:
+                giving_up.cancel()
 
     def _note_silence(self) -> None:
         self._silent, self._silent_at = True, monotonic()

@@ -181,6 +181,7 @@ ROWS = [
 
     Row("GET …/audit", LOG_READERS, LOG),
     Row("GET …/audit", LOG_READERS, LOG, query(format="csv"), "csv"),
+    Row("GET …/audit/export", LOG_READERS, LOG),
     Row("GET …/audit/verification", LOG_READERS),
     Row("GET …/audit/bundle", LOG_READERS, f"{LOG} key"),
 ]

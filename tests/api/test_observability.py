@@ -71,7 +71,7 @@ def test_the_operator_reads_why_and_the_client_does_not(unit, lines, monkeypatch
 
 
 def test_a_failure_has_its_id_and_its_line(unit, lines, monkeypatch):
-    monkeypatch.setattr(unit.service.database, "ping", failing(KeyError("P1")))
+    monkeypatch.setattr(unit.client.app.state.health, "require", failing(KeyError("P1")))
     reply = TestClient(unit.client.app, raise_server_exceptions=False).get("/health")
     assert (lines()[-1]["status"], lines()[-1]["request_id"]) == (500, reply.headers["x-request-id"])
 

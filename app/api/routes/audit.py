@@ -18,7 +18,9 @@ routes = router("Audit", "/v1")
 
 
 class AuditFormat(AuditQuery):
-    format: Literal["json", "csv"] = Field("json", description="`csv` streams every match, without paging")
+    format: Literal["json", "csv"] = Field(
+        "json", description="`csv` answers as `/audit/export` does; call that from a generated client"
+    )
 
 
 @routes.get(
@@ -31,9 +33,21 @@ def read_audit(
 ) -> Any:
     """A trial's events, oldest first. `sealed` is null for a reader who may not see it."""
     if query.format == "csv":
-        view, events = audit.all_events(service, caller, trial, query)
-        return download(view.trial, "audit.csv", audit_csv(view, events))
+        return export_audit(service, caller, trial, query)
     return audit.read_audit(service, caller, trial, query)
+
+
+@routes.get(
+    "/trials/{trial}/audit/export",
+    response_class=Response,
+    **needs(Action.READ_LOG, 404, responses=sends("csv")),
+)
+def export_audit(
+    service: TheService, caller: Caller, trial: str, query: Annotated[AuditQuery, Query()]
+) -> Response:
+    """Every event that matches, as CSV and without paging."""
+    view, events = audit.all_events(service, caller, trial, query)
+    return download(view.trial, "audit.csv", audit_csv(view, events))
 
 
 @routes.get("/trials/{trial}/audit/verification", **needs(Action.READ_LOG, 404))

@@ -7,10 +7,11 @@ from app.api.guard import Caller, TheService, needs, router
 from app.common.errors import Unavailable, WrongScope
 from app.http.metrics import MEDIA_TYPE, Vitals
 from app.store.database import Database
+from app.store.health import HealthCheck
 from app.store.jobs import jobs_by_status
 
 routes = router("Service", "")
-_TEXT: dict[int, Any] = {200: {"content": {"text/plain": {}}}}
+_TEXT: dict[int, Any] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}
 
 
 @routes.get("/metrics", response_class=Response, **needs(Action.READ_METRICS, responses=_TEXT))
@@ -18,15 +19,18 @@ def read_metrics(service: TheService, caller: Caller, request: Request) -> Respo
     """Prometheus metrics of this instance, for an admin token that is not limited to a trial."""
     if not caller.covers(None):
         raise WrongScope("Metrics cover every trial. Use an admin token that is not limited to one.")
-    return Response(request.app.state.metrics.text(_vitals(service.database)), media_type=MEDIA_TYPE)
+    return Response(
+        request.app.state.metrics.text(_vitals(service.database, request.app.state.health)),
+        media_type=MEDIA_TYPE,
+    )
 
 
-def _vitals(database: Database) -> Vitals:
+def _vitals(database: Database, health: HealthCheck) -> Vitals:
     jobs: dict[str, int] = {}
     try:
         with database.transaction() as connection:
             jobs = jobs_by_status(connection)
-        database.ping()
+        health.require()
     except Unavailable:
         return Vitals(False, jobs)
     return Vitals(True, jobs)

@@ -1,4 +1,4 @@
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import Query, Request, Response
 
@@ -7,7 +7,7 @@ from app.api.guard import Caller, TheService, needs, router
 from app.common import paging
 from app.common.errors import InvalidInput
 from app.common.paging import TrialPage
-from app.http.downloads import download
+from app.http.downloads import download, sends
 from app.http.requests import in_thread, read_body
 from app.reports.exports import participants_csv
 from app.trials import deviations, enrollment, outcomes, participants
@@ -113,14 +113,13 @@ async def import_outcomes(
     return await in_thread(imports.import_outcomes, service, caller, trial, content, options)
 
 
-_CSV: dict[int, Any] = {200: {"content": {"text/csv": {}}}}
-
-
 class ExportQuery(paging.Query):
     format: Literal["csv"] = "csv"
 
 
-@routes.get("/export", response_class=Response, **needs(Action.READ_PARTICIPANTS, 404, responses=_CSV))
+@routes.get(
+    "/export", response_class=Response, **needs(Action.READ_PARTICIPANTS, 404, responses=sends("csv"))
+)
 def export_participants(
     service: TheService, caller: Caller, trial: str, query: Annotated[ExportQuery, Query()]
 ) -> Response:

@@ -35,6 +35,8 @@ SETTINGS = {
     "fsync": "on",
     "synchronous_commit": "on",
     "full_page_writes": "on",
+    # In files of the data folder: systemd removes a user's POSIX shared memory when they log out.
+    "dynamic_shared_memory_type": "mmap",
     # Even an error's first line can quote a value, so only the server's own events are logged.
     "log_min_messages": "log",
     "log_min_error_statement": "panic",
