@@ -48,6 +48,13 @@ def test_the_lock_meets_the_declared_dependencies(name):
     assert not re.search(r"://|\s/\w", (ROOT / "requirements" / f"{name}.txt").read_text())
 
 
+@pytest.mark.parametrize("version", ["0.15.0", "0.16.0"])
+def test_no_typer_is_allowed_that_fails_with_todays_click(version):
+    """With Click 8.5, the first crashes on --help and the second overlooks a missing argument."""
+    (typer,) = (found for found in map(Requirement, PROJECT["dependencies"]) if found.name == "typer")
+    assert version not in typer.specifier
+
+
 def test_the_tests_run_on_the_versions_that_are_shipped():
     assert locked("runtime") < locked("dev")
 
