@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -111,8 +112,6 @@ def _serve_until_closed(pipe: Connection) -> None:
 def _cluster(address: str) -> Iterator[Executor]:
     try:
         import distributed
-        from distributed.client import ClosedClientError
-        from distributed.comm.core import CommClosedError
     except ImportError:
         raise InvalidInput(
             "scheduler", "needs Dask; install it with: pip install 'urnwise[cluster]'"
@@ -127,13 +126,39 @@ def _cluster(address: str) -> Iterator[Executor]:
             client.wait_for_workers(1, timeout=CONNECT_SECONDS)
         except TimeoutError:
             raise InvalidInput("scheduler", f"the cluster at {quoted(address)} has no workers") from None
-        # By default Dask would merge equal calls.
-        executor = client.get_executor(pure=False)
-        executor.workers = sum(client.nthreads().values())
+        yield _ClusterExecutor(client)
+
+
+class _ClusterExecutor(Executor):
+    """Dask's own executor waits for ever if the scheduler stops while a result is being fetched."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self.workers = sum(client.nthreads().values())
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        local: Future[Any] = Future()
+        with self._scheduler_needed():
+            remote = self._client.submit(fn, *args, pure=False, **kwargs)  # or Dask would merge equal calls
+            remote.add_done_callback(partial(self._deliver, local))
+        # Dask drops a call once nothing refers to it.
+        local.add_done_callback(lambda _: remote.release())
+        return local
+
+    def _deliver(self, local: Future[Any], remote: Any) -> None:
+        if local.set_running_or_notify_cancel():
+            try:
+                with self._scheduler_needed():
+                    if remote.status == "error":  # the call's own
+                        local.set_exception(remote.exception())
+                    else:
+                        local.set_result(remote.result())
+            except ClusterLost as lost:
+                local.set_exception(lost)
+
+    @contextmanager
+    def _scheduler_needed(self) -> Iterator[None]:
         try:
-            yield executor
-        # A scheduler that stops cancels our batches, or is found to be gone when the next one is sent.
-        except (CancelledError, CommClosedError, ClosedClientError) as error:
-            raise ClusterLost(
-                f"The Dask scheduler at {quoted(address)} stopped or restarted. Try again."
-            ) from error
+            yield
+        except Exception as error:
+            raise ClusterLost("The Dask scheduler stopped or restarted. Try again.") from error

@@ -217,5 +217,5 @@ def test_a_job_is_retried_when_the_dask_scheduler_restarts(served, ending):
         getattr(scheduler, ending)()
         scheduler.wait()
         start_cluster(stack)
-        eventually(lambda: job()["finished_at"], 180)
+        eventually(lambda: job()["finished_at"], 90)
         assert (job()["status"], job()["attempts"]) == ("done", 2)
