@@ -16,6 +16,7 @@ from app.methods.codec import load_memo
 from app.spec.patients import Patients
 from app.store.participants import ParticipantRow
 from app.trials.data import Periods
+from app.trials.missing_codes import code_warning, looks_like_code
 from app.trials.rebuild import Checkpoint, checkpoint, rebuild
 from app.trials.service import Service, TrialChange, TrialView
 
@@ -34,6 +35,7 @@ class OutcomeReply(TrialScoped):
     participant: str
     value: str | float | None
     recorded_at: datetime | None
+    warnings: list[str] = Field([], description="Says so if the value looks like a missing-data code")
 
 
 def record_outcome(
@@ -54,6 +56,7 @@ def record_outcome(
         value=row.outcome,
         recorded_at=row.outcome_recorded_at,
         rehearsal=change.trial.rehearsal,
+        warnings=[code_warning(value)] if looks_like_code(change.trial.outcome, value) else [],
     )
     return reply, created
 

@@ -224,3 +224,10 @@ def test_a_declared_range_settles_it(unit):
     trial = trial_of(unit, SCORE | {"min": -100, "max": 500})
     assert previewed(trial, column(412, -99))["P2"] == -99
     assert "`missing`" in faults(send(trial.site, column(-999)))["row 2"]
+    assert body(trial.report("P1", -99), 201)["warnings"] == []
+
+
+def test_a_single_code_is_stored_with_a_warning(unit):
+    trial = trial_of(unit, SCORE)
+    assert "missing-data code" in body(trial.report("P1", -99), 201)["warnings"][0]
+    assert body(trial.report("P2", 99), 201)["warnings"] == []
