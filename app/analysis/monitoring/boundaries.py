@@ -88,11 +88,13 @@ def raised_bounds_warning(plan: Monitoring, level: float) -> str | None:
     if plan.spending != "haybittle_peto":
         return None
     interim = boundaries(plan, level, plan.looks, True).critical_values[:-1]
-    if not (raised := int((interim != plan.parameter).sum())):
+    raised = [str(look) for look, bound in enumerate(interim, 1) if bound != plan.parameter]
+    if not raised:
         return None
+    looks = f"looks {', '.join(raised)}" if len(raised) > 1 else f"look {raised[0]}"
     return (
         f"An interim bound of {plan.parameter:g} would spend too much of the {level:.3g} that each comparison has. "
-        f"To keep the error rate, the bound is higher at {raised} of the {len(interim)} interim looks, and little "
+        f"To keep the error rate, the bound is higher at {looks}, and little "
         "is left for the final look. Raise monitoring.parameter, plan fewer looks, or use obrien_fleming."
     )
 

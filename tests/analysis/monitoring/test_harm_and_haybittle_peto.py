@@ -57,7 +57,9 @@ def test_a_plan_that_cannot_afford_its_bound_is_told_so():
 
     assert warned(arms=list("abcdefghijk"))
     assert not warned()
-    assert "3 of the 3" in planned_boundaries(Monitoring.parse(PETO | {"nominal_alpha": 0.001})).warnings[0]
+    assert (
+        "looks 1, 2, 3" in planned_boundaries(Monitoring.parse(PETO | {"nominal_alpha": 0.001})).warnings[0]
+    )
 
 
 @pytest.mark.parametrize(
