@@ -242,5 +242,6 @@ def _positions(labels: Sequence[object], given: Sequence[object]) -> Ints:
 def adjustment_columns(spec: TrialSpec, adjust: tuple[int, ...], levels: Ints, values: Floats) -> Floats:
     """(columns, ...), from (variables, ...). The strata take the place of the intercept."""
     shape = len(levels), prod(levels.shape[1:])
-    columns = Columns(spec, list(adjust)).of(levels.reshape(shape), values.reshape(shape))[1:]
+    # Scaling by a declared range that is far too wide would round the values away. The fit scales them itself.
+    columns = Columns(spec, list(adjust), scaled=False).of(levels.reshape(shape), values.reshape(shape))[1:]
     return columns.reshape(len(columns), *levels.shape[1:])

@@ -60,7 +60,7 @@ class Analyses:
         value, low, high, z, p = self._figures[:, other, scope].tolist()
         names = [spec.arm_names[arm] for arm in (comparisons.control, comparisons.arms[other])]
         counts, is_ratio = comparisons.outcomes[:, other, scope, 0].tolist(), spec.measure != "difference"
-        lean = spec.analysis_direction * (z if isnan(value) else value)
+        lean = spec.analysis_direction * (value if isnan(z) else z)
         tied = isnan(lean) or abs(z) <= TIE or lean == 0
         return ComparisonAnalysis(
             measure=spec.measure,
@@ -87,6 +87,8 @@ class Analyses:
         is_ratio = data.spec.measure != "difference"
         if isnan(z) and isnan(value) and data.adjust and data.adaptive:
             return wording.NO_REGRESSION
+        if isnan(value) and data.adjust and not isnan(z):
+            return wording.NO_ESTIMATE
         causes = [
             isnan(z) and wording.NO_VARIATION,
             isnan(value) and wording.NO_RATIO,

@@ -76,7 +76,7 @@ class ComparisonAnalysis(BaseModel):
     method: str = Field(description="The test and the estimate in words, with any fallback that was needed")
     patients: ComparedOutcomes = Field(description="Those who are compared, all of whom have an outcome")
     events: ComparedOutcomes | None = Field(description="Those of them with the counted result")
-    favours: str | None = Field(description="The arm with the better estimate, however weak the evidence")
+    favours: str | None = Field(description="The arm that is ahead, however weak the evidence")
     reason: Absence
 
 

@@ -18,6 +18,9 @@ NO_REGRESSION = (
     "the regression cannot be fitted: there are too few outcomes for its covariates, or the covariates account for "
     "every outcome or assignment. This design's arms cannot be compared without them"
 )
+NO_ESTIMATE = (
+    "the regression has a test but no finite estimate, since the arm and the covariates separate the outcomes"
+)
 ONE_STRATUM = "the analysis has only one stratum"
 TOO_FEW_COMPARED = "the arms can be compared in fewer than two strata"
 

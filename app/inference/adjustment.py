@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.common.arrays import Flags, Floats
+from app.common.arrays import TIE, Flags, Floats
 from app.inference.effects import (
     CautiousEffect,
     Effect,
@@ -144,9 +144,10 @@ def _shrinkage(sample: Sample, null: StratifiedFit) -> Floats:
     matched pairs the correction is exact, and gives the estimate of conditional logistic regression.
     """
     informative = null.design.weights > 0
-    freedom, whole = sample.freedom(informative), np.maximum(informative.sum(1) - 1, 1)
-    kept = (freedom - null.design.rank) / whole
-    return np.where((freedom < 0.95 * whole) | (kept < 0.9), np.maximum(kept, 0.25), 1.0)
+    freedom, patients = sample.freedom(informative), np.maximum(informative.sum(1), 1)
+    left = freedom - null.design.rank
+    small = (freedom < 0.95 * (patients - 1)) | (left < 0.9 * (patients - 1))
+    return np.where(small, np.maximum(left / patients, 0.25), 1.0)
 
 
 def _logistic_estimate(sample: Sample, measure: Measure, kept: Floats) -> Floats:
@@ -218,14 +219,19 @@ def adjusted_effect(found: Floats, unadjusted: Effect, names: tuple[str, str], c
             f"{test}. The model gives no finite estimate, so that and its interval are unadjusted",
         ),
     )
+    nothing = np.full(found[Z].shape, np.nan)
+    absent = WaldEffect(nothing, nothing, test)
+    if not confounded:
+        # An unadjusted estimate must not stand beside a test that points the other way.
+        contradicts = np.isnan(model.se) & (np.sign(unadjusted.value) * found[Z] < -TIE)
+        effect = EitherEffect(contradicts, SeparatelyTested(absent, found[Z], "{}"), effect)
     small = SeparatelyTested(effect, found[Z], "{}, corrected for small strata or many covariates")
     effect = EitherEffect(found[SHRINKAGE] < 1, small, effect)
     if confounded:
         name = "Standardized over all patients by a regression for each arm"
         effect = CautiousEffect(effect, WaldEffect(found[STANDARDIZED], found[STANDARDIZED_VARIANCE], name))
         # Without the covariates, the allocation would pass for an effect.
-        nothing = np.full(found[Z].shape, np.nan)
-        return EitherEffect(~np.isnan(found[Z]), effect, WaldEffect(nothing, nothing, test))
+        return EitherEffect(~np.isnan(found[Z]), effect, absent)
     fallback = SeparatelyTested(
         unadjusted, unadjusted.z, "{}; unadjusted, since the regression cannot be fitted"
     )

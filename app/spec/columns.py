@@ -21,6 +21,7 @@ class Columns:
     spec: TrialSpec
     positions: list[int]  # in `TrialSpec.variables`
     interactions: bool = False  # the full product of the factors' columns
+    scaled: bool = True  # False leaves numeric covariates in their own units
 
     @cached_property
     def count(self) -> int:
@@ -50,7 +51,7 @@ class Columns:
         for position in self.positions:
             variable = self.spec.variables[position]
             if variable.numeric:
-                own = variable.scaled(values[position])[None]
+                own = (variable.scaled(values[position]) if self.scaled else values[position])[None]
             else:
                 own = (levels[position] == np.arange(1, len(variable.labels))[:, None]).astype(float)
             if self.interactions:

@@ -10,7 +10,13 @@ from app.accounts.permissions import Action, Actor
 from app.analysis.frozen import freeze, read_frozen
 from app.analysis.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.analysis.results import Statistics
-from app.audit.events import ALLOCATION_EVENTS, TIMELINE_EVENTS, LookTaken, OutcomeCorrected
+from app.audit.events import (
+    ALLOCATION_EVENTS,
+    TIMELINE_EVENTS,
+    DeviationRecorded,
+    LookTaken,
+    OutcomeCorrected,
+)
 from app.common.errors import Conflict, InvalidInput, NotFound
 from app.common.model import Model
 from app.common.paging import Paging, TrialPage, TrialScoped, split
@@ -27,6 +33,7 @@ MAX_TAKEN = 50
 ON_SCHEDULE = 0.05
 # After one of these, a look with an earlier cut-off could not be verified.
 _UNSETTLING = [*TIMELINE_EVENTS, OutcomeCorrected.type_name]
+_DATA = [*ALLOCATION_EVENTS, DeviationRecorded.type_name]  # deviations decide the per-protocol result
 _PAGE_CELLS = 20_000  # arms × strata × looks
 
 
@@ -134,7 +141,7 @@ def _find_or_take(service: Service, actor: Actor, trial_id: str, request: LookRe
                 change.log_read("look")
                 return taken[request.number - 1], False
             assert ready is not None
-            if last_try or not _any_since(change, ready, [*ALLOCATION_EVENTS, *_UNSETTLING]):
+            if last_try or not _any_since(change, ready, [*_DATA, *_UNSETTLING]):
                 return _take(
                     change, _prepare(change, request) if _any_since(change, ready, _UNSETTLING) else ready
                 ), True
@@ -199,7 +206,7 @@ def _prepare(view: TrialView, request: LookRequest) -> _Prepared:
 
 
 def _take(change: TrialChange, look: _Prepared) -> Event:
-    overtaken = _any_since(change, look, list(ALLOCATION_EVENTS))
+    overtaken = _any_since(change, look, _DATA)
     looks.add_statistics(change.connection, change.trial.id, look.coming.number, look.statistics)
     return change.record(
         LookTaken(

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import groupby
-from operator import getitem
+from math import isclose
+from typing import Any
 
 import numpy as np
 
+from app.analysis.findings import Analyses, finite
 from app.analysis.monitoring.statistic import Contrasts
 from app.audit.events import LookTaken, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
 from app.audit.payload import Payload, TimelineEvent, payload_of
@@ -24,6 +25,7 @@ _Looks = dict[int, tuple[int, LookTaken]]  # by cut-off: the look and the number
 
 # Another machine or NumPy rounds differently, and fits stop near their optimum rather than at it.
 TOLERANCE = 1e-6
+_WORDS = {"method", "reason", "favours"}  # of an analysis; a later version may put them differently
 _BATCH_BYTES = 32_000_000
 _WIDEST = 2000
 
@@ -141,20 +143,31 @@ def _replayed(
 def _look_holds(replay: Replay, look: LookTaken, column: int) -> bool:
     data, plan, logged = replay.data(column), replay.trial.monitoring, look.analysis["comparisons"]
     assert plan is not None
-    if look.analysis.get("version", 1) == 1:
-        contrasts = Contrasts(data.ignoring_periods(), plan)
-        checked = {"benefit_z": contrasts.benefit_z}
-    else:
-        contrasts = Contrasts(data, plan)
-        checked = {"benefit_z": contrasts.benefit_z, "analysis.z": contrasts.comparisons.effect.z}
-        checked |= {"harm_z": contrasts.harm_z} if plan.harm else {}
-    return look.information == data.tally.outcomes.sum() / replay.trial.sample_size and all(
-        np.allclose(
-            found[..., 0].T.ravel(),
-            np.array([reduce(getitem, name.split("."), comparison) for comparison in logged], dtype=float),
-            TOLERANCE,
-            TOLERANCE,
-            equal_nan=True,
-        )
-        for name, found in checked.items()
+    first_version = look.analysis.get("version", 1) == 1
+    contrasts = Contrasts(data.ignoring_periods() if first_version else data, plan)
+    analyses, (others, scopes, _) = Analyses(contrasts.comparisons), contrasts.benefit_z.shape
+
+    def expected(other: int, scope: int) -> dict[str, object]:
+        found: dict[str, object] = {"benefit_z": finite(contrasts.benefit_z[other, scope, 0])}
+        if not first_version:
+            found["harm_z"] = finite(contrasts.harm_z[other, scope, 0]) if plan.harm else None
+            found["analysis"] = analyses.analysis(other, scope).model_dump(exclude=_WORDS)
+        return found
+
+    return look.information == data.tally.outcomes.sum() / replay.trial.sample_size and _agrees(
+        [expected(other, scope) for scope in range(scopes) for other in range(others)], logged
     )
+
+
+def _agrees(expected: object, logged: Any) -> bool:
+    if isinstance(expected, dict):
+        return isinstance(logged, dict) and all(
+            _agrees(part, logged.get(key)) for key, part in expected.items()
+        )
+    if isinstance(expected, list | tuple):
+        return (
+            isinstance(logged, list) and len(logged) == len(expected) and all(map(_agrees, expected, logged))
+        )
+    if isinstance(expected, float) and isinstance(logged, float | int):
+        return isclose(expected, logged, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
+    return bool(expected == logged)
