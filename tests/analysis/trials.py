@@ -9,11 +9,11 @@ from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
 
 
-def spec_for(cells, outcome, arms=None):
+def spec_for(cells, outcome, arms=None, **more):
     sites = [f"s{number}" for number in range(len(cells[0]))]
     arms = arms or list("ABCDE"[: len(cells)])
     return TrialSpec.parse(
-        {"arms": arms, "sites": sites, "strata": ["site"], "outcome": outcome, "sample_size": 1000}
+        {"arms": arms, "sites": sites, "strata": ["site"], "outcome": outcome, "sample_size": 1000} | more
     )
 
 
@@ -21,11 +21,13 @@ def _summary(spec, tally, stratified, control=0, borrowed=None):
     return summarize(TrialData(spec, tally, stratified), control, lambda _: borrowed)
 
 
-def binary(cells, *, stratified=False, arms=None, waiting=0, **options):
+def binary(cells, *, stratified=False, arms=None, waiting=0, measure=None, **options):
     """Each cell is (successes, outcomes), and has `waiting` more patients without an outcome."""
     successes, outcomes = np.array(cells, dtype=float).transpose(2, 0, 1)[..., None]
     tally = BinaryTally(outcomes + waiting, outcomes, successes)
-    return _summary(spec_for(cells, {"type": "binary"}, arms), tally, stratified, **options)
+    return _summary(
+        spec_for(cells, {"type": "binary"}, arms, analysis={"measure": measure}), tally, stratified, **options
+    )
 
 
 def continuous(cells, *, stratified=False, better="higher", **options):
