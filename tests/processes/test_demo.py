@@ -107,5 +107,5 @@ def test_a_real_trial_never_reads_the_rehearsal_clock(service):
 def test_the_baskets_nominal_alpha_is_near_a_fresh_calibration():
     # The worst null rate alone, and another seed. About 200 false findings fix the level to some 10%.
     trial = trials.basket_definition()
-    fresh = calibrate(trial, CalibrationOptions(lowest=0.9, highest=0.9, replications=4000, seed=2))
+    fresh = calibrate(trial, CalibrationOptions(lowest=0.3, highest=0.3, replications=4000, seed=2))
     assert trial.monitoring.nominal_alpha == pytest.approx(fresh.nominal_alpha, rel=0.3)

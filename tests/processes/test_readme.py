@@ -7,7 +7,7 @@ import subprocess
 from tests.support.processes import ROOT, environment, serving
 
 
-def test_the_quick_start_reaches_an_assignment_and_a_wald_statistic(data_dir):
+def test_the_quick_start_reaches_an_assignment_and_the_analysis(data_dir):
     commands, steps = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[:2]
     start = commands.splitlines()[0].partition("#")[0].split()
     assert start == ["make", "run"]
@@ -24,4 +24,5 @@ def test_the_quick_start_reaches_an_assignment_and_a_wald_statistic(data_dir):
     assert "urn:urnwise:problem" not in result.stdout
     replies = [json.loads(line) for line in result.stdout.splitlines() if line.startswith("{")]
     assert [reply["sequence"] for reply in replies if "arm" in reply] == list(range(1, 21))
-    assert re.search(r'"z": -?\d', result.stdout)
+    analysis = result.stdout.partition('"analysis": {')[2]
+    assert re.search(r'"measure": "difference".*"z": -?\d.*"method": "\w.*"favours"', analysis, re.DOTALL)

@@ -9,10 +9,10 @@ import pytest
 from pypdf import PdfReader
 
 from app.reports.board import fonts, pdf, render_report
-from app.reports.board.document import Chart, Table
-from app.reports.board.editions import document_of
+from app.reports.board.document import Chart
 from app.reports.board.words import percent
 from app.simulation.rerandomization import RerandomizationResult
+from tests.support.reports import blocks, rows
 from tests.support.stories import Story
 
 FORMATS = ("html", "pdf")
@@ -35,15 +35,6 @@ def pages(content):
 
 def words(source, format="html"):
     return " ".join(pages(render_report(source, format)))
-
-
-def blocks(source, title, kind):
-    (section,) = (found for found in document_of(source).sections if found.title.startswith(title))
-    return [block for block in section.blocks if isinstance(block, kind)]
-
-
-def rows(source, title):
-    return {row.cells[0]: list(row.cells[1:]) for table in blocks(source, title, Table) for row in table.rows}
 
 
 def fewer_deaths_on_treatment(**changes):
@@ -169,7 +160,7 @@ def test_a_lower_is_better_margin_and_an_arm_without_outcomes():
     found = rows(source, "The comparisons")
     assert [found[arm][-1] for arm in "bcd"] == [
         "Non-inferiority boundary crossed",
-        "Futility boundary crossed",
+        "Harm boundary crossed",  # futile too, but harm is the graver finding
         "Not tested",
     ]
     (forest,) = blocks(source, "The size", Chart)
@@ -185,12 +176,13 @@ def test_the_closed_report_keeps_the_history():
     story = Story(monitoring={"looks": [0.4, 0.8, 1], "nominal_alpha": 0.03, "spending": "pocock"})
     story.deaths("control", 18, 20)
     story.deaths("treatment", 2, 20)
-    story.look().close("control", None, "the board advised it")
+    story.look()
     for _ in range(3):
         story.log("unblinded_read", what="statistics")
         story.wait(1)
     story.deaths("control", 0, 15)
     story.deaths("treatment", 15, 15)
+    story.close("control", None, "the board advised it")
     found = {"stratum": None, "arm": "treatment", "z": 1, "p": 0.31, "adjusted_p": 0.42, "reason": None}
     source = story.look("a safety letter").closed(
         RerandomizationResult(repeats=99, comparisons=[found], notes=[])

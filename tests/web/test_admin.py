@@ -33,7 +33,14 @@ AWKWARD = definition(
     strata=[],
     rehearsal=True,
     design={"method": "minimization", "weights": {"stage: I, II": 2 / 3}},
-    monitoring={"sided": 1, "looks": [1], "futility": {"beta": 0.2, "spending": "power", "parameter": 2}},
+    analysis={"measure": "risk_ratio", "event": "failure", "strata": [], "adjust": ["stage: I, II", "age"]},
+    monitoring={
+        "sided": 1,
+        "looks": [1],
+        "margin": 1.3,
+        "planned_effect": 0.9,
+        "futility": {"beta": 0.2, "spending": "power", "parameter": 2},
+    },
 )
 
 
@@ -86,6 +93,18 @@ def test_every_methods_examples_survive_the_form(method):
     assert len(trials) == len(METHODS[method].examples)
     for trial in trials.values():
         assert Trial.parse(DefinitionForm.of(trial).document()).document() == trial.document()
+
+
+@pytest.mark.parametrize(("scope", "statistic"), [("overall", "analysis"), ("strata", "arcsine")])
+def test_the_form_at_its_defaults_monitors_what_the_api_would(unit, admin, scope, statistic):
+    name = f"defaults-{scope}"
+    fields = filled(admin, id=name, monitoring=None) | {"monitoring": "true", "monitoring.scope": scope}
+    assert "Compared within The strata of sex" in text_of(admin.post(FORM, fields, do="check"))
+    admin.post(FORM, fields, do="save")
+    saved = body(unit.caller("admin").get(f"/trials/{name}"))["definition"]
+    assert saved == Trial.parse(definition(id=name, monitoring={"scope": scope})).document()
+    assert saved["monitoring"]["statistic"] == statistic
+    assert "rate of “alive” minus the control's" in text_of(admin.get(f"/trials/{name}/definition"))
 
 
 def test_definitions_survive_the_page(unit, admin):

@@ -26,7 +26,7 @@ from app.spec.monitoring import Harm, Monitoring
 __all__ = ["LookAnalysis", "LookComparison", "analyse_look"]
 
 VERSION = 2  # version 1 compared all patients, also those enrolled after one of the two arms had closed
-_PLANNED_POWER = 0.8  # for a plan that states no effect
+PLANNED_POWER = 0.8  # for a plan that states no effect
 
 Cell = tuple[int, int, int]  # the arm among the others, the stratum or 0, and the one trial
 
@@ -306,4 +306,4 @@ class _Look:
     def _planned_drift(self) -> float:
         level = self.plan.level(self.contrasts.data.spec)
         drift = boundaries(self.plan, level, self.plan.looks, True).drift
-        return drift or PowerCurve.of(self.plan, level).drift_for(_PLANNED_POWER)
+        return drift or PowerCurve.of(self.plan, level).drift_for(PLANNED_POWER)

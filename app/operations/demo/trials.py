@@ -22,9 +22,8 @@ _MANUAL, _CORRECTED, _UNBLINDED, _WITHDRAWN, _MISTYPED = "ABE-012", "ABE-003", "
 # nominal_alpha is what `urnwise calibrate` gives for this trial with its default options.
 BASKET_MONITORING = {
     "scope": "strata",
-    "statistic": "score",
     "looks": [0.35, 0.7, 1],
-    "nominal_alpha": 0.0258,
+    "nominal_alpha": 0.0378,
 }
 _SHARES = {"lung": 0.38, "colon": 0.24, "thyroid": 0.14, "ovary": 0.12, "bile duct": 0.12}
 _ON_TARGETED = {"lung": 0.85, "colon": 0.55, "thyroid": 0.5, "ovary": 0.35, "bile duct": 0.15}

@@ -1,7 +1,7 @@
 """What each edition holds, and in what order."""
 
 from app import __version__
-from app.reports.board import conduct, evidence, oversight, record, strata
+from app.reports.board import conduct, evidence, oversight, record, sensitivity, strata
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.evidence import rerandomization
@@ -55,7 +55,8 @@ def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
         Section("Baseline by arm", list(conduct.baseline(counts))),
         Section("The comparisons at this look", list(evidence.comparisons(source))),
         Section("The evidence against its boundaries", list(evidence.across_looks(source))),
-        Section("The size of the difference", list(strata.forest(source))),
+        Section("The size of the effect", list(strata.forest(source))),
+        *sensitivity.sections(source),
         Section("Allocation over time", list(strata.allocation(source, counts))),
         Section("Counts and urns at the cut-off", list(strata.urns(source))),
         Section("The monitoring plan", list(record.plan(source))),

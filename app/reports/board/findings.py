@@ -1,12 +1,22 @@
 """The closed edition's first page: what crossed, and which arm it favours."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 
 from app.analysis.monitoring.look import LookComparison
 from app.analysis.results import ArmStatistics
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
-from app.reports.board.words import counted, difference, percent, response
+from app.reports.board.effects import (
+    EffectScale,
+    estimate_at_look,
+    favoured,
+    methods,
+    reasons,
+    results_of,
+    statistic_in_words,
+)
+from app.reports.board.words import capitalized, counted, percent, response
 from app.reports.oversight import LookHistory
 from app.reports.sources import ClosedSource
 from app.spec.monitoring import Monitoring
@@ -34,20 +44,31 @@ def place(stratum: Stratum | None) -> str:
     return stratum_name(stratum) if stratum else "All participants"
 
 
+def name_of(found: LookComparison) -> str:
+    return f"{found.arm} in {place(found.stratum)}" if found.stratum else found.arm
+
+
+def untested(found: LookComparison) -> bool:
+    """Harm needs only the statistic without the margin."""
+    return found.benefit_z is None and not crossed(found)
+
+
+def _worse_within_margin(found: LookComparison) -> bool:
+    return found.decision == "efficacy" and found.worse
+
+
 def verdict(plan: Monitoring, found: LookComparison) -> str:
-    if found.benefit_z is None:
+    if untested(found):
         return "Not tested"
+    if _worse_within_margin(found):
+        return "Non-inferiority and harm boundaries crossed"
     return {
         "efficacy": "Non-inferiority boundary crossed" if plan.margin else "Efficacy boundary crossed",
         "harm": "Harm boundary crossed",
         "futility": "Futility boundary crossed",
         "no_difference": "Not shown",
-        "continue": "Continue",
+        "continue": "No boundary crossed" if found.closed else "Continue",
     }[found.decision]
-
-
-def difference_title(trial: Trial) -> str:
-    return "Difference, % points" if trial.outcome.is_rate else "Difference in means"
 
 
 def gist(source: Looked) -> Paragraph:
@@ -67,11 +88,16 @@ def findings(source: Looked) -> Blocks:
     if len(told) > _MAX_TOLD:
         yield crossings_table(source, told)
     else:
-        yield from (Paragraph(found.summary) for found in told)
+        yield from (Paragraph(_decision(found)) for found in told)
+    yield from (Paragraph(caution, "warning") for caution in _comparison_cautions(source))
     yield from _cautions(source)
     yield Paragraph("The outcome so far, over all participants", "heading")
-    yield _arms_table(source)
-    yield note(_direction(source))
+    yield from _outcomes(source)
+
+
+def _decision(found: LookComparison) -> str:
+    """The summary without its cautions, which are set apart."""
+    return found.summary.removesuffix(" ".join(found.cautions)).rstrip()
 
 
 def _headline(source: Looked, comparisons: list[LookComparison]) -> str:
@@ -81,37 +107,56 @@ def _headline(source: Looked, comparisons: list[LookComparison]) -> str:
     if not crossings:
         return f"No boundary is crossed at this {'final ' if source.final else ''}look."
     (found,) = crossings
-    where = f" in {place(found.stratum)}" if found.stratum else ""
-    if found.decision == "futility" or plan_of(source).margin:
-        return f"{verdict(plan_of(source), found)} for {found.arm}{where}."
-    return f"{verdict(plan_of(source), found)}{where}: the result favours {found.favours}."
+    plan = plan_of(source)
+    said, where = verdict(plan, found), f" in {place(found.stratum)}" if found.stratum else ""
+    if _worse_within_margin(found):
+        return f"{said} for {name_of(found)}: it is worse than {found.control}, though within the margin."
+    if found.decision == "harm":
+        who = f" for {found.arm}" if len(source.trial.arms) > 2 else ""
+        return f"{said}{who}{where}: the result favours {found.control}."
+    if found.decision == "futility" or plan.margin:
+        return f"{said} for {name_of(found)}."
+    return f"{said}{where}: the result favours {found.arm}."
 
 
 def _tally(plan: Monitoring, comparisons: list[LookComparison]) -> str:
-    untested = sum(found.benefit_z is None for found in comparisons)
-    earlier = sum(found.crossed_at is not None for found in comparisons)
-    kinds = Counter(found.decision for found in comparisons if crossed(found))
-    names = {"efficacy": "non-inferiority"} if plan.margin else {}
-    crossings = ", ".join(f"{kinds[kind]:,} for {names.get(kind, kind)}" for kind in sorted(kinds))
+    """What the headline leaves unsaid. No comparison is counted twice."""
+    now = list(filter(crossed, comparisons))
+    again = [found.crossed_at for found in now if found.crossed_at]
+    earlier = sum(found.crossed_at is not None for found in comparisons) - len(again)
+    kinds = Counter(_kind(plan, found) for found in now)
+    crossings = ", ".join(f"{kinds[kind]:,} for {kind}" for kind in sorted(kinds))
+    missed, cautions = sum(map(untested, comparisons)), sum(len(found.cautions) for found in comparisons)
     sentences = [
-        len(comparisons) > 1 and crossings and f"Crossed now: {crossings}.",
-        earlier and f"{counted(earlier, 'comparison')} crossed at an earlier look.",
-        untested and f"{counted(untested, 'comparison')} of {len(comparisons):,} could not be tested.",
+        len(now) > 1 and f"Crossed now: {crossings}.",
+        len(now) > 1 and again and f"Of these, {len(again):,} had already crossed at an earlier look.",
+        len(now) == 1 and again and f"This comparison first crossed a boundary at look {again[0]}.",
+        earlier
+        and f"{counted(earlier, 'other comparison' if now else 'comparison')} crossed at an earlier look.",
+        missed and f"{counted(missed, 'comparison')} of {len(comparisons):,} could not be tested.",
+        cautions and f"The look has {counted(cautions, 'caution')} for the board.",
     ]
-    return " ".join(sentence for sentence in sentences if sentence)
+    return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)
+
+
+def _kind(plan: Monitoring, found: LookComparison) -> str:
+    if _worse_within_margin(found):
+        return "both non-inferiority and harm"
+    return "non-inferiority" if plan.margin and found.decision == "efficacy" else found.decision
 
 
 def crossings_table(source: Looked, comparisons: list[LookComparison]) -> Table:
-    trial, plan = source.trial, plan_of(source)
+    scale, plan = EffectScale.of_analysis(source.trial), plan_of(source)
+    is_wald = any(found.analysis is None for found in comparisons)
     columns = [
         text_column("Where"),
         text_column("Arm, against the control"),
         text_column("Finding", 1.8),
-        text_column("Observed difference favours"),
-        Column(difference_title(trial), 1.3),
+        text_column("The estimate favours"),
+        Column(scale.title + " (Wald)" * is_wald, 1.3),
     ]
     cells = (
-        [place(c.stratum), c.arm, finding(plan, c), c.favours or "neither", difference(trial, c.difference)]
+        [place(c.stratum), c.arm, finding(plan, c), favoured(c), scale.number(estimate_at_look(c))]
         for c in comparisons
     )
     return Table(columns, list(map(Row, cells)))
@@ -120,6 +165,24 @@ def crossings_table(source: Looked, comparisons: list[LookComparison]) -> Table:
 def finding(plan: Monitoring, found: LookComparison) -> str:
     earlier = f"; crossed earlier, at look {found.crossed_at}" if found.crossed_at else ""
     return verdict(plan, found) + earlier + ("; closed" if found.closed else "")
+
+
+def _comparison_cautions(source: Looked) -> Iterator[str]:
+    comparisons, test = source.looks[-1].comparisons, statistic_in_words(plan_of(source))
+    for found in comparisons:
+        where = f"In the stratum {place(found.stratum)}: " if found.stratum else ""
+        yield from (where + caution for caution in found.cautions)
+        leans = found.analysis and found.analysis.favours
+        if leans and found.favours and leans != found.favours:
+            yield (
+                f"{where}{test}, which the plan monitors, leans to {found.favours}. The analysis, which the "
+                f"tables show, leans to {leans}."
+            )
+    if any(found.closed and found.analysis is None for found in comparisons):
+        yield (
+            "Version 0.1.0 took this look. It compared a closed arm with patients who were enrolled after it "
+            "closed, so a change in the patients over time can pass for an effect of that arm."
+        )
 
 
 def _cautions(source: Looked) -> Blocks:
@@ -137,31 +200,54 @@ def _cautions(source: Looked) -> Blocks:
         )
 
 
-def _arms_table(source: Looked) -> Table:
-    trial = source.trial
-    title = trial.outcome.measure
-    counts = [Column("Randomized"), Column("With an outcome")]
-    counts += [Column(f"“{label}”", 1.25) for label in reversed(trial.outcome.labels)]
-    rows = [_arm_row(trial, arm) for arm in source.looks[-1].statistics.overall.arms]
-    return Table([text_column("Arm", 2.3), *counts, Column(title[0].upper() + title[1:], 1.25)], rows)
+def _outcomes(source: Looked) -> Blocks:
+    trial, overall = source.trial, source.looks[-1].statistics.overall
+    scale, results = (
+        EffectScale.of_analysis(trial),
+        list(zip(trial.arm_names[1:], results_of(overall), strict=True)),
+    )
+    control, *others = overall.arms
+    concurrent = all(
+        (found.patients.arm, found.patients.control) == (arm.outcomes, control.outcomes)
+        for arm, (_, found) in zip(others, results, strict=True)
+    )
+    yield _arms_table(trial, overall.arms, concurrent)
+    # The counts are repeated only where they are not those of the table above.
+    first = 2 if concurrent else 0
+    yield Table(
+        [text_column("Comparison", 2.6), *scale.columns()[first:], text_column("Leans to", 1.4)],
+        [
+            Row([f"{arm} against {control.arm}", *scale.cells(found)[first:], favoured(found)])
+            for arm, found in results
+        ],
+    )
+    better = f"A {'higher' if trial.outcome.higher_is_better else 'lower'} {trial.outcome.measure} is better."
+    layered = trial.analysis_stratifiers or trial.method.adjusted_for or overall.estimator == "stratified"
+    sentences = [
+        f"{better} {scale.meaning} The interval makes no allowance for repeated looks.",
+        not concurrent
+        and "The arms were not all open to the same patients, so their totals must not be compared. Each "
+        "comparison counts only the patients who could have been given either of its arms.",
+        layered and "The estimate compares like patients with like, so it need not match the raw counts.",
+    ]
+    yield note(" ".join(sentence for sentence in sentences if isinstance(sentence, str)))
+    yield from methods(results)
+    yield from reasons(results)
 
 
-def _arm_row(trial: Trial, arm: ArmStatistics) -> Row:
+def _arms_table(trial: Trial, arms: Sequence[ArmStatistics], results: bool) -> Table:
+    columns = [text_column("Arm", 2.3), Column("Randomized"), Column("With an outcome")]
+    if results:
+        columns += [Column(f"“{label}”", 1.25) for label in reversed(trial.outcome.labels)]
+        columns.append(Column(capitalized(trial.outcome.measure), 1.25))
+    return Table(columns, [Row(_arm_cells(trial, arm)[: len(columns)]) for arm in arms])
+
+
+def _arm_cells(trial: Trial, arm: ArmStatistics) -> list[str]:
     counts = [arm.assigned, arm.outcomes]
     if arm.successes is not None:
         counts += [arm.outcomes - arm.successes, arm.successes]
     name = arm.arm
     if name == trial.arm_names[0] and name.lower() != "control":
         name += " (the control)"
-    return Row([name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)])
-
-
-def _direction(source: Looked) -> str:
-    outcome = source.trial.outcome
-    better = f"A {'higher' if outcome.higher_is_better else 'lower'} {outcome.measure} is better."
-    if source.looks[-1].statistics.overall.estimator == "pooled":
-        return better
-    return (
-        f"{better} The arms can hold different mixes of patients, so they are compared within strata. "
-        "The differences in this report need not match a subtraction of these totals."
-    )
+    return [name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)]

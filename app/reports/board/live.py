@@ -5,7 +5,6 @@ from math import isnan
 
 import numpy as np
 
-from app.analysis.results import Homogeneity, OverallStatistics, StratumStatistics
 from app.common.arrays import Floats
 from app.protocol.trial import Trial
 from app.reports.board import evidence
@@ -20,9 +19,10 @@ from app.reports.board.document import (
     note,
     text_column,
 )
-from app.reports.board.findings import difference_title, place
+from app.reports.board.findings import place
+from app.reports.board.forest import effect_sizes
 from app.reports.board.strata import balls_name, counts_and_urns
-from app.reports.board.words import difference, figure, fixed, interval, percent
+from app.reports.board.words import percent
 from app.reports.charts import Panel, Scale, Series
 from app.reports.oversight import LiveState
 from app.trials.closures import enrolling
@@ -128,38 +128,12 @@ def _shares_table(trial: Trial, places: list[str], shares: Floats, aims: Floats,
 
 
 def _statistics(live: LiveState, shown: Sequence[int]) -> Blocks:
-    trial, statistics = live.history.trial, live.statistics
-    parts: list[tuple[str, OverallStatistics | StratumStatistics]] = [(place(None), statistics.overall)]
-    if len(live.strata) > 1:
-        parts += [(place(statistics.strata[at].stratum), statistics.strata[at]) for at in shown]
-    stratified = statistics.overall.estimator == "stratified" and len(live.strata) > 1
-    within = " Over all participants, arms are compared within strata." if stratified else ""
+    trial = live.history.trial
     yield note(
-        f"Wald statistics of each arm minus “{trial.arm_names[0]}”, the control. They make no allowance for "
-        f"repeated viewing or many comparisons: only a look can make a finding.{within}"
+        f"Each arm against “{trial.arm_names[0]}”, the control, by the trial's analysis. A patient counts only if "
+        "both arms could have been drawn for them."
     )
-    numbers = map(Column, (difference_title(trial), "95% interval", "z", "p-value"))
-    columns = [text_column("Arm"), *numbers, text_column("Leans to")]
-    yield Table(columns, [row for name, part in parts for row in _compared(trial, name, part)])
-
-
-def _compared(trial: Trial, name: str, part: OverallStatistics | StratumStatistics) -> Iterator[Row]:
-    yield Row([name + _all_equal(part.homogeneity) * (len(trial.arms) > 2)])
-    for found in part.comparisons:
-        figures = (
-            difference(trial, found.difference),
-            interval(trial, found.ci),
-            fixed(found.z),
-            figure(found.p, 2),
-        )
-        leaning = found.favours or ("" if found.difference is None else "neither")
-        yield Row([found.arm, *figures, "; ".join(filter(None, (leaning, found.reason)))])
-
-
-def _all_equal(test: Homogeneity) -> str:
-    if test.p is None:
-        return ""
-    return f" · test of equal arms: χ² {fixed(test.chi2)} on {test.df} df, p {figure(test.p, 2)}"
+    yield from effect_sizes(trial, live.statistics, shown, tests=True)
 
 
 def _boundaries(live: LiveState) -> Blocks:

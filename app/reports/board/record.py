@@ -1,8 +1,12 @@
 """The plan and what has been done under it: alpha spent, earlier decisions and closures."""
 
+from math import inf
+
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
+from app.reports.board.effects import EffectScale, analysis_facts
+from app.reports.board.evidence import adjusted_results
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
-from app.reports.board.words import counted, fixed, moment, percent, written_out
+from app.reports.board.words import capitalized, counted, fixed, moment, percent, written_out
 from app.reports.sources import ClosedSource
 from app.spec.monitoring import Monitoring
 from app.trials.looks import ON_SCHEDULE, Look
@@ -12,7 +16,8 @@ _FAMILIES = {
     "pocock": "Pocock type: about equally strict at every look",
     "power": "Power family, {:g}",
     "hwang_shih_decani": "Hwang–Shih–DeCani family, {:g}",
-    "haybittle_peto": "Haybittle–Peto: the final look spends what is left after interim bounds of at least {:g}",
+    "haybittle_peto": "Haybittle–Peto: an interim look needs a z of at least {:g}, "
+    "and the final look spends the alpha that is left",
 }
 
 
@@ -23,14 +28,13 @@ def _chance(alpha: float) -> str:
 def plan(source: Looked) -> Blocks:
     trial, rule = source.trial, plan_of(source)
     scope = "within each stratum" if rule.scope == "strata" else "over all participants"
-    margin = trial.outcome.amount(rule.margin)
+    margin = EffectScale.of_analysis(trial).margin(rule)
+    planned = rule.planned_effect
     yield facts(
         ("Randomization", written_out(trial.design.method)),
         ("Comparisons", f"{rule.comparisons(trial):,}: each arm against the control, {scope}"),
-        (
-            "Test",
-            f"{rule.statistic.capitalize()}, once both arms have {counted(rule.min_outcomes, 'outcome')}",
-        ),
+        *analysis_facts(trial),
+        ("Tested", f"Once both arms have {counted(rule.min_outcomes, 'outcome')}"),
         (
             "Chance of a false finding",
             f"{100 * rule.alpha:g}% in all (alpha), {('one', 'two')[rule.sided - 1]}-sided",
@@ -44,7 +48,8 @@ def plan(source: Looked) -> Blocks:
             "Planned looks",
             f"At {', '.join(map(percent, rule.looks))} of {counted(trial.sample_size, 'outcome')}",
         ),
-        *([("Non-inferiority margin", margin)] if rule.margin else []),
+        *_effect("Non-inferiority margin", EffectScale.of_analysis(trial), margin),
+        *_effect("Planned effect", EffectScale.of_statistic(trial, rule), planned),
         *([("Futility", f"Non-binding, with beta {100 * rule.futility.beta:g}%")] if rule.futility else []),
         *(
             [("Harm", f"Advisory, with Pocock-type spending of {_chance(rule.harm.alpha)}")]
@@ -52,6 +57,10 @@ def plan(source: Looked) -> Blocks:
             else []
         ),
     )
+
+
+def _effect(name: str, scale: EffectScale, value: float | None) -> list[tuple[str, str]]:
+    return [] if value is None else [(name, capitalized(scale.amount(value)))]
 
 
 def _calibration(rule: Monitoring) -> str:
@@ -69,6 +78,8 @@ def spending(source: Looked) -> Blocks:
     yield note(
         f"Alpha is a budget for false findings: {_chance(plan_of(source).working_alpha)} for the whole trial, shared "
         "evenly by the comparisons. Each look uses some, and the final look uses what is left."
+        + " A closed comparison has a boundary of its own, and leaves the rest of its share unspent."
+        * any(found.closed and found.analysis is not None for found in source.looks[-1].comparisons)
     )
     for look in source.looks:
         off = abs(look.information - look.planned_information) > ON_SCHEDULE + 1e-9
@@ -85,11 +96,23 @@ def _look_row(look: Look) -> Row:
             moment(look.at),
             percent(look.information),
             percent(look.planned_information),
-            fixed(look.comparisons[0].critical_value),
+            _boundary(look),
             _chance(sum(found.alpha_spent for found in look.comparisons)),
             f"{sum(map(crossed, look.comparisons)):,}",
         ]
     )
+
+
+def _boundary(look: Look) -> str:
+    """The open comparisons share one, and each closed one has its own."""
+
+    def span(closed: bool) -> str:
+        found = {one.critical_value for one in look.comparisons if one.closed == closed}
+        ordered = sorted(found, key=lambda value: inf if value is None else value)
+        return " to ".join(dict.fromkeys(map(fixed, ordered[:1] + ordered[-1:])))
+
+    going, closed = span(False), span(True)
+    return f"{going}; closed: {closed}" if going and closed and going != closed else going or closed
 
 
 def decisions(source: ClosedSource) -> Blocks:
@@ -99,6 +122,7 @@ def decisions(source: ClosedSource) -> Blocks:
         if crossings := list(filter(crossed, look.comparisons)):
             yield Paragraph(f"Crossed at look {look.number}", "heading")
             yield crossings_table(source, crossings)
+            yield from adjusted_results(source, crossings)
         else:
             yield Paragraph(f"Look {look.number} crossed no boundary.")
     if not source.closures:

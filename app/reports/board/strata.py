@@ -1,16 +1,16 @@
-"""The closed edition by stratum: the forest plot, allocation over time, and the counts and urns."""
+"""The closed edition by stratum: which strata are shown, allocation over time, and the counts and urns."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from app.analysis.results import Comparison
 from app.common.arrays import Flags, Ints
 from app.protocol.trial import Trial
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
-from app.reports.board.findings import notable, place, plan_of
-from app.reports.board.words import batches, fixed, portion, response
+from app.reports.board.findings import notable, place
+from app.reports.board.forest import effect_sizes
+from app.reports.board.words import fixed, portion, response
 from app.reports.charts import Panel, Scale, Series
 from app.reports.sources import ClosedSource
 from app.trials.results import StratumState
@@ -40,49 +40,9 @@ def _left_out(source: ClosedSource, shown: list[int]) -> Blocks:
 
 
 def forest(source: ClosedSource) -> Blocks:
-    statistics, shown = source.looks[-1].statistics, _chosen(source)
-    rows: list[tuple[str, Sequence[Comparison]]] = [(place(None), statistics.overall.comparisons)]
-    if len(source.state) > 1:
-        rows += [(place(statistics.strata[at].stratum), statistics.strata[at].comparisons) for at in shown]
-    for arms in batches(range(len(source.trial.arms) - 1), 3):
-        for batch in batches(rows, 13):
-            yield _forest(
-                source, [name for name, _ in batch], [[found[arm] for _, found in batch] for arm in arms]
-            )
-    yield note(
-        "These intervals make no allowance for repeated looks or many strata, so some will miss zero by chance. "
-        "Only a crossed boundary is a finding. A row has no dot if an arm has no outcome there, and no line if "
-        "its outcomes are too few or do not vary."
-    )
+    shown = _chosen(source)
+    yield from effect_sizes(source.trial, source.looks[-1].statistics, shown)
     yield from _left_out(source, shown)
-
-
-def _forest(source: ClosedSource, rows: list[str], by_arm: list[list[Comparison]]) -> Chart:
-    trial, margin = source.trial, plan_of(source).margin
-    left, right = ("control", "arm")[:: trial.direction]
-    ends = [abs(end) for found in by_arm for each in found for end in each.ci or [each.difference or 0]]
-    reach = 1.08 * max(margin, *ends) or 1  # zero stays in the middle, above the label's divide
-    limit = [-trial.direction * margin] * len(rows) if margin else None
-    panels = [
-        Panel(found[0].arm, [Series("", [each.difference for each in found], _ends(found), reference=limit)])
-        for found in by_arm
-    ]
-    unit = ", in percentage points" if trial.outcome.is_rate else ""
-    return Chart(
-        f"Each dot is the arm's {trial.outcome.measure} minus the control's{unit}, and "
-        f"its line is the ordinary 95% interval. A dot {'right' if right == 'arm' else 'left'} of the upright line "
-        "at zero favours the arm named above it, and one on the other side favours the control.",
-        panels,
-        x=Scale(f"← {left} | {right} →", trial.outcome.is_rate, -reach, reach, mark=0),
-        rows=rows,
-        reference="Non-inferiority margin",
-    )
-
-
-def _ends(found: list[Comparison]) -> tuple[list[float | None], list[float | None]]:
-    return [each.ci[0] if each.ci else None for each in found], [
-        each.ci[1] if each.ci else None for each in found
-    ]
 
 
 def allocation(source: ClosedSource, counts: ParticipantCounts) -> Blocks:
@@ -152,7 +112,9 @@ def counts_and_urns(trial: Trial, state: list[StratumState], shown: Sequence[int
     rows = [row for at in shown for row in _state_rows(trial, state[at], steers)]
     yield Table([text_column("Arm", 2.6), *map(Column, titles)], rows)
     steering = " The method's estimate steers the allocation; no boundary uses it." if steers else ""
-    yield note(_urn_key(kinds) + steering)
+    closed = any(not arm.open for at in shown for arm in state[at].arms)
+    warning = " Do not compare a closed arm with the others here, since they went on to get later patients."
+    yield note(_urn_key(kinds) + steering + warning * closed)
 
 
 def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row]:

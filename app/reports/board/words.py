@@ -16,7 +16,15 @@ Item = TypeVar("Item")
 def written_out(name: str) -> str:
     """A name from the API, such as a method's, as a sentence starts with it."""
     text = " ".join(_SPELLINGS.get(word, word) for word in name.replace("hu_hu", "Hu–Hu").split("_"))
+    return capitalized(text)
+
+
+def capitalized(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def some(names: Sequence[str], most: int = 4) -> str:
+    return "; ".join(names[:most]) + (f"; and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
@@ -45,6 +53,10 @@ def figure(value: float | None, digits: int = 3) -> str:
     return fixed(value, max(0, digits - 1 - floor(log10(abs(value)))))
 
 
+def p_value(p: float | None) -> str:
+    return "<0.0001" if p is not None and p < 1e-4 else figure(p, 2)
+
+
 def fixed(value: float | None, decimals: int = 2) -> str:
     return ABSENT if value is None else f"{value:z,.{decimals}f}".replace("-", "−")
 
@@ -58,10 +70,6 @@ def difference(spec: TrialSpec, value: float | None) -> str:
     if value is None:
         return ABSENT
     return ("+" if value > 0 else "") + (fixed(100 * value, 1) if spec.outcome.is_rate else figure(value))
-
-
-def interval(spec: TrialSpec, ends: tuple[float, float] | None) -> str:
-    return " to ".join(difference(spec, end) for end in ends) if ends else ABSENT
 
 
 def moment(at: datetime | float) -> str:

@@ -31,6 +31,7 @@ class Scale:
     ticks: Sequence[float] | None = None
     whole: bool = False
     mark: float | None = None  # a line across the panel, such as no difference
+    log: bool = False  # for a dot chart of ratios, with both ends given
 
 
 @dataclass(frozen=True)

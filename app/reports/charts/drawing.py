@@ -6,6 +6,7 @@ from math import ceil, isfinite
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.markers import CARETLEFTBASE, CARETRIGHTBASE
 
 from app.common.arrays import Floats
 from app.reports.charts.data import Panel, Scale, Series, Values
@@ -152,6 +153,7 @@ class DotChart(_Chart):
 
     def draw(self, axes: Axes, panel: Panel, width: float) -> str:
         scale, (low, high), rows = panel.scale or self.scale, self.ends_of(panel), np.arange(len(self.labels))
+        axes.set_xscale("log" if scale.log else "linear")
         axes.set(xlim=(low, high), ylim=(len(rows), 0), yticks=[])
         graduate(axes.xaxis, scale, max(2, int(width // 36)))
         axes.hlines(rows, low, high, color=GRID, linewidth=0.7)
@@ -160,11 +162,28 @@ class DotChart(_Chart):
         return scale.label
 
     def _dots(self, axes: Axes, series: Series, heights: Floats) -> None:
-        style = self.pens[series.name]
+        style, (first, last) = self.pens[series.name], axes.get_xlim()
         for span, thickness, alpha in ((series.interval, 1.1, 0.8), (series.box, 7, 0.3)):
             if span:
-                low, high = map(_array, span)
+                low, high = (_array(end).clip(first, last) for end in span)
                 axes.hlines(heights, low, high, color=style["color"], linewidth=thickness, alpha=alpha)
-        axes.plot(_array(series.values), heights, clip_on=False, **style)
+        # What lies past the axis must not look as if it ended there.
+        if series.interval:
+            low, high = map(_array, series.interval)
+            for past, edge, arrow in (
+                (low < first, first, CARETLEFTBASE),
+                (high > last, last, CARETRIGHTBASE),
+            ):
+                self._at_edge(axes, edge, heights[past], style | {"marker": arrow, "markersize": 8})
+        values = _array(series.values)
+        for past, edge in ((values < first, first), (values > last, last)):
+            self._at_edge(axes, edge, heights[past], style | {"markerfacecolor": "white"})
+        inside = (first <= values) & (values <= last)
+        axes.plot(np.where(inside, values, np.nan), heights, clip_on=False, **style)
         if series.reference:
             axes.plot(_array(series.reference), heights, clip_on=False, **self.reference_pen)
+
+    @staticmethod
+    def _at_edge(axes: Axes, edge: float, heights: Floats, style: Pen) -> None:
+        if len(heights):
+            axes.plot(np.full(len(heights), edge), heights, clip_on=False, **style)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from io import StringIO
-from math import ceil
+from math import ceil, log
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -12,7 +12,7 @@ from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.transforms import Affine2D
 
 from app.reports.charts.data import Scale
@@ -33,6 +33,7 @@ from app.reports.charts.style import (
 MARGIN = 6.0
 _SAMPLE = 30.0
 Pen = dict[str, Any]
+_ROUND_RATIOS = (1, 0.1, 10, 0.01, 100, 0.001, 1000, 0.5, 2, 0.2, 5, 0.8, 1.25, 0.9, 1.1, 0.95, 1.05)
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _ANCHORS = {"left": ("start", 0.0), "center": ("middle", 0.5), "right": ("end", 1.0)}
 _RANDOM_ID = re.compile(r'<(?:path|clipPath) id="(\w+)"')
@@ -100,13 +101,25 @@ class Sheet:
 
 def graduate(axis: Axis, scale: Scale, max_ticks: int, grid: bool = True) -> None:
     automatic = MaxNLocator(max_ticks, steps=[1, 2, 5, 10], integer=scale.whole)
-    axis.set_major_locator(automatic if scale.ticks is None else FixedLocator(scale.ticks))
+    ticks = _ratio_ticks(*axis.get_view_interval(), max_ticks) if scale.log else scale.ticks
+    axis.set_major_locator(automatic if ticks is None else FixedLocator(ticks))
+    axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, scale.percent)))
     if grid:
         axis.grid(color=GRID, linewidth=0.7)
     if scale.mark is not None:
         across = axis.axes.axvline if axis is axis.axes.xaxis else axis.axes.axhline
         across(scale.mark, color=MUTED, linewidth=0.8, zorder=1)
+
+
+def _ratio_ticks(low: float, high: float, max_ticks: int) -> list[float]:
+    """The roundest ratios that have room."""
+    ticks: list[float] = []
+    for ratio in _ROUND_RATIOS:
+        gaps = (abs(log(ratio / tick)) for tick in ticks)
+        if low <= ratio <= high and all(gap >= log(high / low) / (max_ticks + 2) for gap in gaps):
+            ticks.append(ratio)
+    return sorted(ticks)
 
 
 def _tick(value: float, percent: bool) -> str:

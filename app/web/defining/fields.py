@@ -18,6 +18,7 @@ from app.common.text import looks_like_list
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
+from app.spec.analysis import AnalysisPlan
 from app.spec.monitoring import Futility, Harm, Monitoring
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
@@ -35,6 +36,9 @@ _LABELS = {
     "burn_in": "Burn-in",
     "min_probability": "Lowest probability",
     "min_outcomes": "Fewest outcomes",
+    "strata": "Compare within",
+    "adjust": "Adjust for",
+    "event": "Counted result",
     "sided": "Sides of the test",
     "parameter": "Spending parameter",
     "obrien_fleming": "O’Brien–Fleming",
@@ -127,6 +131,7 @@ class FormField:
     hint: str = ""
     options: list[tuple[str, str]] = field(default_factory=list)
     default: str = ""  # what a blank stands for
+    blank: str = "Not chosen"  # the name of no choice, among options without a default
 
 
 def label_of(name: str) -> str:
@@ -238,7 +243,15 @@ OUTCOMES = {
     name: _fields("outcome", kind.model_json_schema(), "type") for name, kind in OUTCOME_TYPES.items()
 }
 METHOD = FormField("design.method", "Method")
-MONITORING = _fields("monitoring", Monitoring.model_json_schema(), "futility", "harm")
+ANALYSIS = [
+    replace(one, blank="The default", hint=one.hint + " Write [] for none." * (one.kind == "lines"))
+    for one in _fields("analysis", AnalysisPlan.model_json_schema())
+]
+# The default statistic depends on the rest of the definition, so the form must be able to send none.
+MONITORING = [
+    replace(one, default="", blank="The default") if one.name == "monitoring.statistic" else one
+    for one in _fields("monitoring", Monitoring.model_json_schema(), "futility", "harm")
+]
 HARM_SWITCH = FormField(
     "monitoring.harm",
     "Boundary for harm",

@@ -14,7 +14,7 @@ from app.web.defining.fields import ROWS, FormField, label_of, parameters_of, re
 MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
-_NAMED = re.compile(r"\b(?:design|monitoring|outcome)\.\w+|\bsample_size\b")
+_NAMED = re.compile(r"\b(?:analysis|design|monitoring|outcome)\.\w+|\bsample_size\b")
 _MEANT = re.compile(rf"{_NAMED.pattern}|(?<=under )(?:strata|arms)\b|(?<=fewer )strata\b")
 _ONE_LINE = (
     "has one line that looks like a list. If these are several names, put each on a line of its own. "
@@ -99,6 +99,7 @@ class DefinitionForm:
             *fields.OUTCOMES.get(self.text("outcome.type"), []),
             fields.METHOD,
             *parameters_of(self.method),
+            *fields.ANALYSIS,
             *(field for switch in switched for field in _SWITCHES[switch]),
             *([fields.HARM_ALPHA] if self._has_harm else []),
         ]

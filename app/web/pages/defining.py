@@ -10,6 +10,7 @@ from app.common.documents import read_json, read_yaml
 from app.common.errors import Conflict, FieldError, InvalidInput, NotFound
 from app.protocol.examples import examples
 from app.protocol.trial import Trial
+from app.reports.board.effects import analysis_facts
 from app.trials.lifecycle import create_trial, update_trial
 from app.web.context import RequestContext
 from app.web.defining import fields
@@ -85,6 +86,7 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
         fields=fields,
         max_rows=MAX_ROWS,
         valid=valid,
+        analysis=analysis_facts(valid) if valid else [],
         warnings=placed_warnings(form, valid.warnings() if valid else []),
         focus=focus,
     )

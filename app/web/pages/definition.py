@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import Response
 
 from app.accounts.permissions import Action
+from app.reports.board.effects import analysis_facts
 from app.reports.simulation.page import as_yaml
 from app.trials.lifecycle import read_trial
 from app.web.defining import fields
@@ -31,6 +32,7 @@ def show_definition(ctx: Context, trial: str) -> Response:
         definition=definition,
         method=method,
         parameters=_facts(definition, fields.parameters_of(method.name)),
+        analysis=analysis_facts(ctx.trial),
         monitoring=_facts(definition, fields.MONITORING),
         futility=_facts(definition, fields.FUTILITY),
         harm=_facts(definition, [fields.HARM_ALPHA]),

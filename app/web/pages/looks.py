@@ -6,9 +6,11 @@ from app.accounts.permissions import Action
 from app.common.errors import Conflict, InvalidInput
 from app.http.downloads import report_reply
 from app.jobs.rerandomizations import RerandomizationRequest, submit_rerandomization
-from app.reports.board import evidence, findings, record
+from app.reports.board import evidence, findings, record, sensitivity
 from app.reports.board.document import Section
 from app.reports.board.evidence import p_values
+from app.reports.board.forest import effect_sizes
+from app.reports.board.live import strata_per_page
 from app.reports.editions import Edition, look_report
 from app.reports.oversight import read_decisions, read_look_in_full
 from app.trials import looks
@@ -52,10 +54,17 @@ def take_look(ctx: Context, trial: str) -> Response:
 @routes.get("/looks/{number}", **needs(Action.READ_RESULTS))
 def one_look(ctx: Context, trial: str, number: int) -> Response:
     history, test = read_look_in_full(ctx.service, ctx.actor, trial, number)
+    definition = history.trial
+    # Of many strata, the closed report chooses which to show.
+    shown = range(definition.stratum_count * (definition.stratum_count <= strata_per_page(definition)))
     sections = [
         Section("Summary", list(findings.findings(history))),
         Section("The comparisons", list(evidence.comparisons(history))),
         Section("The evidence against its boundaries", list(evidence.across_looks(history))),
+        Section(
+            "The size of the effect", list(effect_sizes(definition, history.looks[-1].statistics, shown))
+        ),
+        *sensitivity.sections(history),
         Section("Looks and alpha spent", list(record.spending(history))),
         *([Section("Re-randomization test", list(p_values(history.trial, test)))] if test else []),
     ]
