@@ -7,9 +7,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from itertools import islice
-from typing import IO, Annotated, Literal, TypeVar
+from typing import IO, Annotated, Literal, Self, TypeVar
 
-from pydantic import BaseModel, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError, model_validator
 
 from app.audit.verification.findings import Verification
 from app.audit.verification.log import LogCheck
@@ -32,15 +32,25 @@ class BadBundle(UrnwiseError):
     pass
 
 
+Key = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+
+
 class BundleManifest(BaseModel):
-    format: Literal[1]
+    format: Literal[1, 2]  # 2 only with later_keys, so that other bundles stay as version 0.1.0 wrote them
     software_version: str
     trial: str
     rehearsal: bool
     events: int
     head: str
     sealed: bool
-    key: Annotated[str, Field(pattern="^[0-9a-f]{64}$")] | None
+    key: Key | None  # that of the trial's opening
+    later_keys: list[Key] = []  # those that restores made, oldest first
+
+    @model_validator(mode="after")
+    def _check_format(self) -> Self:
+        if (self.format == 2) != bool(self.later_keys) or (self.later_keys and not self.key):
+            raise ValueError("format 2, and no other, has later_keys beside its key")
+        return self
 
 
 class _Chunks:
@@ -67,7 +77,7 @@ class _Chunks:
 def pack_bundle(manifest: BundleManifest, events: Iterator[Event]) -> Iterator[bytes]:
     chunks = _Chunks()
     with zipfile.ZipFile(chunks, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(MANIFEST, manifest.model_dump_json(indent=2))
+        archive.writestr(MANIFEST, manifest.model_dump_json(indent=2, exclude_defaults=True))
         for number, part in enumerate(_parts(events), 1):
             archive.writestr(f"events/{number:06}.json", "[\n" + ",\n".join(part) + "\n]\n")
             yield chunks.take()
@@ -117,13 +127,13 @@ def _verify(archive: zipfile.ZipFile, noted_head: str | None) -> Verification:
     if MANIFEST not in names or len(set(names)) != len(names):
         raise BadBundle(f"This is not an audit bundle: it needs one {MANIFEST}, and each file only once.")
     manifest = _read(archive, MANIFEST, TypeAdapter(BundleManifest))
-    key = bytes.fromhex(manifest.key) if manifest.key else None
+    keys = [bytes.fromhex(key) for key in (manifest.key, *manifest.later_keys) if key]
 
     def log() -> Iterator[Event]:
         for name in parts:
             yield from _read(archive, name, _EVENTS)
 
-    check = LogCheck(manifest.sealed, key, noted_head).run(log)
+    check = LogCheck(manifest.sealed, keys, noted_head).run(log)
     trial, claimed = check.validator.trial, (manifest.events, manifest.head)
     same = trial is not None and (trial.id, trial.rehearsal) == (manifest.trial, manifest.rehearsal)
     message = "The manifest does not describe these events: some are missing, or it was changed."
@@ -154,7 +164,7 @@ def _read(archive: zipfile.ZipFile, name: str, shape: TypeAdapter[Content]) -> C
         return shape.validate_python(json.loads(text, object_pairs_hook=without_repeats), strict=True)
     except ValidationError as error:
         first = error.errors()[0]
-        where = quoted(".".join(map(str, first["loc"])))
+        where = quoted(".".join(map(str, first["loc"])) or name)
         raise BadBundle(
             f"{name} is not in a format that this version reads: at {where}, {first['msg']}."
         ) from None

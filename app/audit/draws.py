@@ -10,10 +10,16 @@ from app.common.arrays import Floats
 from app.methods.base import Method
 
 VERSION = 1
+_KEY_BYTES = 32
 
 
 def new_key() -> bytes:
-    return secrets.token_bytes(32)
+    return secrets.token_bytes(_KEY_BYTES)
+
+
+def split_keys(joined: bytes) -> list[bytes]:
+    """A trial's keys are stored end to end, as one secret: that of its opening, then one for each restore."""
+    return [joined[start : start + _KEY_BYTES] for start in range(0, len(joined), _KEY_BYTES)]
 
 
 def commitment(key: bytes) -> str:

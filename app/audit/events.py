@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
 from app.common.model import shown
 from app.common.times import when
-from app.protocol.timeline import DefinitionVersion, Phase, Status
+from app.protocol.timeline import DefinitionVersion, Gap, Phase, Status
 from app.spec.trial import Covariates, Stratum
-from app.store.chain import Document
+from app.store.chain import Document, Event
 
 DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
 _DEVIATIONS: dict[DeviationKind, str] = {
@@ -315,15 +315,26 @@ class JobCancelled(JobEvent, name="job_cancelled", label="Job cancelled"):
     template = "was cancelled"
 
 
-class BackupRestored(ServiceEvent, name="backup_restored", label="Backup restored"):
+class BackupRestored(ServiceEvent, TimelineEvent, name="backup_restored", label="Backup restored"):
     backup_created_at: Public[str]
     backup_digest: Public[str]
     software_version: Public[str]
+    key_commitment: Public[str | None] = None  # of the trial's new key, if it got one
 
-    notable = True
+    in_trial_logs = allowed_after_lock = notable = True
+
+    def omitted(self) -> list[str]:
+        return [] if self.key_commitment else ["key_commitment"]
+
+    def advance(self, phase: Phase) -> Phase:
+        return replace(phase, key_commitment=self.key_commitment or phase.key_commitment)
+
+    def phase_after(self, phase: Phase, event: Event) -> Phase:
+        return replace(super().phase_after(phase, event), last_gap=Gap(self.backup_created_at, event.at))
 
     def sentence(self) -> str:
-        return f"The service was restored from a backup of {when(self.backup_created_at)}"
+        key = ", and the trial got a new key for its draws" if self.key_commitment else ""
+        return f"The service was restored from a backup of {when(self.backup_created_at)}{key}"
 
 
 class MasterKeyRotated(ServiceEvent, name="master_key_rotated", label="Master key replaced"):

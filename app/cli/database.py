@@ -12,12 +12,15 @@ _UNBLINDED = (
 _SINCE = """
 Whatever happened after {time} is not in this database.
 - Assignments given out since then are missing, and those patients keep their treatment. Do not enroll
-  them again: they could get another arm. A draw depends on the sequence number, so the next
-  enrollments would also meet draws that were already used and seen.
+  them again: they could get another arm.
 - Before anyone enrolls, pause the trial and have the statistician enter each as a manual assignment, in
-  the original order and with its time. That uses up those draws. Then enter the other missing changes.
+  the original order and with its time. Then enter the other missing changes.
+- {draws}
 - Tokens revoked since then work again: revoke them again. Tokens issued since then do not work.
 - Console sessions have ended. Never run the old database beside this one."""
+_NEW_DRAWS = "Each trial but the drafts and the locked ones has a new key, so nobody has seen its next draws."
+_KEPT_DRAWS = """The trials kept their keys. Until every missing assignment is entered, the next enrollments would
+  meet draws that were already used and seen."""
 
 
 def migrate(
@@ -68,19 +71,28 @@ def restore(
     pause: Annotated[
         bool, typer.Option("--pause", help="Pause the open trials, to enter missing assignments first.")
     ] = False,
+    keep_draws: Annotated[
+        bool,
+        typer.Option(
+            "--keep-draws",
+            help="Give the trials no new keys. Safe only if nobody was enrolled after the backup.",
+        ),
+    ] = False,
 ) -> None:
     """Restore a backup into a new data folder or an empty database."""
     from app.cli.operator import operator
     from app.operations import backups
     from app.settings import Settings
 
-    restored = backups.restore(Settings(), operator(), file, pause)
+    restored = backups.restore(Settings(), operator(), file, pause, keep_draws)
     time = f"{restored.manifest.created_at:%Y-%m-%d %H:%M:%S %Z}"
     print(f"Restored the backup of {time}.")
     for row in restored.trials:
         print(f"  {row.id}: {row.status}, {row.enrolled:,} enrolled")
     for trial in restored.unreadable:
         print(
-            f"Warning: this master key does not open the key of {trial}, which cannot enroll until one does."
+            f"Warning: this master key does not open the key of {trial}, which cannot enroll until one does. "
+            "The trial was left as it is, with no new key, no pause and no event. If you find its master key, "
+            "add it after a comma and restore again."
         )
-    print(_SINCE.format(time=time))
+    print(_SINCE.format(time=time, draws=_KEPT_DRAWS if keep_draws else _NEW_DRAWS))

@@ -1,7 +1,7 @@
 """Backing up a running service, and restoring it into an empty place."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sqlalchemy import Connection
@@ -55,8 +55,10 @@ def _require_free(path: Path, overwrite: bool) -> None:
         raise UrnwiseError(f"{path} is not a plain file. Choose another name.")
 
 
-def restore(settings: Settings, actor: Actor, path: Path, pause: bool = False) -> Restored:
-    """One transaction, which includes the event that records it."""
+def restore(
+    settings: Settings, actor: Actor, path: Path, pause: bool = False, keep_draws: bool = False
+) -> Restored:
+    """One transaction, which includes the events that record it."""
     place = key_place(settings)
     with read_archive(path) as archive:
         key = _key_for(archive, place)
@@ -66,7 +68,7 @@ def restore(settings: Settings, actor: Actor, path: Path, pause: bool = False) -
                 schema.take_turn(connection)
                 _require_empty(connection)
                 archive.load(connection)
-                restored = _take_over(Service(database, key), connection, actor, archive, pause)
+                restored = _take_over(Service(database, key), connection, actor, archive, pause, keep_draws)
                 # Before the commit: a key without a database is harmless, and a second try accepts it.
                 if place.read() is None:
                     write_key_file(place.file, key.text)
@@ -104,21 +106,27 @@ def _require_empty(connection: Connection) -> None:
 
 
 def _take_over(
-    service: Service, connection: Connection, actor: Actor, archive: Archive, pause: bool
+    service: Service, connection: Connection, actor: Actor, archive: Archive, pause: bool, keep_draws: bool
 ) -> Restored:
     rows = [find_trial(connection, trial) for trial in trials.ids(connection)]
     unreadable = unreadable_trials(connection, service.master_key)
-    BackupRestored(
+    restored = BackupRestored(
         backup_created_at=timestamp(archive.manifest.created_at),
         backup_digest=archive.digest,
         software_version=archive.manifest.software_version,
-    ).record(connection, events.lock_service_log(connection), actor.logged())
+    )
+    restored.record(connection, events.lock_service_log(connection), actor.logged())
     for row in rows:
-        if pause and row.status == "open" and row.id not in unreadable:
-            change = TrialChange(service, connection, actor, row)
+        if row.id in unreadable:
+            continue  # its head could not be signed, and the log would never verify again
+        change = TrialChange(service, connection, actor, row)
+        # The old key's next draws may have been used and seen since the backup.
+        renew = not keep_draws and row.status not in ("draft", "locked")
+        change.record(replace(restored, key_commitment=change.add_key() if renew else None))
+        if pause and row.status == "open":
             change.set(status="paused", status_changed_at=change.at)
             change.record(
                 StatusChanged(status="paused", previous_status="open", reason="Restored from a backup")
             )
-            change.write()
+        change.write()
     return Restored(archive.manifest, rows, unreadable)

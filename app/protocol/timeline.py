@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, lru_cache
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from app.common.times import timestamp
 from app.protocol.trial import Trial
@@ -51,6 +51,13 @@ class ClosedCells(Protocol):
     stratum: Stratum | None
 
 
+class Gap(NamedTuple):
+    """The time between a backup and its restore, of which the log knows nothing. Both are timestamps."""
+
+    start: str
+    end: str
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Phase:
     """What held from one event that shaped the trial until the next."""
@@ -59,7 +66,8 @@ class Phase:
     event: int = 0  # the number of the event that started it
     since: str = ""  # that event's timestamp
     status: Status = "draft"
-    key_commitment: str | None = None
+    key_commitment: str | None = None  # of the key that gives the draws
+    last_gap: Gap | None = None
     last_closure: "tuple[ClosedCells, Phase] | None" = None  # with the phase that it ended
 
     @property
@@ -118,3 +126,10 @@ class Timeline:
         # Not by bisection: a clock that was set back leaves the times out of order.
         at = timestamp(moment)
         return next((phase for phase in reversed(self.phases) if phase.since <= at), self.phases[0])
+
+    def may_have_enrolled(self, moment: datetime) -> bool:
+        """Whether the trial was open then, or could have been opened by an event that a restore lost."""
+        status, at = self.at_time(moment).status, timestamp(moment)
+        gaps = (phase.last_gap for phase in self.phases if phase.last_gap)
+        lost = any(gap.start <= at <= gap.end for gap in gaps)
+        return status == "open" or (lost and "open" in NEXT_STATUSES[status])

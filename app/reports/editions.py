@@ -48,7 +48,7 @@ def _made(
     name = _name(number, wanted, isinstance(source, ClosedSource) and source.rerandomization is not None)
     content = render_report(source, wanted.format)
     with service.reading(actor, action, trial_id) as view:
-        looks.add_report(view.connection, trial_id, name, content, _signature(view, name, content))
+        looks.add_report(view.connection, trial_id, name, content, _signature(view.key, name, content))
         return _kept(view, name) or content
 
 
@@ -58,12 +58,13 @@ def _name(number: int, wanted: Edition, rerandomized: bool) -> str:
 
 def _kept(view: TrialView, name: str) -> bytes | None:
     found = looks.report(view.connection, view.row.id, name)
-    if found is not None and found[1] != _signature(view, name, found[0]):
+    # A report that was made before a restore is signed with the key of its time.
+    if found is not None and all(found[1] != _signature(key, name, found[0]) for key in view.keys):
         raise Unavailable(
             "The stored report was changed in the database, so it is withheld. Tell the auditor."
         )
     return found and found[0]
 
 
-def _signature(view: TrialView, name: str, content: bytes) -> str:
-    return draws.signature(view.key, f"{name} {sha256(content).hexdigest()}")
+def _signature(key: bytes, name: str, content: bytes) -> str:
+    return draws.signature(key, f"{name} {sha256(content).hexdigest()}")

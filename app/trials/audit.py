@@ -74,15 +74,17 @@ def all_events(
 def write_bundle(service: Service, actor: Actor, trial_id: str) -> tuple[TrialView, Iterator[bytes]]:
     """Only what this reader may see."""
     view, events = all_events(service, actor, trial_id, AuditQuery(), what="bundle")
+    keys = [key.hex() for key in view.keys] if view.visibility.key else []
     manifest = BundleManifest(
-        format=1,
+        format=2 if keys[1:] else 1,
         software_version=__version__,
         trial=trial_id,
         rehearsal=view.trial.rehearsal,
         events=view.row.events,
         head=view.row.head,
         sealed=view.visibility.sealed,
-        key=view.key.hex() if view.visibility.key else None,
+        key=keys[0] if keys else None,
+        later_keys=keys[1:],
     )
     return view, pack_bundle(manifest, events)
 

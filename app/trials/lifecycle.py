@@ -156,8 +156,7 @@ def _open(change: TrialChange, reason: str | None) -> None:
         raise Unavailable(
             "The master key was replaced after this service started. Its operator must restart it."
         )
-    key = draws.new_key()
-    change.set(encrypted_key=master_key.encrypt(key))
+    commitment = change.add_key()
     change.save_state()
     change.record(
         TrialOpened(
@@ -165,7 +164,7 @@ def _open(change: TrialChange, reason: str | None) -> None:
             software_version=__version__,
             method_version=change.trial.method.version,
             draw_version=draws.VERSION,
-            key_commitment=draws.commitment(key),
+            key_commitment=commitment,
             reason=reason,
         )
     )

@@ -84,12 +84,19 @@ class TrialView:
         return Allocator(self.trial.method, load_state(self.row.state, self.trial.outcome))
 
     @cached_property
-    def key(self) -> bytes:
-        assert self.row.encrypted_key is not None
+    def keys(self) -> list[bytes]:
+        """Oldest first. A draft has none."""
+        if self.row.encrypted_key is None:
+            return []
         try:
-            return self.service.master_key.decrypt(self.row.encrypted_key)
+            return draws.split_keys(self.service.master_key.decrypt(self.row.encrypted_key))
         except InvalidToken:
             raise Unavailable("The trial's key cannot be decrypted with this service's master key.") from None
+
+    @property
+    def key(self) -> bytes:
+        """The one that draws and signs now."""
+        return self.keys[-1]
 
     def require_unlocked(self) -> None:
         if self.row.status == "locked":
@@ -186,6 +193,15 @@ class TrialChange(TrialView):
         self._columns["definition"] = document = trial.document()
         self.set(definition_digest=digest(document))
 
+    def add_key(self) -> str:
+        """Makes the key that draws and signs from now on, and returns its commitment."""
+        signed = not self.keys or self._head_is_signed()
+        self.keys.append(draws.new_key())
+        self.set(encrypted_key=self.service.master_key.encrypt(b"".join(self.keys)))
+        if signed:
+            self.set(head_signature=draws.signature(self.key, self.row.head))
+        return draws.commitment(self.key)
+
     def save_state(self) -> None:
         self.set(state=dump_state(self.allocator.state))
 
@@ -210,9 +226,9 @@ class TrialChange(TrialView):
         trials.change(self.connection, self.row.id, self._columns)
 
     def _sign(self) -> None:
-        if self.row.encrypted_key is None:
-            return
         # A head that someone else wrote is never signed over, so verification goes on reporting it.
-        opening = "encrypted_key" in self._columns
-        if opening or self.row.head_signature == draws.signature(self.key, self.row.head):
+        if self.keys and self._head_is_signed():
             self.set(head_signature=draws.signature(self.key, self.chain.head))
+
+    def _head_is_signed(self) -> bool:
+        return self.row.head_signature == draws.signature(self.key, self.row.head)

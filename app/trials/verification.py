@@ -41,13 +41,13 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
     actor.require(Action.READ_LOG, trial_id)
     with service.database.snapshot() as connection:
         row = find_trial(connection, trial_id)
-        key = _key(service, row)
-        check = LogCheck(sealed=True, key=key).run(
+        keys = _keys(service, row)
+        check = LogCheck(sealed=True, keys=keys).run(
             partial(events.stream, connection, trial_id, EventFilter(), LATEST)
         )
         if check.validator.phase.key_commitment is not None:
             check.findings.require(
-                key, "key_commitment", None, "The stored key is missing or cannot be decrypted."
+                keys, "key_commitment", None, "The stored key is missing or cannot be decrypted."
             )
         _check_trial(connection, row, check)
         replay = _check_state(connection, row, check)
@@ -56,11 +56,11 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
     return check.report()
 
 
-def _key(service: Service, row: TrialRow) -> bytes | None:
+def _keys(service: Service, row: TrialRow) -> list[bytes]:
     try:
-        return row.encrypted_key and service.master_key.decrypt(row.encrypted_key)
+        return draws.split_keys(service.master_key.decrypt(row.encrypted_key)) if row.encrypted_key else []
     except InvalidToken:
-        return None
+        return []
 
 
 def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None:
@@ -68,9 +68,9 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
     parting = min(row.events, end.events) + 1 if row.events != end.events else None
     message = "The log does not end where the trial's record says: events were added, removed or rewritten."
     require((row.events, row.head) == (end.events, end.head), "stored_state", parting, message)
-    if check.key is not None:
+    if check.keys:
         message = "The log's head was not signed by the service: it was rewritten in the database."
-        require(row.head_signature == draws.signature(check.key, row.head), "signature", None, message)
+        require(row.head_signature == draws.signature(check.keys[-1], row.head), "signature", None, message)
     with check.findings.reading("stored_state", None, "The stored definition"):
         assert validator.trial is not None
         stored_digest, document = trials.definition(connection, row.id)

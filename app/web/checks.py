@@ -17,8 +17,11 @@ CHECKS: dict[Check, tuple[str, str]] = {
         "The method, run again, gives each participant's probabilities, and each arm follows from its draw.",
     ),
     "looks": ("Looks", "Each look's results agree with the log."),
-    "key_commitment": ("The trial's key", "The secret key is the one that was fixed when the trial opened."),
-    "draws": ("Random draws", "Each draw comes from that key, so none was chosen or drawn again."),
+    "key_commitment": (
+        "The trial's key",
+        "Each secret key is the one that was fixed when the trial opened or was restored.",
+    ),
+    "draws": ("Random draws", "Each draw comes from the key of its time, so none was chosen or drawn again."),
     "signature": (
         "Signature",
         "The service signed the end of the log, so it was not rewritten in the database.",

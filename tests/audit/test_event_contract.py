@@ -122,9 +122,9 @@ def test_the_api_filters_by_it(unit, kind):
     assert unit.caller("auditor").get("/audit", type=kind.type_name, limit=1).status_code == 200
 
 
-def test_only_reads_and_unblindings_may_follow_the_lock():
+def test_only_events_that_change_no_data_may_follow_the_lock():
     allowed = {name for name, kind in EVENT_TYPES.items() if kind.allowed_after_lock}
-    assert allowed == {"unblinded_read", "participant_unblinded", "access_refused"}
+    assert allowed == {"unblinded_read", "participant_unblinded", "access_refused", "backup_restored"}
 
 
 def test_a_name_cannot_be_taken_twice():

@@ -57,14 +57,14 @@ def test_a_backup_is_one_snapshot_and_the_restored_service_carries_on(
     said = run(settings, "backup", file)
     assert "includes the master key" in said
     assert "unblinded" in said
-    assert "draws that were already used" in run(place, "restore", file)
+    assert "Do not enroll" in run(place, "restore", file)
     assert [path.stat().st_mode & 0o777 for path in (file, key_place(place).file)] == [0o600, 0o600]
     assert (
         sql(url_of(place), "SELECT * FROM sessions") == [] != sql(url_of(settings), "SELECT * FROM sessions")
     )
     with running(place) as unit:
         again = moved(trial, unit)
-        assert again.stored() == before
+        assert again.stored()[1:] == (before[1], [(before[2][0][0] + 1,)])
         again.record(AWKWARD, "alive")
         assert again.enroll("next")["sequence"] == len(before[1]) + 1
         again.assert_verifies()
@@ -76,7 +76,7 @@ def test_lost_assignments_entered_by_hand_use_up_their_draws(source, place, tmp_
     settings, trial, _ = source
     back_up(settings, file := tmp_path / "backup.zip")
     lost = [trial.enroll(f"lost {number}") for number in range(3)]
-    restore(place, operator(), file, pause=True)
+    restore(place, operator(), file, pause=True, keep_draws=True)
     with running(place) as unit:
         again = moved(trial, unit)
         refusal(again.try_enroll("too early"), 409, "trial-not-open")

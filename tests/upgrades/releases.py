@@ -26,10 +26,10 @@ def store(path, document):
 
 
 @contextmanager
-def restored(backup, tokens, service, folder):
+def restored(backup, tokens, service, folder, keep_draws=True):
     """An installation made from a release's backup, and called with the tokens that the release issued."""
     with new_place(service, folder) as settings:
-        restore(settings, operator(), backup)
+        restore(settings, operator(), backup, keep_draws=keep_draws)
         with running(settings) as unit:
             unit.token = lambda role, *_: tokens[role]
             yield unit

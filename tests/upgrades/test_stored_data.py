@@ -75,6 +75,17 @@ def test_stored_jobs_reports_and_drafts_still_open(release):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
+def test_a_stored_trial_takes_a_new_key_and_keeps_its_reports(version, service, tmp_path):
+    record, backup = RECORDS[version], FOLDER / version / "backup.zip"
+    with restored(backup, record["tokens"], service, tmp_path, keep_draws=False) as unit:
+        trial = RunningTrial(unit, "permuted-blocks")
+        assert carry_on(trial)[0]["draws"] != record["next"][trial.id][0]["draws"]
+        trial.assert_verifies()
+        report = RunningTrial(unit, "monitored").board.get("/looks/1/report", edition="open")
+        assert report.text == record["report"]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
 def test_stored_bundles_verify_offline(version):
     with zipfile.ZipFile(FOLDER / version / "bundles.zip") as archive:
         results = {name: verify_bundle(io.BytesIO(archive.read(name))) for name in archive.namelist()}

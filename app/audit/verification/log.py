@@ -1,9 +1,18 @@
-"""The checks that need only the log, and the key if there is one."""
+"""The checks that need only the log, and the trial's keys if they are at hand."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from app.audit import draws
-from app.audit.events import DefinitionEvent, ParticipantRandomized, StatusChanged, TrialCreated, TrialOpened
+from app.audit.events import (
+    BackupRestored,
+    DefinitionEvent,
+    ParticipantRandomized,
+    StatusChanged,
+    TrialCreated,
+    TrialOpened,
+)
 from app.audit.payload import EVENT_TYPES, TimelineEvent, payload_of
 from app.audit.verification.findings import MAX_PROBLEMS, Findings, Verification
 from app.audit.verification.probabilities import Log, Recomputation
@@ -46,6 +55,9 @@ class LogValidator:
             case StatusChanged():
                 if before == "draft" or payload.status not in NEXT_STATUSES[before]:
                     return "The trial could not change to this status."
+            case BackupRestored():
+                if payload.key_commitment and before in ("draft", "locked"):
+                    return "It gives a new key to a trial that was a draft or locked."
             case ParticipantRandomized():
                 return self._randomized(self.trial, payload)
         if event.participant is not None and fold(event.participant) not in self.enrolled:
@@ -57,7 +69,7 @@ class LogValidator:
         if participant in self.enrolled:
             return "The participant was enrolled before."
         self.enrolled.add(participant)
-        if new.sequence != len(self.enrolled) or new.sequence > trial.sample_size:
+        if new.sequence != len(self.enrolled) or (new.sequence > trial.sample_size and not new.manual):
             return "Its sequence number is not the next one within the sample size."
         if status == "draft" or (status != "open" and not new.manual):
             return "The trial was not open."
@@ -68,8 +80,11 @@ class LogValidator:
 
 
 class LogCheck:
-    def __init__(self, sealed: bool, key: bytes | None = None, noted_head: str | None = None) -> None:
-        self.sealed, self.key, self._noted_head = sealed, key, noted_head
+    def __init__(self, sealed: bool, keys: Sequence[bytes] = (), noted_head: str | None = None) -> None:
+        """`keys` are in the order in which the log commits to them."""
+        self.sealed, self.keys, self._noted_head = sealed, keys, noted_head
+        self._unused_keys = iter(keys)
+        self._key: bytes | None = None  # the one that gave the draws at this point of the log
         self.findings, self.validator, self.end = Findings(), LogValidator(), Chain()
         self.recomputation = Recomputation()
         self._objections = 0
@@ -85,6 +100,9 @@ class LogCheck:
         if self._noted_head is not None:
             message = "No event has the head that was noted: the log was cut short or rewritten since."
             findings.require(head_seen, "head", None, message)
+        if self.sealed and self.keys:
+            message = "There is a key that no event commits to."
+            findings.require(next(self._unused_keys, None) is None, "key_commitment", None, message)
         if self.sealed and self.validator.trial:
             with findings.reading("probabilities", None, "The log"):
                 self.recomputation.check(self.validator.trial, log, findings)
@@ -143,12 +161,18 @@ class LogCheck:
         self.recomputation.note(self.validator.phase, event, payload)
         if isinstance(payload, ParticipantRandomized):
             self._check_arm(self.validator.trial, event, payload)
-        elif isinstance(payload, TrialOpened) and self.key is not None:
-            self.findings.ran("draws")
-            holds = draws.commitment(self.key) == self.validator.phase.key_commitment
-            self.findings.require(
-                holds, "key_commitment", event.number, "The key is not the one committed to here."
-            )
+        elif self.keys and (
+            isinstance(payload, TrialOpened)
+            or (isinstance(payload, BackupRestored) and payload.key_commitment)
+        ):
+            self._take_next_key(event, payload.key_commitment)
+
+    def _take_next_key(self, event: Event, commitment: str | None) -> None:
+        self.findings.ran("draws")
+        self._key = next(self._unused_keys, None)
+        holds = self._key is not None and draws.commitment(self._key) == commitment
+        message = "The key is not the one committed to here."
+        self.findings.require(holds, "key_commitment", event.number, message)
 
     def _check_arm(self, trial: Trial, event: Event, new: ParticipantRandomized) -> None:
         require = self.findings.require
@@ -166,6 +190,11 @@ class LogCheck:
         (arm,) = choose(probabilities, np.array([new.draws[0]], dtype=float))
         message = "Its arm does not follow from its draw and probabilities."
         require(trial.arm_names[arm] == new.arm, "probabilities", event.number, message)
-        if self.key is not None:
-            holds = new.draws == draws.draws_for(self.key, new.sequence, trial.method)
-            require(holds, "draws", event.number, "Its draws are not those that the trial's key gives.")
+        if self.keys:
+            holds = self._key and new.draws == draws.draws_for(self._key, new.sequence, trial.method)
+            require(
+                holds,
+                "draws",
+                event.number,
+                "Its draws are not those that the trial's key of that time gives.",
+            )

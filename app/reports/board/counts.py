@@ -8,6 +8,7 @@ from math import inf, sqrt
 from sys import intern
 
 from app.audit.events import (
+    BackupRestored,
     DeviationRecorded,
     OutcomeCorrected,
     OutcomeRecorded,
@@ -33,6 +34,15 @@ class ParticipantRecord:
     def mark(self, kind: str) -> None:
         if kind not in self.marks:
             self.marks += (intern(kind),)
+
+
+@dataclass(frozen=True)
+class Restore:
+    at: float
+    backup_at: float
+    by: str
+    enrolled: int
+    new_key: bool
 
 
 @dataclass(slots=True)
@@ -79,6 +89,7 @@ class ParticipantCounts:
         names = self.trial.arm_names if isinstance(source, ClosedSource) else []
         self.arms = {name: Group(name) for name in names}
         self.oversight = OversightCounts(self.trial.blinding == "open")  # for the closed edition only
+        self.restores: list[Restore] = []
         self._participants: dict[str | None, ParticipantRecord] = {}
         self._strata: dict[tuple[str, ...], tuple[str, ...]] = {}
         self._read(source.events())
@@ -95,6 +106,8 @@ class ParticipantCounts:
             match payload:
                 case ParticipantRandomized() as new:
                     self._enroll(new, event)
+                case BackupRestored() as restored:
+                    self._count_restore(restored, event)
                 case ParticipantEvent():
                     _follow(self._participants[payload.participant], payload, event)
 
@@ -124,6 +137,11 @@ class ParticipantCounts:
             if covariate.cuts:
                 levels[name] = covariate.labels[covariate.level_of(value)]
         return levels, numbers
+
+    def _count_restore(self, restored: BackupRestored, event: Event) -> None:
+        at, backup_at = _seconds(event.at), _seconds(restored.backup_created_at)
+        new_key = restored.key_commitment is not None
+        self.restores.append(Restore(at, backup_at, event.actor["name"], len(self._participants), new_key))
 
 
 def _follow(participant: ParticipantRecord, payload: ParticipantEvent, event: Event) -> None:

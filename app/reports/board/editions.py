@@ -1,7 +1,7 @@
 """What each edition holds, and in what order."""
 
 from app import __version__
-from app.reports.board import conduct, evidence, oversight, record, sensitivity, strata
+from app.reports.board import conduct, evidence, oversight, record, restores, sensitivity, strata
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.evidence import rerandomization
@@ -49,7 +49,12 @@ def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
     return [
         Section(
             "Summary for the board",
-            [*_opening(source, counts), *findings(source), *oversight.summary(source, counts.oversight)],
+            [
+                *_opening(source, counts),
+                *findings(source),
+                *oversight.summary(source, counts.oversight),
+                *restores.warning(counts),
+            ],
         ),
         Section("Participant flow by arm", list(conduct.flow(counts)), new_page=True),
         Section("Baseline by arm", list(conduct.baseline(counts))),
@@ -62,6 +67,7 @@ def _closed(source: ClosedSource, counts: ParticipantCounts) -> list[Section]:
         Section("The monitoring plan", list(record.plan(source))),
         Section("Looks and alpha spent", list(record.spending(source))),
         Section("Earlier decisions and closures", list(record.decisions(source))),
+        *restores.sections(counts),
         Section("Re-randomization test", list(rerandomization(source))),
         *oversight.sections(source, counts.oversight),
         Section("About this report", list(_about())),
