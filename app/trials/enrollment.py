@@ -1,6 +1,7 @@
 """Randomizing a patient: once, in turn, and on record before anyone is told."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Annotated
 
 import numpy as np
@@ -13,7 +14,7 @@ from app.common.arrays import Floats
 from app.common.errors import Conflict, InvalidInput, listed, quoted
 from app.common.model import Model
 from app.common.text import Name, Reason
-from app.common.times import Moment, timestamp
+from app.common.times import Moment, timestamp, when
 from app.methods.allocator import choose
 from app.methods.codec import dump_memo
 from app.spec.patients import Patients
@@ -140,15 +141,31 @@ def _require_same(
 
 
 def _require_enrolling(change: TrialChange, manual: Manual | None) -> None:
+    """A patient who was assigned during an outage is in the trial, even if it has filled or stopped since."""
     row = change.row
-    # A patient who was assigned during an outage is in the trial, even if it has stopped since.
-    earlier = manual and manual.assigned_at and manual.assigned_at < row.status_changed_at
-    if row.status != "open" and not (earlier and row.status in ("paused", "closed")):
-        raise Conflict("trial-not-open", f"The trial is {row.status}; it enrolls only while it is open.")
-    if row.enrolled >= change.trial.sample_size:
+    stopped = row.status in ("paused", "closed")
+    if manual and manual.assigned_at and (stopped or row.status == "open"):
+        _require_open_at(change, manual.assigned_at)
+    elif row.status != "open":
+        message = f"The trial is {row.status}; it enrolls only while it is open."
+        if manual and stopped:
+            message += " If the patient was assigned while it was open, give manual.assigned_at."
+        raise Conflict("trial-not-open", message)
+    if not manual and row.enrolled >= change.trial.sample_size:
         raise Conflict(
             "sample-size-reached",
             f"The trial has its {change.trial.sample_size:,} participants and enrolls no more.",
+        )
+
+
+def _require_open_at(change: TrialChange, moment: datetime) -> None:
+    timeline = change.timeline()
+    if not timeline.may_have_enrolled(moment):
+        status = timeline.at_time(moment).status
+        raise Conflict(
+            "trial-not-open",
+            f"On {when(moment)} the trial {'had not been opened' if status == 'draft' else f'was {status}'}, "
+            "so it enrolled nobody. Check the date and the time zone of manual.assigned_at.",
         )
 
 

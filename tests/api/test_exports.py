@@ -42,7 +42,7 @@ def enter_manual(trial, participant, arm):
 
 
 def test_a_row_has_the_values_as_randomized_and_as_corrected(unit):
-    trial = unit.trial(blinding="double", rehearsal=True)
+    trial = unit.rehearsal_since("2026-01-01T00:00Z", blinding="double")
     code, kit = (
         enter_manual(trial, *pair)["code"] for pair in [("001017", "control"), ("1017", "treatment")]
     )

@@ -3,6 +3,7 @@ from math import sqrt
 import pytest
 from scipy.stats import hypergeom, norm
 
+from app.common.times import now, timestamp
 from tests.support.client import body, refusal
 
 PLAN = {"looks": [0.5, 1], "min_outcomes": 5}
@@ -145,9 +146,10 @@ def test_a_stratum_can_be_stopped_and_a_closure_covers_later_sites(unit):
 
 def test_a_manual_assignment_needs_its_arm_open_when_it_was_made(unit):
     trial = unit.trial(arms=THREE)
+    earlier = timestamp(now())
     body(trial.try_close("third"), 201)
     refusal(trial.try_manual("P1", "third"), 409)
-    body(trial.try_manual("P1", "third", assigned_at="2026-03-01T12:00Z"), 201)
+    body(trial.try_manual("P1", "third", assigned_at=earlier), 201)
     trial.assert_verifies()
 
 

@@ -1,6 +1,9 @@
+from datetime import timedelta, timezone
+
 import pytest
 
 from app.audit.replay import Replay
+from app.common.times import now, timestamp
 from app.methods.registry import METHODS
 from tests.support.client import body, refusal
 from tests.support.designs import designs_of, run_history
@@ -178,11 +181,13 @@ def test_a_bad_deviation_names_its_field(unit, kind, details, field):
 
 def test_a_manual_assignment_is_flagged_uses_no_draw_and_counts_in_balancing(unit):
     trial = unit.trial(design={"method": "big_stick", "limit": 2})
-    first = body(trial.try_manual("M1", "Control", assigned_at="2026-03-01T23:30-08:00"), 201)
+    at = now()
+    local = at.astimezone(timezone(timedelta(hours=-8))).isoformat()
+    first = body(trial.try_manual("M1", "Control", assigned_at=local), 201)
     assert (first["manual"], first["arm"], first["randomized_at"]) == (
         True,
         "control",
-        "2026-03-02T07:30:00Z",
+        timestamp(at),
     )
     trial.manual("M2", "control")
     assert trial.enroll("P3")["arm"] == "treatment"
@@ -205,11 +210,12 @@ def test_who_may_enter_a_manual_assignment_and_when(unit):
     refusal(trial.statistician.post("/participants", request), 403)
     assert "offset" in refusal(trial.try_manual("P1", "control", assigned_at="2026-03-01T23:30"), 422)
     assert "future" in refusal(trial.try_manual("P1", "control", assigned_at="2999-03-01T23:30Z"), 422)
+    while_open = timestamp(now())
     trial.become("closed")
     refusal(trial.try_manual("P1", "control"), 409, "trial-not-open")
-    body(trial.try_manual("P1", "control", assigned_at="2026-03-01T23:30Z"), 201)
+    body(trial.try_manual("P1", "control", assigned_at=while_open), 201)
     trial.become("locked")
-    refusal(trial.try_manual("P2", "control", assigned_at="2026-03-01T23:30Z"), 409)
+    refusal(trial.try_manual("P2", "control", assigned_at=while_open), 409)
     trial.assert_verifies()
 
 

@@ -57,7 +57,7 @@ def test_the_curl_examples_do_what_the_page_says(trial):
     assert [outcome["value"] for outcome in reports[:3]] == ["dead", "alive", None]
     assert [deviation["kind"] for deviation in reports[3:]] == list(get_args(DeviationKind))
     assert unblinded["arm"] == arms["001017"]
-    assert (manual["manual"], manual["randomized_at"]) == (True, "2026-03-02T07:30:00Z")
+    assert (manual["manual"], manual["arm"]) == (True, "cooling")
 
 
 @contextmanager

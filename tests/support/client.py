@@ -1,7 +1,9 @@
 """A trials unit as tests drive it: over HTTP, with a token for each role."""
 
 import secrets
+from datetime import datetime
 from functools import cache
+from unittest.mock import patch
 
 from app.accounts.tokens import TokenRequest, issue_as_operator
 from app.cli.operator import operator
@@ -85,6 +87,11 @@ class Unit:
         trial = self.draft(**changes)
         trial.become("open")
         return trial
+
+    def rehearsal_since(self, moment, **changes):
+        """A trial that was opened in the past, for manual assignments with fixed times."""
+        with patch.object(self.service, "rehearsal_clock", lambda: datetime.fromisoformat(moment)):
+            return self.trial(rehearsal=True, **changes)
 
 
 class RunningTrial:

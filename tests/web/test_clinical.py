@@ -100,11 +100,13 @@ def test_an_entry_opens_only_in_the_session_that_typed_it(unit, site):
 
 
 def test_a_manual_assignment_takes_its_time_as_utc(unit):
-    trial, visitor = unit.trial(), signed_in(unit, "statistician")
+    trial, visitor = unit.rehearsal_since("2020-01-01T00:00Z"), signed_in(unit, "statistician")
     assert f"/trials/{trial.id}/manual" in visitor.get(at(trial, "participants")).text
     manual = PATIENT | {"manual.arm": "treatment", "manual.reason": "outage"}
     late = visitor.post(at(trial, "manual"), manual | {"manual.assigned_at": "2999-01-01T00:00"})
     assert "Time of assignment (UTC) : is in the future" in text_of(late)
+    early = visitor.post(at(trial, "manual"), manual | {"manual.assigned_at": "1999-01-01T00:00"})
+    assert "On 1 Jan 1999, 00:00 UTC the trial had not been opened" in text_of(early)
     review = visitor.post(at(trial, "manual"), manual | {"manual.assigned_at": "2020-03-01T23:30"})
     assert "1 Mar 2020, 23:30 UTC" in text_of(review)
     visitor.post(str(review.url))
