@@ -15,6 +15,7 @@ from app.analysis.data import Groups
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput, listed
 from app.common.model import Model
+from app.methods.predictability import MAX_ADVANTAGE, MAX_FORCED, forced_places, predictable, site_sees
 from app.outcomes.base import Tally
 from app.outcomes.binary import BinaryTally
 from app.spec.columns import Columns
@@ -218,6 +219,17 @@ class Method(Model):
         """What a statistician would point out, in whole sentences that name the parameter to change."""
         return iter(())
 
+    def predictability(self) -> str | None:
+        """The warning for an open-label trial, if a site can foresee arms. A method states its own limits."""
+        if self.site_sees_stratum:
+            return predictable("they follow from the earlier ones", "Consider another design.method.")
+        return None
+
+    @property
+    def site_sees_stratum(self) -> bool:
+        """Whether all the earlier patients of a stratum were at the next one's site."""
+        return site_sees(self.spec, self.spec.stratifiers)
+
     @property
     def uses_spare_draw(self) -> bool:
         """Whether an assignment needs a second random number, such as for the size of a new block."""
@@ -320,6 +332,28 @@ class AdaptiveMethod(Method):
             yield "The burn-in takes the whole sample, so the design may never adapt. Lower design.burn_in."
         if not self.min_probability:
             yield "No probability floor: an arm can be starved of patients. Consider design.min_probability."
+
+    def predictability(self) -> str | None:
+        highest = 1 - self.min_probability * (len(self.spec.arms) - 1)
+        if highest - self.spec.shares.max() > MAX_ADVANTAGE and (warning := self.predictability_of_rule()):
+            return warning
+        groups, positions = (
+            (1, []) if self.burn_in_over_trial else (self.spec.stratum_count, self.spec.stratifiers)
+        )
+        places, size = self.burn_in * self.spec.ratios, self.spec.sample_size / groups
+        if (
+            site_sees(self.spec, positions)
+            and places.sum() <= size
+            and forced_places(places) > MAX_FORCED * size
+        ):
+            return (
+                "The last places of a burn-in are forced, so a site can predict them. Check design.burn_in."
+            )
+        return None
+
+    def predictability_of_rule(self) -> str | None:
+        """As `predictability`, without the burn-in and the floor."""
+        return predictable("they follow from the earlier outcomes", "Consider another design.method.")
 
     def guarded(self, state: State, patients: Patients, probabilities: Floats) -> Floats:
         open_arms = state.open_for(patients)

@@ -11,6 +11,7 @@ from app.common.arrays import TIE, Flags, Floats
 from app.common.errors import InvalidInput
 from app.methods.base import AdaptiveMethod, State, normalized
 from app.methods.parameters import per_arm
+from app.methods.predictability import BEHIND, predictable, pulls_too_hard
 from app.outcomes.base import Responses
 from app.spec.patients import Patients
 from app.spec.trial import TrialSpec
@@ -23,6 +24,16 @@ _OF_RATES: dict[Target, Callable[[Floats], Floats]] = {
     "urn": lambda rate: 1 / np.maximum(1 - rate, _FAILURE_FLOOR),
     "rsihr": np.sqrt,
     "odds": lambda rate: rate / np.maximum(1 - rate, _FAILURE_FLOOR),
+}
+
+# How strongly chance differences between equal arms move a target, as `pulls_too_hard` counts it.
+_PULLS: dict[Target, float] = {
+    "ratio": 0,
+    "rsihr": 0.5,
+    "neyman": 0.5,
+    "zhang_rosenberger": 0.5,
+    "urn": 2,
+    "odds": 10,
 }
 
 
@@ -134,10 +145,33 @@ class TargetedMethod(EstimatingMethod):
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
-        if self.target == "best" and not self.min_probability:
-            yield "The target best forces every assignment to the leading arm. Set design.min_probability."
         if self.target == "neyman":
             yield "The target neyman serves precision, and can send more patients to the worse arm."
+
+    def predictability_of_rule(self) -> str | None:
+        if self.target == "best" and not self.min_probability:
+            return (
+                "The target best forces every assignment to the leading arm, so a site can predict them. "
+                "Set design.min_probability."
+            )
+        if pulls_too_hard(self.spec, self.target_pull):
+            return predictable("the target swings with the outcomes", "Consider another design.target.")
+        return None
+
+    @property
+    def target_pull(self) -> float:
+        """Infinite for `best`, and for `probit`, which is as steep if its scale is small for the outcome."""
+        return _PULLS.get(self.target, np.inf) * self.estimates_per_arm
+
+    @property
+    def estimates_per_arm(self) -> int:
+        return self.spec.stratum_count
+
+    def predictability_of_pull(self, gamma: float, groups: int, parameter: str) -> str | None:
+        """For `pulled`, applied in each of so many groups of patients."""
+        if gamma and pulls_too_hard(self.spec, gamma * groups + (1 + gamma) * self.target_pull):
+            return predictable(BEHIND, f"Lower design.{parameter}.")
+        return None
 
     def shares_for(self, responses: Responses, open_arms: Flags | None) -> Floats:
         return target_shares(self.target, responses, self.spec, open_arms, self.scale)

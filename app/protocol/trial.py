@@ -72,6 +72,8 @@ class Trial(TrialSpec):
 
     def warnings(self) -> list[str]:
         found = [*self.method.warnings(), *self.outcome.warnings()]
+        if self.blinding == "open" and (predictability := self.method.predictability()):
+            found.insert(0, predictability)
         for variable in self.variables:
             names = variable.levels or []
             # Where every one of several names has a comma, that is how they are written.

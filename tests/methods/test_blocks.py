@@ -102,8 +102,8 @@ def test_forced_share_matches_a_count_over_every_order():
 
 
 def test_warnings_name_predictable_assignments():
-    assert Blocks((1, 1)).trial.warnings() == []
+    assert "25% of the assignments are forced" in Blocks((1, 1)).trial.warnings()[0]
     assert "one block size, 33%" in Blocks((1, 1), [4]).trial.warnings()[0]
     assert "this small, 39%" in Blocks((1, 1), [2, 4]).trial.warnings()[0]
     by_site = trial_of({"method": "permuted_blocks"}, sites=["north", "south"], strata=["site"])
-    assert "Each site" in by_site.warnings()[0]
+    assert "its own blocks" in by_site.warnings()[0]

@@ -12,6 +12,7 @@ from app.common.text import Name
 from app.inference.fitting.running_fit import empty_fit, include, predict
 from app.methods.base import Method, State
 from app.methods.parameters import factor_positions
+from app.methods.predictability import predictable, pulls_too_hard, site_sees
 from app.spec.columns import Columns
 from app.spec.patients import Patients
 
@@ -63,11 +64,17 @@ class Atkinson(Method):
     def warnings(self) -> Iterator[str]:
         if not self.rho:
             yield "At 0 this is complete randomization, which balances nothing. Raise design.rho."
-        if self.columns.count * _FEW_PATIENTS_PER_COLUMN > self.spec.sample_size:
-            yield (
-                f"A model of {self.columns.count} columns is large for this sample, and early assignments can "
-                "be forced. Use fewer design.factors."
+
+    def predictability(self) -> str | None:
+        if self.rho and self.columns.count * _FEW_PATIENTS_PER_COLUMN > self.spec.sample_size:
+            return (
+                f"A model of {self.columns.count} columns is large for this sample, so early assignments can "
+                "be forced and predicted. Use fewer design.factors."
             )
+        pull = self.rho * self.columns.count
+        if site_sees(self.spec, self.columns.positions) and pulls_too_hard(self.spec, pull):
+            return predictable("it can tell which arm would balance them", "Lower design.rho.")
+        return None
 
     def start(self, batch: int) -> dict[str, Array]:
         return {"fit": empty_fit(self.columns.count, batch)}

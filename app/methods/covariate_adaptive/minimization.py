@@ -14,6 +14,7 @@ from app.common.text import Choices, Name, require_distinct
 from app.methods.allocator import choose
 from app.methods.base import Method, State
 from app.methods.parameters import factor_positions
+from app.methods.predictability import MAX_ADVANTAGE, predictable, site_sees
 from app.spec.patients import Patients
 
 MAX_VIRTUAL_ARMS = 100
@@ -100,9 +101,15 @@ class Minimizer(Method):
         if not any(self.term_weights()):
             raise InvalidInput("design.weights", "are all 0, so nothing would be balanced")
 
-    def warnings(self) -> Iterator[str]:
+    def predictability(self) -> str | None:
         if self.p > 0.95:
-            yield "Whoever knows the earlier patients can predict nearly every assignment. Lower design.p."
+            return "Whoever knows the earlier patients can predict nearly every assignment. Lower design.p."
+        if site_sees(self.spec, self.positions) and self.p - 1 / len(self.real_arms) > MAX_ADVANTAGE:
+            advice = ", or take site out of design.factors" if len(self.spec.sites) > 1 else ""
+            return predictable("it can tell which arm would balance them", f"Lower design.p{advice}.")
+        return None
+
+    def warnings(self) -> Iterator[str]:
         if self.p * len(self.real_arms) == 1:
             yield "At 0.5 this is complete randomization, which balances nothing. Raise design.p."
         if len(self.real_arms) > 2 * len(self.spec.arms) + 2:

@@ -13,6 +13,7 @@ from app.methods.base import State
 from app.methods.covariate_adjusted.modelled import ModelledMethod
 from app.methods.covariate_adjusted.response_models import Records, RegressionModel
 from app.methods.parameters import factor_positions
+from app.methods.predictability import site_sees
 from app.methods.targets import open_counts, pulled
 from app.spec.patients import Patients
 from app.spec.trial import MAX_COVARIATES
@@ -75,6 +76,15 @@ class Cara(ModelledMethod):
         yield from super().warnings()
         if self.gamma and self.target == "best":
             yield "The target best leaves design.gamma nothing to pull on, except in ties. Remove it."
+
+    def predictability_of_rule(self) -> str | None:
+        by_pull = self.predictability_of_pull(self.gamma, 1, "gamma") if site_sees(self.spec, []) else None
+        return super().predictability_of_rule() or by_pull
+
+    @property
+    def estimates_per_arm(self) -> int:
+        model = self.response_model
+        return model.columns.count if isinstance(model, RegressionModel) else self.spec.stratum_count
 
     def weights(self, state: State, patients: Patients) -> Floats:
         open_arms = state.open_for(patients)

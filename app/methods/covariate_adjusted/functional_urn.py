@@ -18,6 +18,7 @@ from app.methods.base import State, normalized
 from app.methods.covariate_adjusted.modelled import ModelledMethod
 from app.methods.covariate_adjusted.response_models import Records
 from app.methods.parameters import per_stratum
+from app.methods.predictability import predictable_urn
 from app.methods.targets import Target
 from app.outcomes.base import Responses
 from app.spec.patients import Patients
@@ -115,6 +116,9 @@ class FunctionalUrn(ModelledMethod):
         by_site = any(self.spec.variables[at].name == SITE for at in self.spec.stratifiers)
         if by_site and isinstance(self.reference_mean, list):
             yield "With design.reference_mean given by stratum, no site can be added later. Give one number."
+
+    def predictability_of_rule(self) -> str | None:
+        return super().predictability_of_rule() if self.target else predictable_urn(self.initial_balls)
 
     def start(self, batch: int) -> dict[str, Array]:
         shape = (len(self.spec.arms), self.spec.stratum_count, batch)

@@ -12,6 +12,7 @@ from pydantic import Field
 from app.common.arrays import TIE, Floats, Ints
 from app.inference.fitting.beta_binomial import fit_beta_binomial
 from app.methods.base import AdaptiveMethod, State
+from app.methods.predictability import LEADING, predictable, predictable_urn
 from app.outcomes.binary import BinaryTally
 from app.spec.patients import Patients
 
@@ -140,10 +141,13 @@ class InteractingUrns(AdaptiveMethod):
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
-        if not (self.initial_balls or self.min_probability) and self.allocation == "inverse_failure":
-            yield "One success can force the next assignment. Raise design.initial_balls."
         if self.spec.stratum_count == 1:
             yield "With one stratum the urns have nothing to borrow. Name covariates under strata."
+
+    def predictability_of_rule(self) -> str | None:
+        if self.allocation == "exponential" and self.steepness > 3:
+            return predictable(LEADING, "Lower design.steepness.")
+        return predictable_urn(self.initial_balls)
 
     def weights(self, state: State, patients: Patients) -> Floats:
         white = self._white_share(*self._gained(state, patients))

@@ -26,10 +26,10 @@ class ChainMethod(AdaptiveMethod):
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
-        yield (
-            "Anyone who knows the latest outcome can predict the next assignment, and outcomes that arrive "
-            "together are lost but for the last. Consider an urn as design.method."
-        )
+        yield "Outcomes that arrive together are lost but for the last. Consider an urn as design.method."
+
+    def predictability(self) -> str:
+        return "Anyone who knows the latest outcome can predict the next assignment. Consider an urn as design.method."
 
     def start(self, batch: int) -> dict[str, Array]:
         return {"latest": np.zeros((self.spec.stratum_count, batch), dtype=np.intp)}
@@ -159,9 +159,11 @@ class UpAndDown(ChainMethod):
     source = "Durham and Flournoy (1995)"
     examples: ClassVar[list[dict[str, Any]]] = [{"quantile": 0.3}, {"quantile": 0.5, "min_probability": 0.05}]
 
+    def predictability(self) -> str:
+        return "The next dose is predictable, so this design.method suits dose finding and not a comparison."
+
     def warnings(self) -> Iterator[str]:
         # The usual advice, to add a burn-in and a floor, would be unsafe here.
-        yield "The next dose is predictable, so this design.method suits dose finding and not a comparison."
         for guard in ("burn_in", "min_probability"):
             if getattr(self, guard):
                 yield f"A patient can get any dose before the lower ones are known to be safe. Remove design.{guard}."

@@ -1,6 +1,5 @@
 """Coins that steer each stratum's allocation toward a target."""
 
-from collections.abc import Iterator
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -8,6 +7,7 @@ from pydantic import Field
 
 from app.common.arrays import TIE, Floats
 from app.methods.base import State
+from app.methods.predictability import BEHIND, MAX_ADVANTAGE, MAX_FORCED, predictable, pulls_too_hard
 from app.methods.targets import EstimatingMethod, TargetedMethod, open_counts, pulled
 from app.spec.patients import Patients
 
@@ -22,6 +22,19 @@ class TargetedCoin(TargetedMethod):
         return self.shares_for(responses, open_arms), open_counts(
             patients.here(state.tally.assigned), open_arms
         )
+
+    def predictability_of_rule(self) -> str | None:
+        by_target = super().predictability_of_rule()
+        return by_target or (self.predictability_of_steering() if self.site_sees_stratum else None)
+
+    def predictability_of_steering(self) -> str | None:
+        """To someone who knows the stratum's counts."""
+        raise NotImplementedError
+
+    def predictability_of_empty_arms(self) -> str | None:
+        if not self.burn_in and self.spec.stratum_count > MAX_FORCED * self.spec.sample_size:
+            return predictable("an arm with no patient in the stratum goes first", "Use fewer strata.")
+        return None
 
 
 def _empty_arms_first(
@@ -72,6 +85,12 @@ class Dbcd(TargetedCoin):
         if not self.gamma:
             self.refuse_unused("cap", "a gamma above 0")
 
+    def predictability_of_steering(self) -> str | None:
+        if not self.gamma:
+            return None
+        by_pull = self.predictability_of_pull(self.gamma, self.spec.stratum_count, "gamma")
+        return by_pull or self.predictability_of_empty_arms()
+
     def weights(self, state: State, patients: Patients) -> Floats:
         target, counts = self.standing(state, patients)
         if not self.gamma:
@@ -94,6 +113,11 @@ class ReinforcedDbcd(TargetedCoin):
     source = "Baldi Antognini and Zagoraiou (2012)"
     pools_spread = True
     examples: ClassVar[list[dict[str, Any]]] = [{"target": "urn"}, {"target": "neyman", "epsilon": 100}]
+
+    def predictability_of_steering(self) -> str | None:
+        strata = self.spec.stratum_count
+        by_pull = self.predictability_of_pull(self.epsilon * strata, strata, "epsilon")
+        return by_pull or self.predictability_of_empty_arms()
 
     def weights(self, state: State, patients: Patients) -> Floats:
         target, counts = self.standing(state, patients)
@@ -123,10 +147,13 @@ class Erade(TargetedCoin):
         {"target": "best"},
     ]
 
-    def warnings(self) -> Iterator[str]:
-        yield from super().warnings()
+    def predictability_of_rule(self) -> str | None:
         if not (self.alpha or self.min_probability):
-            yield "With alpha 0 most assignments are forced, so a site can predict them. Raise design.alpha."
+            return "With alpha 0 most assignments are forced, so a site can predict them. Raise design.alpha."
+        return super().predictability_of_rule()
+
+    def predictability_of_steering(self) -> str | None:
+        return predictable(BEHIND, "Raise design.alpha.") if self.alpha < 0.8 else None
 
     def weights(self, state: State, patients: Patients) -> Floats:
         target, counts = self.standing(state, patients)
@@ -148,6 +175,9 @@ class PowerCoin(TargetedCoin):
     source = "Baldi Antognini and Zagoraiou, on the convergence of adaptive designs"
     two_arms_only = True
     examples: ClassVar[list[dict[str, Any]]] = [{"target": "rsihr"}, {"target": "probit", "tau": 3}]
+
+    def predictability_of_steering(self) -> str | None:
+        return predictable(BEHIND, "Lower design.tau.") if self.tau > 1.3 else None
 
     def weights(self, state: State, patients: Patients) -> Floats:
         target, counts = self.standing(state, patients)
@@ -171,6 +201,13 @@ class Dawd(EstimatingMethod):
     two_arms_only = True
     outcome_types = ("binary",)
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"weight": 1, "prior": [0.2, 0.6]}]
+
+    def predictability_of_rule(self) -> str | None:
+        if self.weight * np.ptp(self.priors) > 2 * MAX_ADVANTAGE:
+            return predictable("one arm is favoured from the start", "Check design.prior.")
+        if pulls_too_hard(self.spec, self.spec.stratum_count):
+            return predictable("a stratum's first patients move the coin far", "Use fewer strata.")
+        return None
 
     def weights(self, state: State, patients: Patients) -> Floats:
         rates = self.responses_here(state, patients).means

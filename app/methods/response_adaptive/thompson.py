@@ -11,6 +11,7 @@ from pydantic import Field
 from app.common.arrays import Array, Floats, Ints
 from app.inference.best_arm import chance_of_best
 from app.methods.base import AdaptiveMethod, State
+from app.methods.predictability import LEADING, predictable
 from app.spec.patients import Patients
 
 
@@ -38,6 +39,9 @@ class Thompson(AdaptiveMethod):
         yield from super().warnings()
         if self.power > 0.5:
             yield "The allocation will swing widely, which costs statistical power. Consider design.power 0.5."
+
+    def predictability_of_rule(self) -> str | None:
+        return predictable(LEADING, "Lower design.power.") if self.power > 0.25 else None
 
     @cached_property
     def running(self) -> bool:

@@ -7,10 +7,11 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from app.common.arrays import Array, Flags, Floats, Ints
+from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
-from app.methods.base import AdaptiveMethod, State
+from app.methods.base import AdaptiveMethod, State, normalized
 from app.methods.parameters import per_arm
+from app.methods.predictability import MAX_ADVANTAGE, predictable, predictable_urn
 from app.methods.response_adaptive.failures import Matrix, SplittingMethod, connected, square
 from app.methods.targets import TargetedMethod
 from app.spec.patients import Patients
@@ -43,6 +44,12 @@ class Urn(AdaptiveMethod):
             yield "An arm starts with no balls, so a few outcomes can all but exclude it. Raise design.initial_balls."
         elif np.ptp(self.first_balls / self.spec.ratios) > 1e-6:
             yield "The urn does not start in the arms' ratio. Check design.initial_balls."
+
+    def predictability_of_start(self) -> str | None:
+        first = normalized(self.first_balls, self.spec.shares)
+        if first.max() - self.spec.shares.max() > MAX_ADVANTAGE:
+            return predictable("the urn favours one arm from the start", "Check design.initial_balls.")
+        return None
 
     def start(self, batch: int) -> dict[str, Array]:
         return {"balls": np.tile(self.first_balls[:, None, None], (1, self.spec.stratum_count, batch))}
@@ -82,6 +89,9 @@ class RandomizedPlayTheWinner(Urn, SplittingMethod):
         super().check()
         if not self.spec.outcome.scorable:
             raise InvalidInput("outcome", f"{self.method} needs min and max to score a continuous outcome")
+
+    def predictability_of_rule(self) -> str | None:
+        return self.predictability_of_start() or predictable_urn(self.first_balls.min())
 
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
@@ -125,6 +135,19 @@ class PolyaUrn(Urn):
                 "can take it all. Check design.on_failure."
             )
 
+    def predictability_of_rule(self) -> str | None:
+        # Between equal arms: (arms, arms), the mean balls that a patient on each arm adds.
+        added = np.add(self.on_success, self.on_failure) / 2
+        if np.ptp(added) > TIE:
+            return predictable(
+                "the tables can fill the urn with one arm",
+                "Check design.on_success.",
+            )
+        most = self.additions.sum(0).max()
+        return self.predictability_of_start() or (
+            predictable_urn(self.first_balls.min() / most) if most else None
+        )
+
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
     ) -> None:
@@ -146,6 +169,9 @@ class EstimationAdjustedUrn(Urn, TargetedMethod):
         {"target": "neyman", "burn_in": 2},
         {"target": "ratio"},
     ]
+
+    def predictability_of_rule(self) -> str | None:
+        return super().predictability_of_rule() or self.predictability_of_start()
 
     def observed(
         self, state: State, patients: Patients, arm: Ints, value: Floats, memo: Floats | None
@@ -187,6 +213,11 @@ class DropTheLoser(Urn):
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
         yield "An outcome that never arrives counts as a failure. If many may be missing, change design.method."
+
+    def predictability_of_rule(self) -> str | None:
+        if self.site_sees_stratum and self.immigration_balls < 4:
+            return predictable("it can count the few balls in the urn", "Raise design.immigration_balls.")
+        return self.predictability_of_start()
 
     @property
     def uses_spare_draw(self) -> bool:

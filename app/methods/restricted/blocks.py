@@ -9,14 +9,15 @@ from pydantic import Field
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput
-from app.common.text import fold
 from app.methods.base import Method, State
+from app.methods.predictability import forced_places, predictable
 from app.spec.patients import Patients
-from app.spec.trial import MAX_PARTICIPANTS, SITE, TrialSpec
+from app.spec.trial import MAX_PARTICIPANTS, TrialSpec
 
 LARGEST_BLOCK = 10_000
 # Blocks of 4 for two arms force a third of the assignments; the default sizes force a quarter.
 _MANY_FORCED = 0.3
+_MANY_SETS = 10
 
 
 class PermutedBlocks(Method):
@@ -69,23 +70,26 @@ class PermutedBlocks(Method):
     @property
     def forced_share(self) -> float:
         """The expected part of the assignments that are made with one arm left in the block."""
-        sizes = self.blocks.sum(0)
-        return float((self.blocks / (sizes - self.blocks + 1)).sum() / sizes.sum())
+        return float(forced_places(self.blocks).sum() / self.blocks.sum())
 
-    def warnings(self) -> Iterator[str]:
+    def predictability(self) -> str | None:
         forced = f"{self.forced_share:.0%} of the assignments are forced"
         if not self.uses_spare_draw:
-            yield (
+            return (
                 f"With one block size, {forced}, and anyone who knows the earlier ones can predict them. "
                 "Give several design.block_sizes."
             )
-        elif self.forced_share > _MANY_FORCED:
-            yield f"With blocks this small, {forced} and many are predictable. Use larger design.block_sizes."
-        if SITE in map(fold, self.spec.strata):
-            yield (
-                "Each site fills its own blocks, so staff who see the arms can predict some assignments. "
-                "Unless the trial is blinded, consider taking site out of strata."
+        if self.forced_share > _MANY_FORCED:
+            return (
+                f"With blocks this small, {forced} and many are predictable. Use larger design.block_sizes."
             )
+        if not self.site_sees_stratum:
+            return None
+        if len(self.spec.sites) > 1:
+            return predictable(
+                f"it fills its own blocks, and {forced}", "Consider taking site out of strata."
+            )
+        return predictable(f"it sees every block, and {forced}", "Consider larger design.block_sizes.")
 
     @property
     def uses_spare_draw(self) -> bool:
@@ -141,10 +145,17 @@ class BlockUrn(Method):
     unequal_ratios = True
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"sets": 1}]
 
-    def warnings(self) -> Iterator[str]:
+    def predictability(self) -> str | None:
         if self.sets == 1:
-            yield "One set gives permuted blocks of the smallest size, which are predictable. Raise design.sets."
-        elif not self.spec.equal_ratios:
+            return "One set gives permuted blocks of the smallest size, which are predictable. Raise design.sets."
+        if self.site_sees_stratum and self.sets < _MANY_SETS:
+            return predictable(
+                "the arm that is behind is likelier, and at times forced", "Raise design.sets."
+            )
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        if self.sets > 1 and not self.spec.equal_ratios:
             yield (
                 "With unequal ratios an arm's chance varies a little with the patient's place in the queue. "
                 "If that matters, use permuted_blocks as design.method."

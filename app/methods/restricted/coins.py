@@ -12,6 +12,7 @@ from app.common.errors import InvalidInput
 from app.common.text import fold
 from app.methods.base import Method, State
 from app.methods.parameters import per_stratum
+from app.methods.predictability import BEHIND, MAX_ADVANTAGE, MAX_FORCED, predictable, pulls_too_hard
 from app.spec.patients import Patients
 from app.spec.trial import SITE
 
@@ -40,9 +41,11 @@ class BigStick(Coin):
 
     source = "Soares and Wu (1983)"
 
-    def warnings(self) -> Iterator[str]:
-        if self.limit < 3:
-            yield f"One assignment in {2 * self.limit} is forced and can be predicted. Raise design.limit."
+    def predictability(self) -> str | None:
+        often = 1 / (2 * self.limit) >= MAX_FORCED and self.limit < self.spec.sample_size
+        if self.limit < 3 or (often and self.site_sees_stratum):
+            return f"One assignment in {2 * self.limit} is forced and can be predicted. Raise design.limit."
+        return None
 
     def from_counts(self, counts: Floats) -> Floats:
         return (counts - counts[::-1] < self.limit).astype(float)
@@ -83,10 +86,18 @@ class Efron(Coin):
         if self.chances[0, 2] > self.share + TIE:
             raise InvalidInput("design.p_ahead", f"must be at most {share}; if left out it is 1 − p")
 
+    def predictability(self) -> str | None:
+        if not self.chances.all():
+            return (
+                "A chance of 0 or 1 forces assignments, so they can be predicted. "
+                "Move design.p, design.p_ahead and design.p_tied away from them."
+            )
+        if self.site_sees_stratum and np.abs(self.chances[0] - self.share).max() > MAX_ADVANTAGE:
+            return predictable(BEHIND, "Move design.p and the other chances toward the first arm's share.")
+        return None
+
     def warnings(self) -> Iterator[str]:
         behind, tied, ahead = self.chances[0]
-        if behind == 1 or ahead == 0:
-            yield "A chance of 0 or 1 forces assignments. Move design.p and design.p_ahead away from them."
         if behind < self.share + TIE:
             yield "Nothing helps the first arm to catch up when it is behind. Raise design.p."
         if ahead > self.share - TIE:
@@ -115,10 +126,18 @@ class WeiCoin(Coin):
     source = "Wei (1978); Smith (1984)"
     examples: ClassVar[list[dict[str, Any]]] = [{}, {"rho": 40}]
 
-    def warnings(self) -> Iterator[str]:
+    def predictability(self) -> str | None:
+        if self.site_sees_stratum and pulls_too_hard(self.spec, self.rho * self.spec.stratum_count):
+            return predictable(BEHIND, "Lower design.rho, or use fewer strata.")
         if self.rho:
-            yield "Each stratum's second assignment is forced. To avoid that, use urn_design as design.method."
-        else:
+            return (
+                "Each stratum's second assignment is forced and can be predicted. "
+                "To avoid that, use urn_design as design.method."
+            )
+        return None
+
+    def warnings(self) -> Iterator[str]:
+        if not self.rho:
             yield _unbalanced("rho")
 
     def from_counts(self, counts: Floats) -> Floats:
@@ -148,8 +167,17 @@ class UrnDesign(Method):
     def warnings(self) -> Iterator[str]:
         if not self.added_balls:
             yield _unbalanced("added_balls")
+
+    def predictability(self) -> str | None:
         if not self.initial_balls:
-            yield "A stratum's second patient never gets the first one's arm. Raise design.initial_balls."
+            return (
+                "A site can predict that a stratum's second patient will not get the first one's arm. "
+                "Raise design.initial_balls."
+            )
+        light = self.initial_balls < self.added_balls
+        if light and self.site_sees_stratum and pulls_too_hard(self.spec, self.spec.stratum_count):
+            return predictable(BEHIND, "Raise design.initial_balls.")
+        return None
 
     def weights(self, state: State, patients: Patients) -> Floats:
         counts = patients.here(state.tally.assigned)
@@ -172,6 +200,9 @@ class AdjustableCoin(Coin):
     def warnings(self) -> Iterator[str]:
         if not self.a:
             yield _unbalanced("a")
+
+    def predictability(self) -> str | None:
+        return predictable(BEHIND, "Lower design.a.") if self.site_sees_stratum and self.a > 1 else None
 
     def from_counts(self, counts: Floats) -> Floats:
         return _against_lead(counts, self.a)
@@ -211,6 +242,12 @@ class CovariateAdjustableCoin(Method):
             yield "With one stratum this is the adjustable coin with a = 1. Name covariates under strata."
         if self.given is not None and SITE in map(fold, self.spec.strata):
             yield "No site can be added while design.stratum_probabilities is given. Consider leaving it out."
+
+    def predictability(self) -> str | None:
+        # With one stratum it is the adjustable coin at its limit, and every further stratum tightens it.
+        if self.site_sees_stratum and self.spec.stratum_count > 1:
+            return predictable(BEHIND, "Consider urn_design as design.method.")
+        return None
 
     def start(self, batch: int) -> dict[str, Array]:
         # Summing the tally instead would cost more with every stratum.

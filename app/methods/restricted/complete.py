@@ -16,5 +16,8 @@ class Complete(Method):
     source = "Classical"
     unequal_ratios = True
 
+    def predictability(self) -> None:
+        return None
+
     def weights(self, state: State, patients: Patients) -> Floats:
         return self.spec.shares.repeat(len(patients), 1)
