@@ -33,7 +33,7 @@ class EnrolledCohort:
     arm: Ints  # (steps, trials), or NO_ARM with a value of 0
     value: Floats  # (steps, trials), whether it is reported or not
     before: Floats  # (steps, arms, trials): the arms' patients in the stratum, before this one; inf if closed
-    likeliest: Floats  # (steps, trials): the chance of the patient's likeliest arm, or 0 with NO_ARM
+    likeliest: Floats  # (trials,): the chance of each patient's likeliest arm, summed
 
 
 class Recorder(Protocol):
@@ -68,7 +68,7 @@ class Run:
             np.empty(shape, np.intp),
             np.empty(shape),
             np.empty(cohort.outcomes.shape),
-            np.empty(shape),
+            np.zeros(len(self.trials)),
         )
         draws = self.draws.uniform(len(cohort.steps))
         spares = None if self.spares is None else self.spares.uniform(len(cohort.steps))
@@ -93,7 +93,7 @@ class Run:
         if (open_arms := self.allocator.state.open_for(patients)) is not None:
             enrolled.before[row, ~open_arms] = np.inf
         if (running := enrolled.cohort.running) is not None:
-            enrolled.arm[row], enrolled.value[row], enrolled.likeliest[row] = NO_ARM, 0, 0
+            enrolled.arm[row], enrolled.value[row] = NO_ARM, 0
             if not running.any():
                 return None
             patients, draw, spare = (
@@ -104,7 +104,7 @@ class Run:
         here = row, patients.columns
         probabilities = self.allocator.probabilities(patients)
         enrolled.arm[here] = arm = choose(probabilities, draw)
-        enrolled.likeliest[here] = reduce(np.maximum, probabilities)  # faster than max(0) over so few rows
+        enrolled.likeliest[patients.columns] += reduce(np.maximum, probabilities)  # faster than max(0)
         enrolled.value[here] = enrolled.cohort.outcomes[row].take(arm * patients.batch + patients.trial)
         step = enrolled.cohort.steps[row]
         return Outcomes(
@@ -137,7 +137,7 @@ class Course:
         for point, rows in zip(points, np.split(given, starts[1:]), strict=True):
             self.gained[point] += _count(rows, 0)
         self.total += enrolled.value.sum(0)
-        self.likeliest += enrolled.likeliest.sum(0)
+        self.likeliest += enrolled.likeliest
         before = enrolled.before
         if not self.spec.equal_ratios:
             before = before / self.spec.ratios[:, None]
