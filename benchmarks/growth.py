@@ -1,15 +1,27 @@
-"""How each request's cost grows with the trial: python -m benchmarks.growth"""
+"""How each request's cost grows with the trial: python -m benchmarks.growth [SMALL MIDDLE LARGE]"""
 
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from statistics import median
+from typing import Any
 
 from benchmarks.clients import Request, Server, enrolling, serving
 from benchmarks.trials import fill, open_trial, settle, throwaway
 
-SIZES = (1_000, 10_000, 100_000)
+SIZES = tuple(map(int, sys.argv[1:])) or (1_000, 10_000, 100_000)
 ROUNDS, EACH = 20, 15
+ADJUSTED: dict[str, Any] = {
+    "covariates": [
+        {"name": "group", "levels": list("01234")},
+        {"name": "age", "min": 18, "max": 110},
+        {"name": "risk", "min": 0, "max": 10},
+        {"name": "sex", "levels": ["F", "M"]},
+    ],
+    "analysis": {"adjust": ["age", "risk", "sex"]},
+    "monitoring": {"looks": [1]},
+}
 
 
 def steady(server: Server, role: str, request: Callable[[str, int], Request]) -> list[float]:
@@ -51,14 +63,48 @@ def correction(participant: str) -> dict[str, str]:
     return {"participant": participant, "value": "failure", "previous": "success", "reason": "a benchmark"}
 
 
-def longest_enrollment_during_a_correction(server: Server, size: int) -> float:
-    request, longest = ("POST", f"/v1/trials/of-{size}/outcomes", correction("N1")), 0.0
+def statistics(trial: str, _: int) -> Request:
+    return "GET", f"{trial}/statistics", None
+
+
+def longest_enrollment(server: Server, enroll: Callable[[], Request], role: str, during: Request) -> float:
+    longest = 0.0
     with ThreadPoolExecutor(1) as thread:
-        correcting = thread.submit(server.run, "site", [lambda: request], 1)
-        while not (longest and correcting.done()):
-            longest = max(longest, server.run("site", [enrolling(f"of-{size}")], 1).milliseconds())
-    correcting.result()
+        other = thread.submit(server.run, role, [lambda: during], 1)
+        while not (longest and other.done()):
+            longest = max(longest, server.run("site", [enroll], 1).milliseconds())
+    other.result()
     return longest
+
+
+def longest_enrollment_during_a_correction(server: Server, size: int) -> float:
+    request = "POST", f"/v1/trials/of-{size}/outcomes", correction("N1")
+    return longest_enrollment(server, enrolling(f"of-{size}"), "site", request)
+
+
+def show_adjusted(server: Server) -> None:
+    """A regression on three covariates, at the largest size."""
+    trial, numbers = "/v1/trials/adjusted", count()
+    covariates = {"group": "0", "age": 50, "risk": 5, "sex": "F"}
+
+    def enroll() -> Request:
+        return "POST", f"{trial}/participants", {"id": f"N{next(numbers)}", "covariates": covariates}
+
+    def timed(path: str) -> float:
+        return server.run("statistician", [lambda: ("GET", trial + path, None)], 1).milliseconds()
+
+    export, adjusted = map(
+        median, zip(*((timed("/export"), timed("/statistics")) for _ in range(3)), strict=True)
+    )
+    print(
+        f"Adjusted statistics at {SIZES[-1]:,}: {adjusted:,.0f} ms, {adjusted / export:.2f} times an export"
+    )
+    look = "POST", f"{trial}/looks", {"number": 1, "reason": "a benchmark"}
+    for name, request in (("them", statistics(trial, 0)), ("a look", look)):
+        longest = longest_enrollment(server, enroll, "statistician", request)
+        print(
+            f"The longest enrollment during {name}: {longest:,.0f} ms, {longest / adjusted:.2f} of their time"
+        )
 
 
 def main() -> None:
@@ -66,15 +112,13 @@ def main() -> None:
         service = installation.service
         for size in SIZES:
             fill(service, open_trial(service, f"of-{size}", monitoring={"looks": [1]}), size)
+        fill(service, open_trial(service, "adjusted", **ADJUSTED), SIZES[-1])
         settle(service)
         with serving(service) as server:
             print(f"{'milliseconds':16}{''.join(f'{size:11,}' for size in SIZES)}  /smallest   /middle")
             show("enrollment", steady(server, "site", enrollment))
             show("outcome", steady(server, "site", outcome))
-            show(
-                "statistics",
-                steady(server, "statistician", lambda trial, _: ("GET", f"{trial}/statistics", None)),
-            )
+            show("statistics", steady(server, "statistician", statistics))
             show("export", once(server, "statistician", "GET", "/export"))
             show("correction", once(server, "site", "POST", "/outcomes", correction("N0")))
             show("longest wait", [longest_enrollment_during_a_correction(server, size) for size in SIZES])
@@ -85,6 +129,10 @@ def main() -> None:
                 "closed report",
                 once(server, "statistician", "GET", "/looks/1/report?edition=closed&format=pdf"),
             )
+            closure = {"arm": "treatment", "stratum": {"group": "0"}, "reason": "a benchmark"}
+            once(server, "statistician", "POST", "/closures", closure)
+            show("after a closure", steady(server, "statistician", statistics))
+            show_adjusted(server)
             print(f"The worker's peak memory: {server.peak_megabytes():.0f} MB")
 
 

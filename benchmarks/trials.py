@@ -58,7 +58,12 @@ def fill(service: Service, trial: Trial, participants: int, outcomes: bool = Tru
                     change,
                     f"P{change.row.enrolled + 1}",
                     None,
-                    {"group": rng.choice(trial.covariates[0].labels)},
+                    {
+                        one.name: rng.uniform(one.edges[0], one.edges[-1])
+                        if one.numeric
+                        else rng.choice(one.labels)
+                        for one in trial.covariates
+                    },
                     None,
                 )
                 for _ in range(min(_BATCH, participants - start))
