@@ -61,13 +61,20 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
     with service.changing(actor, _action(request), trial_id) as change:
         site, covariates, manual = _read(change, request)
         row = participants.find(change.connection, trial_id, request.id)
-        created = row is None
+        created, refusal = row is None, None
         if row is None:
             _require_enrolling(change, manual)
             row = assign(change, request.id, site, covariates, manual)
         else:
-            _require_same(row, site, covariates, manual)
+            try:
+                _require_same(row, site, covariates, manual)
+            except Conflict as conflict:
+                if not (manual and row.manual) or change.assigned(row):
+                    raise
+                refusal = conflict  # a wrong guess tells of the arm too, so it is logged before it is refused
             change.log_assignment_read(row)
+    if refusal:
+        raise refusal
     return show_assignment(change, row), created
 
 

@@ -168,12 +168,16 @@ class TrialChange(TrialView):
 
     def log_assignment_read(self, participant: ParticipantRow) -> None:
         """Nothing is added for the site that randomized the participant: that event says who saw the arm."""
-        if self.visibility.unblinded and self.actor.may(Action.RANDOMIZE):
-            wanted = EventFilter([ParticipantRandomized.type_name], participant.id)
-            found = events.page(self.connection, self.row.id, wanted, 0, self.row.events, 1)
-            if found and found[0].actor == self.actor.logged():
-                return
-        self.log_read("participant", participant)
+        if self.visibility.unblinded and not (
+            self.actor.may(Action.RANDOMIZE) and self.assigned(participant)
+        ):
+            self.log_read("participant", participant)
+
+    def assigned(self, participant: ParticipantRow) -> bool:
+        """Whether this token, acting for the same person, enrolled the participant."""
+        wanted = EventFilter([ParticipantRandomized.type_name], participant.id)
+        found = events.page(self.connection, self.row.id, wanted, 0, self.row.events, 1)
+        return any(event.actor == self.actor.logged() for event in found)
 
     def _take_lock(self) -> None:
         """Catches up with the end of the log. What was read stays as it was read."""

@@ -65,6 +65,14 @@ def test_a_repeated_enrollment_is_a_read_unless_the_same_holder_made_it(unit, is
     assert [read["participant"] for read in reads(trial)] == ["P1", "P1"]
 
 
+def test_guessing_a_manual_assignments_arm_is_a_read_even_when_the_guess_is_wrong(unit, issue):
+    trial = unit.trial(blinding="double")
+    trial.manual("P1", "control")
+    trial.statistician = issue(trial.statistician, "a guesser", "statistician", trial)
+    assert trial.try_manual("P1", "treatment").status_code == 409
+    assert [(read["actor"]["name"], read["participant"]) for read in reads(trial)] == [("a guesser", "P1")]
+
+
 def test_a_blinded_site_reads_without_an_event_and_without_the_trials_lock(unit):
     trial = running(unit, blinding="double")
     nurse = Visitor(unit, trial.site.token)
