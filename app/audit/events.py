@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
 from app.common.model import shown
 from app.common.times import when
+from app.protocol.calibration import AppliedCalibration, CalibrationRun
 from app.protocol.timeline import DefinitionVersion, Gap, Phase, Status
 from app.spec.trial import Covariates, Stratum
 from app.store.chain import Document, Event
@@ -57,6 +58,21 @@ class TrialCreated(DefinitionEvent, name="trial_created", label="Trial defined")
 
 class TrialUpdated(DefinitionEvent, name="trial_updated", label="Draft changed"):
     template = "The draft's definition was changed"
+
+
+class CalibrationApplied(DefinitionEvent, name="calibration_applied", label="Calibration applied"):
+    job: Public[str]
+    nominal_alpha: Public[float]
+    lowest: Public[float]
+    highest: Public[float]
+    replications: Public[int]
+    design_digest: Public[str]
+
+    template = "The calibration {job} was applied, which set the plan's level to {nominal_alpha}"
+
+    def calibration(self) -> AppliedCalibration:
+        run = CalibrationRun.model_validate(self, from_attributes=True)
+        return AppliedCalibration(run, DefinitionVersion(self.definition).trial)
 
 
 class TrialOpened(DefinitionEvent, name="trial_opened", label="Trial opened"):

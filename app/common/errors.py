@@ -60,6 +60,8 @@ def listed(values: Iterable[object], most: int = 30) -> str:
 Cause = Literal[
     "trial-exists",
     "trial-frozen",
+    "definition-differs",
+    "job-not-done",
     "status-change",
     "trial-not-open",
     "trial-locked",

@@ -136,7 +136,7 @@ def list_jobs(service: Service, actor: Actor, paging: Paging) -> Page[JobSummary
 
 def read_job(service: Service, actor: Actor, job_id: str) -> Job:
     with service.database.transaction() as connection:
-        row = _visible(connection, actor, job_id)
+        row = visible_job(connection, actor, job_id)
     if row.kind == "rerandomization" and row.trial and row.result:
         with service.disclosing(actor, Action.READ_RESULTS, row.trial) as change:
             change.log_read("re-randomization test")
@@ -146,13 +146,13 @@ def read_job(service: Service, actor: Actor, job_id: str) -> Job:
 def cancel_job(service: Service, actor: Actor, job_id: str) -> JobSummary:
     """A job that has finished stays as it is."""
     with service.database.transaction() as connection:
-        chain, row = events.lock_service_log(connection), _visible(connection, actor, job_id)
+        chain, row = events.lock_service_log(connection), visible_job(connection, actor, job_id)
         if jobs.cancel(connection, job_id):
             JobCancelled(job=row.id, kind=row.kind, trial=row.trial).record(connection, chain, actor.logged())
-        return JobSummary(**vars(_visible(connection, actor, job_id)))
+        return JobSummary(**vars(visible_job(connection, actor, job_id)))
 
 
-def _visible(connection: Connection, actor: Actor, job_id: str) -> JobRow:
+def visible_job(connection: Connection, actor: Actor, job_id: str) -> JobRow:
     actor.require(Action.SIMULATE)
     row = jobs.find(connection, job_id)
     if row is None:

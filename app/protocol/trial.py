@@ -96,6 +96,6 @@ class Trial(TrialSpec):
         if self.monitoring and self.monitoring.nominal_alpha is None:
             found.append(
                 "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be over "
-                "twice alpha. Run `urnwise calibrate` and set monitoring.nominal_alpha."
+                "twice alpha. A statistician can apply a calibration to the draft, which sets monitoring.nominal_alpha."
             )
         return found

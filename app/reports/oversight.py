@@ -7,10 +7,12 @@ from app.analysis.results import Statistics
 from app.audit.events import ArmClosed, LookTaken
 from app.jobs.rerandomizations import recorded_for
 from app.methods.allocator import Allocator
+from app.protocol.calibration import AppliedCalibration
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
 from app.trials.closures import Closure, closure_of
 from app.trials.data import data_of, snapshot
+from app.trials.lifecycle import applied_calibration
 from app.trials.looks import Look, look_event, look_of
 from app.trials.results import StratumState, describe_state, statistics_of
 from app.trials.service import Service, TrialView
@@ -20,6 +22,7 @@ from app.trials.service import Service, TrialView
 class LookHistory:
     trial: Trial
     looks: list[Look]  # from the first
+    calibration: AppliedCalibration | None = None
 
     @property
     def final(self) -> bool:
@@ -30,7 +33,7 @@ class LookHistory:
         return self.looks[-1].information
 
     def upto(self, number: int) -> "LookHistory":
-        return LookHistory(self.trial, self.looks[:number])
+        return LookHistory(self.trial, self.looks[:number], self.calibration)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,11 @@ def read_look_in_full(
 
 
 def _history(view: TrialView, upto: int | None = None) -> LookHistory:
-    return LookHistory(view.trial, [look_of(view, event) for event in view.events(LookTaken)[:upto]])
+    return LookHistory(
+        view.trial,
+        [look_of(view, event) for event in view.events(LookTaken)[:upto]],
+        applied_calibration(view),
+    )
 
 
 def _log(service: Service, actor: Actor, trial_id: str, what: str) -> None:

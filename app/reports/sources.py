@@ -8,6 +8,7 @@ from functools import partial
 from app.accounts.permissions import Action, Actor
 from app.audit.events import ArmClosed, LookTaken
 from app.jobs.rerandomizations import recorded_for
+from app.protocol.calibration import AppliedCalibration
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
 from app.store import tokens
@@ -15,6 +16,7 @@ from app.store.chain import Document, Event
 from app.store.events import EventFilter
 from app.trials.audit import stream_events
 from app.trials.closures import Closure, closure_of
+from app.trials.lifecycle import applied_calibration
 from app.trials.looks import Look, look_event, look_of, notice_of
 from app.trials.rebuild import replay_stored
 from app.trials.results import StratumState, describe_state
@@ -31,6 +33,7 @@ class OpenSource:
     head: str
     information: float
     events: Callable[[], Iterator[Event]]
+    calibration: AppliedCalibration | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -75,4 +78,5 @@ def _source(view: TrialView, number: int, sealed: bool) -> OpenSource:
         look.head,
         look.information,
         events,
+        calibration=applied_calibration(view),
     )

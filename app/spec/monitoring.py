@@ -103,7 +103,9 @@ class Monitoring(Spending):
         None, description="A one-sided plan has this boundary unless it is null; a two-sided plan needs none"
     )
     nominal_alpha: float | None = Field(
-        None, ge=SMALLEST_ALPHA, description="From calibration; replaces alpha in the boundaries"
+        None,
+        ge=SMALLEST_ALPHA,
+        description="Replaces alpha in the boundaries. A statistician sets it by applying a calibration",
     )
 
     @model_validator(mode="before")

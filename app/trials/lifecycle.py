@@ -12,11 +12,12 @@ from sqlalchemy import Connection
 from app import __version__
 from app.accounts.permissions import Action, Actor
 from app.audit import draws
-from app.audit.events import StatusChanged, TrialCreated, TrialOpened, TrialUpdated
+from app.audit.events import CalibrationApplied, StatusChanged, TrialCreated, TrialOpened, TrialUpdated
 from app.common.errors import Conflict, InvalidInput, Unavailable, WrongScope, quoted
 from app.common.model import Model
 from app.common.paging import Page, Paging, TrialScoped
 from app.common.text import Reason
+from app.protocol.calibration import AppliedCalibration, CalibrationStatus, calibration_status, trial_warnings
 from app.protocol.timeline import NEXT_STATUSES, Status
 from app.protocol.trial import Trial
 from app.store import trials
@@ -44,9 +45,20 @@ class TrialReply(TrialScoped):
     warnings: list[str] = Field(
         description="What a statistician would point out; empty for sites and pharmacies"
     )
+    calibration: CalibrationStatus | None = Field(
+        description="Whether a calibration supports the monitoring plan; null without one, and for sites and pharmacies"
+    )
+
+
+def applied_calibration(view: TrialView) -> AppliedCalibration | None:
+    """The last one. Only a draft takes one, so it is the same at every look."""
+    applied = view.events(CalibrationApplied) if view.trial.monitoring else []
+    return CalibrationApplied.read(applied[-1]).calibration() if applied else None
 
 
 def describe(view: TrialView) -> TrialReply:
+    """Inside the view's transaction."""
+    applied = applied_calibration(view) if view.visibility.design else None
     definition = view.trial.document()
     if not view.visibility.design:
         definition |= {"design": {"method": view.trial.design.method}, "monitoring": None}
@@ -57,7 +69,8 @@ def describe(view: TrialView) -> TrialReply:
         enrolled=view.row.enrolled,
         definition=definition,
         rehearsal=view.trial.rehearsal,
-        warnings=view.trial.warnings() if view.visibility.design else [],
+        warnings=trial_warnings(view.trial, applied) if view.visibility.design else [],
+        calibration=calibration_status(view.trial, applied) if view.visibility.design else None,
     )
 
 
@@ -71,10 +84,13 @@ def create_trial(service: Service, actor: Actor, trial: Trial) -> TrialReply:
         change = TrialChange(service, connection, actor, row)
         change.record(TrialCreated(definition=document))
         change.write()
-    return describe(change)
+        return describe(change)
 
 
-def update_trial(service: Service, actor: Actor, trial_id: str, trial: Trial) -> TrialReply:
+def update_trial(
+    service: Service, actor: Actor, trial_id: str, trial: Trial, reviewed: str | None = None
+) -> TrialReply:
+    """`reviewed` is the digest of the definition that was edited: no other is replaced."""
     with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
         if change.row.status != "draft":
             raise Conflict(
@@ -83,14 +99,26 @@ def update_trial(service: Service, actor: Actor, trial_id: str, trial: Trial) ->
         if trial.id != trial_id:
             raise InvalidInput("id", f"must stay {quoted(trial_id)}; define a new trial for another id")
         if trial.document() != change.trial.document():
+            if reviewed not in (None, change.row.definition_digest):
+                raise Conflict(
+                    "definition-differs",
+                    "Nothing was saved: the draft was changed after you opened this form, perhaps by a statistician "
+                    "who applied a calibration. Choose Cancel and edit the draft again. If you save this form "
+                    "once more, it replaces that change.",
+                )
             change.set_definition(trial)
             change.record(TrialUpdated(definition=trial.document()))
-    return describe(change)
+        return describe(change)
 
 
 def read_trial(service: Service, actor: Actor, trial_id: str) -> TrialReply:
     with service.reading(actor, Action.READ_TRIALS, trial_id) as view:
         return describe(view)
+
+
+def read_applied_calibration(service: Service, actor: Actor, trial_id: str) -> AppliedCalibration | None:
+    with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
+        return applied_calibration(view)
 
 
 def list_trials(service: Service, actor: Actor, paging: Paging) -> Page[TrialReply]:
@@ -99,7 +127,7 @@ def list_trials(service: Service, actor: Actor, paging: Paging) -> Page[TrialRep
     items: list[TrialReply] = []
     characters = 0
     with service.database.transaction() as connection:
-        for view in _within_scope(service, connection, actor, paging.after or ""):
+        for view in within_scope(service, connection, actor, paging.after or ""):
             if len(items) == paging.limit or characters > _PAGE_CHARACTERS:
                 return Page(items=items, next=items[-1].id)
             items.append(describe(view))
@@ -111,10 +139,10 @@ def trial_titles(service: Service, actor: Actor) -> dict[str, str | None]:
     """Every trial within the token's scope, by id."""
     actor.require(Action.READ_TRIALS)
     with service.database.transaction() as connection:
-        return {view.row.id: view.trial.title for view in _within_scope(service, connection, actor, "")}
+        return {view.row.id: view.trial.title for view in within_scope(service, connection, actor, "")}
 
 
-def _within_scope(service: Service, connection: Connection, actor: Actor, after: str) -> Iterator[TrialView]:
+def within_scope(service: Service, connection: Connection, actor: Actor, after: str) -> Iterator[TrialView]:
     for trial_id in trials.ids(connection, after):
         with suppress(WrongScope):
             actor.require(Action.READ_TRIALS, trial_id)
@@ -147,7 +175,7 @@ def change_status(
             _open(change, request.reason)
         else:
             change.record(StatusChanged(status=request.status, previous_status=before, reason=request.reason))
-    return describe(change)
+        return describe(change)
 
 
 def _open(change: TrialChange, reason: str | None) -> None:

@@ -13,6 +13,7 @@ from app.analysis.frozen import unpack
 from app.audit import draws
 from app.audit.events import (
     ALLOCATION_EVENTS,
+    CalibrationApplied,
     DeviationRecorded,
     LookTaken,
     OutcomeCorrected,
@@ -27,7 +28,9 @@ from app.audit.verification.log import LogCheck
 from app.audit.verification.probabilities import TOLERANCE
 from app.common.arrays import Array
 from app.methods.codec import load_memo, load_state, named_arrays
-from app.store import events, looks, participants, trials
+from app.protocol.calibration import CalibrationRun, design_differences
+from app.protocol.trial import Trial
+from app.store import events, jobs, looks, participants, trials
 from app.store.chain import Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantFilter, ParticipantRow
@@ -53,6 +56,7 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
         replay = _check_state(connection, row, check)
         _check_participants(connection, row, check, replay)
         _check_looks(connection, row, check)
+        _check_calibrations(connection, row, check)
     return check.report()
 
 
@@ -86,6 +90,20 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         )
     same = (row.status, row.enrolled) == (validator.phase.status, len(validator.enrolled))
     require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
+
+
+def _check_calibrations(connection: Connection, row: TrialRow, check: LogCheck) -> None:
+    for event in events.stream(connection, row.id, EventFilter([CalibrationApplied.type_name]), LATEST):
+        with check.findings.reading("stored_state", event.number, "The calibration's job"):
+            applied = CalibrationApplied.read(event).calibration()
+            job = jobs.find(connection, applied.run.job)
+            same = (
+                job is not None
+                and CalibrationRun.of(job.id, job.result) == applied.run
+                and not design_differences(Trial.load(job.request["trial"]), applied.trial)
+            )
+            message = "The calibration's job is missing, or has another design or result than the log says."
+            check.findings.require(same, "stored_state", event.number, message)
 
 
 def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None:

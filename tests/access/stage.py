@@ -1,5 +1,6 @@
 """A trial in which every kind of secret exists and is spelt so that it can be recognized."""
 
+import json
 from itertools import count
 
 from app.accounts.tokens import TokenRequest, issue_as_operator
@@ -99,6 +100,14 @@ class Stage(RunningTrial):
             if found
             else body(self.unit.caller("statistician").post("/simulations", self.simulation()), 202)["id"]
         )
+
+    def finished_calibration(self):
+        """A new one each time, with a result that is put in place of running it."""
+        job = body(self.unit.caller("statistician").post("/calibrations", {"trial": self.id}), 202)["id"]
+        result = {"nominal_alpha": 0.04, "replications": 100, "errors": [{"rate": 0.5}]}
+        done = "UPDATE jobs SET status = 'done', finished_at = now(), result = %s WHERE id = %s"
+        self.database.execute(done, [json.dumps(result), job])
+        return job
 
     def next_look(self):
         """One that has new information."""

@@ -132,6 +132,8 @@ ROWS = [
     Row("GET …/notices", "admin statistician", draft=200),
     write("PUT …", "admin", lambda stage: {"json": stage.definition(title=f"Title {stage.number()}")},
           shows="design", draft=200, running=409),
+    write("POST …/calibration", "statistician", lambda stage: {"json": {"job": stage.finished_calibration()}},
+          shows="design", draft=200, running=409, locked=None),
     write("POST …/status", "admin", json(status="paused"), shows="design", running=200,
           undo=lambda stage: stage.become("open")),
     write("POST …/sites", "admin", lambda stage: {"json": {"name": f"site {stage.number()}"}}),

@@ -77,9 +77,9 @@ def test_a_trial_without_a_plan_has_no_looks(unit):
 
 def test_an_uncalibrated_plan_gets_a_warning(unit):
     def warned(plan):
-        return "not calibrated" in str(body(monitored(unit, monitoring=plan).admin.get())["warnings"])
+        return "not calibrated" in str(body(monitored(unit, monitoring=plan).admin.get())["warnings"]).lower()
 
-    assert (warned(PLAN), warned(PLAN | {"nominal_alpha": 0.03})) == (True, False)
+    assert (warned(PLAN), warned(PLAN | {"nominal_alpha": 0.03})) == (True, True)
 
 
 def test_sites_monitored_as_strata_are_fixed(unit):

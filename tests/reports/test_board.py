@@ -54,7 +54,7 @@ def test_the_first_page_favours_the_arm_with_fewer_deaths_whichever_is_first(arm
         assert f"{boundary} boundary crossed: the result favours treatment." in first
         assert "favours control" not in first
         assert all(
-            said in first for said in ("is advice", "not calibrated", "Adverse events are not covered")
+            said in first for said in ("is advice", "Not calibrated", "Adverse events are not covered")
         )
     assert rows(source, "Summary")["control"] == ["50", "50", "15", "35", "70.0%"]
 
@@ -196,7 +196,7 @@ def test_the_closed_report_keeps_the_history():
         "0.31 0.42",
     ):
         assert said in text
-    assert "not calibrated" not in text.lower()
+    assert "Not calibrated: the level that the boundaries spend, 0.03, was typed in" in text
     # Pocock-type spending: 3% × ln(1 + (e − 1) × information).
     assert [cells[4] for cells in rows(source, "Looks and alpha").values()] == ["1.57%", "2.37%"]
 

@@ -5,8 +5,10 @@ from fastapi import Query
 from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.common.paging import Page, Paging
-from app.jobs import queue
+from app.jobs import calibrations, queue
+from app.jobs.calibrations import CalibrationChoice
 from app.jobs.queue import CalibrationRequest, Job, JobSummary, SimulationRequest
+from app.trials.lifecycle import TrialReply
 
 routes = router("Jobs", "/v1")
 
@@ -21,6 +23,14 @@ def submit_simulation(service: TheService, caller: Caller, request: SimulationRe
 def submit_calibration(service: TheService, caller: Caller, request: CalibrationRequest) -> JobSummary:
     """Queues the search for the `nominal_alpha` at which a plan's true error rate is at most its `alpha`."""
     return queue.submit_calibration(service, caller, request)
+
+
+@routes.post("/trials/{trial}/calibration", **needs(Action.APPLY_CALIBRATION, 404, 409, 413))
+def apply_calibration(
+    service: TheService, caller: Caller, trial: str, choice: CalibrationChoice
+) -> TrialReply:
+    """Gives a draft the `nominal_alpha` that a calibration of its design found. A retry changes nothing."""
+    return calibrations.apply_calibration(service, caller, trial, choice)
 
 
 @routes.get("/jobs", **needs(Action.SIMULATE))

@@ -7,6 +7,7 @@ import numpy as np
 from app.audit import draws
 from app.audit.events import (
     BackupRestored,
+    CalibrationApplied,
     DefinitionEvent,
     ParticipantRandomized,
     StatusChanged,
@@ -18,6 +19,7 @@ from app.audit.verification.findings import MAX_PROBLEMS, Findings, Verification
 from app.audit.verification.probabilities import Log, Recomputation
 from app.common.text import fold
 from app.methods.allocator import choose
+from app.protocol.calibration import calibrated_design, with_level
 from app.protocol.timeline import NEXT_STATUSES, UNDEFINED
 from app.protocol.trial import Trial
 from app.spec.patients import Patients
@@ -41,6 +43,7 @@ class LogValidator:
             return "It changes a trial that was locked."
         if isinstance(payload, DefinitionEvent) and before != "draft":
             return "It redefines a trial that was open."
+        defined = self.trial
         if isinstance(payload, TimelineEvent):
             phase = payload.phase_after(self.phase, event)
             self.phase, self.trial = phase, phase.trial
@@ -52,6 +55,12 @@ class LogValidator:
                     draws.VERSION,
                 ):
                     return "The trial was opened by a newer version of Urnwise; verify it with that one."
+            case CalibrationApplied():
+                if payload.design_digest != digest(calibrated_design(payload.definition)):
+                    return "The calibration is of another design than the trial's."
+                assert defined is not None
+                if with_level(defined, payload.nominal_alpha).document() != self.trial.document():
+                    return "It must give the draft the calibration's level, and change nothing else."
             case StatusChanged():
                 if before == "draft" or payload.status not in NEXT_STATUSES[before]:
                     return "The trial could not change to this status."

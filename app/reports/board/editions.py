@@ -5,7 +5,7 @@ from app.reports.board import conduct, evidence, oversight, record, restores, se
 from app.reports.board.counts import ParticipantCounts
 from app.reports.board.document import Blocks, Document, Paragraph, Section, note
 from app.reports.board.evidence import rerandomization
-from app.reports.board.findings import findings
+from app.reports.board.findings import calibration, findings
 from app.reports.board.words import counted, moment, percent
 from app.reports.sources import ClosedSource, OpenSource
 
@@ -35,7 +35,7 @@ def _open(source: OpenSource, counts: ParticipantCounts) -> list[Section]:
         "no comparison of treatments, so the sponsor and the investigators may read it."
     )
     return [
-        Section("Summary", [*_opening(source, counts), pooled]),
+        Section("Summary", [*_opening(source, counts), pooled, *calibration(source)]),
         Section("Accrual", list(conduct.accrual(counts, source.at))),
         Section("Participant flow, deviations and unblindings", list(conduct.flow(counts))),
         Section("Completeness and delay of outcomes", list(conduct.delays(counts, source.at))),

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from app.analysis.monitoring.look import LookComparison
 from app.analysis.results import ArmStatistics
+from app.protocol.calibration import calibration_status
 from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.effects import (
@@ -18,7 +19,7 @@ from app.reports.board.effects import (
 )
 from app.reports.board.words import capitalized, counted, percent, response
 from app.reports.oversight import LookHistory
-from app.reports.sources import ClosedSource
+from app.reports.sources import ClosedSource, OpenSource
 from app.spec.monitoring import Monitoring
 from app.spec.trial import Stratum, stratum_name
 
@@ -192,10 +193,17 @@ def _cautions(source: Looked) -> Blocks:
             f"at {percent(look.information)} of the outcomes, planned for {percent(look.planned_information)}"
         )
         yield Paragraph(f"This look was taken {timing}. The reason given: {look.reason}", "warning")
-    if plan_of(source).nominal_alpha is None:
+    yield from calibration(source)
+
+
+def calibration(source: OpenSource | LookHistory) -> Blocks:
+    found, plan = calibration_status(source.trial, source.calibration), source.trial.monitoring
+    if found and found.status == "calibrated":
+        yield note(found.summary)
+    elif found and plan:
         yield Paragraph(
-            "The plan was not calibrated by simulation. In a small or adaptive trial, the chance of a false "
-            f"finding can then be well above the {100 * plan_of(source).alpha:g}% that it states.",
+            f"{found.summary} In a small or adaptive trial, the chance of a false finding can then be well above "
+            f"the {100 * plan.alpha:g}% that the plan states.",
             "warning",
         )
 

@@ -2,13 +2,13 @@
 
 from math import inf
 
+from app.protocol.calibration import calibration_status
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
 from app.reports.board.effects import EffectScale, analysis_facts
 from app.reports.board.evidence import adjusted_results
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
 from app.reports.board.words import capitalized, counted, fixed, moment, percent, written_out
 from app.reports.sources import ClosedSource
-from app.spec.monitoring import Monitoring
 from app.trials.looks import ON_SCHEDULE, Look
 
 _FAMILIES = {
@@ -39,7 +39,7 @@ def plan(source: Looked) -> Blocks:
             "Chance of a false finding",
             f"{100 * rule.alpha:g}% in all (alpha), {('one', 'two')[rule.sided - 1]}-sided",
         ),
-        ("Calibration", _calibration(rule)),
+        ("Calibration", _calibration(source)),
         (
             "Boundaries",
             _FAMILIES[rule.spending].format(rule.parameter),
@@ -63,12 +63,10 @@ def _effect(name: str, scale: EffectScale, value: float | None) -> list[tuple[st
     return [] if value is None else [(name, capitalized(scale.amount(value)))]
 
 
-def _calibration(rule: Monitoring) -> str:
-    if rule.nominal_alpha is None:
-        return "Not calibrated: the boundaries rest on large-sample theory"
-    return (
-        f"Calibrated, as the trial's definition declares: the boundaries spend {_chance(rule.nominal_alpha)}"
-    )
+def _calibration(source: Looked) -> str:
+    found = calibration_status(source.trial, source.calibration)
+    assert found is not None
+    return found.summary.removesuffix(".")
 
 
 def spending(source: Looked) -> Blocks:

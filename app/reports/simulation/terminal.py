@@ -94,6 +94,11 @@ def _calibration_parts(trial: Trial, result: CalibrationResult) -> Iterator[str 
         yield _listed(listing)
     yield "± is one Monte Carlo standard error."
     yield from result.notes
+    yield (
+        '\nA trial\'s reports say "calibrated" only if a statistician runs the calibration in the service and '
+        "applies it to the draft: see Simulations in the console. A level that is typed in gives the same "
+        "boundaries, and is shown as typed."
+    )
     yield f"\nFor an error rate of at most {result.alpha:g}, put this under monitoring:"
     yield f"  nominal_alpha: {format_float_positional(result.nominal_alpha)}"  # YAML may read 1e-05 as text
 

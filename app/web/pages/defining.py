@@ -8,10 +8,11 @@ from starlette.datastructures import FormData
 from app.accounts.permissions import Action
 from app.common.documents import read_json, read_yaml
 from app.common.errors import Conflict, FieldError, InvalidInput, NotFound
+from app.protocol.calibration import trial_warnings
 from app.protocol.examples import examples
 from app.protocol.trial import Trial
 from app.reports.board.effects import analysis_facts
-from app.trials.lifecycle import create_trial, update_trial
+from app.trials.lifecycle import create_trial, read_applied_calibration, update_trial
 from app.web.context import RequestContext
 from app.web.defining import fields
 from app.web.defining.form import MAX_ROWS, DefinitionForm, placed_faults, placed_warnings
@@ -74,8 +75,13 @@ def _form_of(ctx: RequestContext, trial: Trial) -> Response:
 
 
 def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None, focus: str = "") -> Response:
+    applied = None
     if _editing(ctx):
         form.typed["id"] = ctx.trial.id
+        # The digest stays with the form until the admin has been told that the draft has changed.
+        if "reviewed" not in form.typed or isinstance(ctx.error, Conflict):
+            form.typed["reviewed"] = ctx.view.row.definition_digest
+        applied = read_applied_calibration(ctx.service, ctx.actor, ctx.trial.id)
     ctx.form = FormData(list(form.typed.items()))
     if isinstance(ctx.error, InvalidInput):
         ctx.error = placed_faults(form, ctx.error)
@@ -87,7 +93,7 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
         max_rows=MAX_ROWS,
         valid=valid,
         analysis=analysis_facts(valid) if valid else [],
-        warnings=placed_warnings(form, valid.warnings() if valid else []),
+        warnings=placed_warnings(form, trial_warnings(valid, applied) if valid else []),
         focus=focus,
     )
 
@@ -117,7 +123,7 @@ def submit(ctx: Context) -> Response:
 
 def _save(ctx: RequestContext, trial: Trial) -> None:
     if _editing(ctx):
-        update_trial(ctx.service, ctx.actor, ctx.trial.id, trial)
+        update_trial(ctx.service, ctx.actor, ctx.trial.id, trial, ctx.text("reviewed"))
         return
     try:
         create_trial(ctx.service, ctx.actor, trial)

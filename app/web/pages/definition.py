@@ -36,6 +36,7 @@ def show_definition(ctx: Context, trial: str) -> Response:
         monitoring=_facts(definition, fields.MONITORING),
         futility=_facts(definition, fields.FUTILITY),
         harm=_facts(definition, [fields.HARM_ALPHA]),
+        calibration=reply.calibration,
         warnings=[in_words(warning) for warning in reply.warnings],
         text=as_yaml(definition),
     )

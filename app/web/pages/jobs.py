@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
+from urllib.parse import quote
 
 from fastapi import Response
 
@@ -16,6 +17,7 @@ from app.common.errors import FieldError, InvalidInput, join_fields
 from app.common.paging import Paging
 from app.http.downloads import report_reply
 from app.jobs import queue
+from app.jobs.calibrations import CalibrationChoice, apply_calibration, calibration_targets
 from app.protocol.trial import Trial
 from app.reports.board.document import Section
 from app.reports.board.evidence import p_values
@@ -222,7 +224,18 @@ def follow(ctx: Context, job_id: str) -> Response:
         sections = [Section("Result", list(p_values(trial, job.result)))]
     elif job.result:
         sections = sections_of([DesignJob.of(job)])
-    return ctx.page("jobs/job.html", job=job, sections=sections, as_yaml=as_yaml)
+    done = job.kind == "calibration" and job.result
+    targets = calibration_targets(ctx.service, ctx.actor, job) if done else []
+    return ctx.page("jobs/job.html", job=job, sections=sections, targets=targets, as_yaml=as_yaml)
+
+
+@routes.post("/{job_id}/apply", **needs(Action.APPLY_CALIBRATION))
+def apply(ctx: Context, job_id: str) -> Response:
+    with ctx.attempt():
+        choice = CalibrationChoice.parse({"job": job_id})
+        reply = apply_calibration(ctx.service, ctx.actor, ctx.text("trial") or "", choice)
+        return ctx.redirect(f"/trials/{reply.id}/definition", "The calibration is applied.")
+    return ctx.redirect(f"/jobs/{quote(job_id, safe='')}", warning=f"Nothing was changed. {ctx.error}")
 
 
 @routes.post("/{job_id}/cancel", **_NEEDS)
