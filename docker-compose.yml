@@ -6,12 +6,12 @@ services:
     restart: unless-stopped
     stop_grace_period: 60s
     depends_on:
-      database:
-        condition: service_healthy
+      migrate:
+        condition: service_completed_successfully
     environment:
-      URNWISE_DATABASE_URL: postgresql://urnwise@database/urnwise
-      # Outside the URL, the password needs no escaping.
-      PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
+      # The runtime role, which cannot alter the record. This container never gets the owner's password.
+      URNWISE_DATABASE_URL: postgresql://urnwise_service@database/urnwise
+      PGPASSFILE: /var/lib/urnwise/pgpass
       URNWISE_MASTER_KEY: ${URNWISE_MASTER_KEY:-}
       # Where a TLS proxy's requests come from, so that cookies are marked Secure.
       FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
@@ -20,6 +20,25 @@ services:
     volumes:
       # Holds the master key unless URNWISE_MASTER_KEY is set. Back it up with the database.
       - data:/var/lib/urnwise
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+
+  # Runs as the owner before each start, and then exits. It makes the runtime role and its password.
+  migrate:
+    build: .
+    command: [urnwise, migrate, --runtime-role, urnwise_service, --password-file, /var/lib/urnwise/pgpass]
+    depends_on:
+      database:
+        condition: service_healthy
+    environment:
+      URNWISE_DATABASE_URL: postgresql://urnwise@database/urnwise
+      # Outside the URL, the password needs no escaping.
+      PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD in .env}
+      URNWISE_MASTER_KEY: ${URNWISE_MASTER_KEY:-} # for a restore, which also needs the owner
+    volumes:
+      - data:/var/lib/urnwise
+    healthcheck:
+      disable: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
 

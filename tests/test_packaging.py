@@ -139,6 +139,7 @@ def test_the_health_check_follows_the_health_route(status, exit_code):
 def test_compose_has_no_default_password_and_publishes_only_to_this_machine():
     service, database = SERVICES["urnwise"], SERVICES["database"]
     assert database["environment"]["POSTGRES_PASSWORD"].startswith("${POSTGRES_PASSWORD:?")
-    assert service["environment"]["PGPASSWORD"] == database["environment"]["POSTGRES_PASSWORD"]
+    assert "POSTGRES_PASSWORD" not in str(service)
+    assert SERVICES["migrate"]["environment"]["PGPASSWORD"] == database["environment"]["POSTGRES_PASSWORD"]
     assert "ports" not in database
     assert [port.split(":")[0] for port in service["ports"]] == ["127.0.0.1"]

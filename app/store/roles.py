@@ -1,11 +1,16 @@
 """The runtime role: enough to run the service, and too little to alter the record."""
 
+import secrets
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
+from psycopg import sql
 from sqlalchemy import Connection, text
 
 from app.common.errors import InvalidInput, UrnwiseError, quoted
 from app.store.database import Database
+from app.store.private_files import written_whole
 from app.store.schema import ASK_THE_OWNER, VERSION_TABLE, current_role, take_turn
 from app.store.tables import metadata
 
@@ -67,10 +72,12 @@ def require_rights(database: Database) -> None:
             )
 
 
-def grant_runtime(database: Database, role: str) -> None:
+def grant_runtime(database: Database, role: str, password_file: Path | None = None) -> None:
     """Replaces the role's rights on Urnwise's tables, or changes nothing if it could still alter the record."""
     with database.transaction(patient=True) as connection:
         take_turn(connection)
+        if password_file and not _exists(connection, role):
+            _run(connection, sql.SQL("CREATE ROLE {} LOGIN").format(sql.Identifier(role)))
         _require_grantable(connection, role)
         quote = connection.dialect.identifier_preparer.quote_identifier
         name, schema = quote(role), quote(connection.execute(text("SELECT current_schema()")).scalar_one())
@@ -85,10 +92,38 @@ def grant_runtime(database: Database, role: str) -> None:
         for statement in statements:
             connection.exec_driver_sql(statement)
         _require_weak(connection, role)
+        if password_file:
+            _set_password(connection, role, _password_in(password_file, role))
+
+
+def _exists(connection: Connection, role: str) -> bool:
+    return bool(connection.scalar(text("SELECT 1 FROM pg_roles WHERE rolname::text = :role"), {"role": role}))
+
+
+def _password_in(path: Path, role: str) -> str:
+    """The role's password in a file like ~/.pgpass, which gets a random one if it has none."""
+    start = "*:*:*:" + role.replace("\\", "\\\\").replace(":", "\\:") + ":"
+    lines = path.read_text().splitlines() if path.exists() else []
+    if not any(line.startswith(start) for line in lines):
+        lines.append(start + secrets.token_urlsafe(32))
+        with written_whole(path, replace=True) as file:
+            file.write("".join(f"{line}\n" for line in lines).encode())
+    return next(line.removeprefix(start) for line in lines if line.startswith(start))
+
+
+def _set_password(connection: Connection, role: str, password: str) -> None:
+    """Only its hash is sent, since a server may log statements."""
+    driver: Any = connection.connection.driver_connection
+    hashed = driver.pgconn.encrypt_password(password.encode(), role.encode(), b"scram-sha-256").decode()
+    _run(connection, sql.SQL("ALTER ROLE {} PASSWORD {}").format(sql.Identifier(role), hashed))
+
+
+def _run(connection: Connection, statement: sql.Composed) -> None:
+    connection.exec_driver_sql(statement.as_string(), execution_options={"no_parameters": True})
 
 
 def _require_grantable(connection: Connection, role: str) -> None:
-    if not connection.scalar(text("SELECT 1 FROM pg_roles WHERE rolname::text = :role"), {"role": role}):
+    if not _exists(connection, role):
         raise InvalidInput(
             "--runtime-role", f"there is no role {quoted(role)}; make it first with CREATE ROLE"
         )
