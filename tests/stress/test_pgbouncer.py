@@ -6,11 +6,12 @@ from contextlib import ExitStack
 
 import psycopg
 import pytest
+from psycopg.conninfo import conninfo_to_dict
 
 from app.store.watch import LOST_SECONDS
 from tests.support.client import body, definition
 from tests.support.crowd import enrolling
-from tests.support.databases import new_database
+from tests.support.databases import new_database, sql
 from tests.support.faults import await_waiters, locked, running
 from tests.support.pgbouncer import SETTINGS, pooled
 from tests.support.processes import MASTER_KEY, eventually, urnwise
@@ -24,8 +25,9 @@ LEFT_IN_SESSION = """SELECT name FROM pg_settings WHERE source = 'session'
 
 @pytest.fixture(scope="module")
 def behind(service):
-    """The server migrates an empty database through the pooler."""
+    """The server migrates an empty database through the pooler, whose sessions write dates in an unusual way."""
     url = new_database(service.database.url)
+    sql(url, f"ALTER DATABASE {conninfo_to_dict(url)['dbname']} SET DateStyle = 'SQL, DMY'")
     with pooled(url) as through, running(url, through=through, jobs=True) as (_, unit):
         yield unit, through
 
