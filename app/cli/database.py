@@ -30,6 +30,12 @@ def migrate(
             metavar="NAME", help="Let this PostgreSQL role run the service but not alter the record."
         ),
     ] = None,
+    password_file: Annotated[
+        Path | None,
+        typer.Option(
+            help="Make the runtime role if it is missing, and keep its password here, for PGPASSFILE."
+        ),
+    ] = None,
 ) -> None:
     """Bring the database up to this version, as the role that owns it. Needs no master key."""
     from app.cli.new_database import warn_if_new
@@ -37,12 +43,14 @@ def migrate(
     from app.settings import Settings
     from app.store import roles, schema
 
+    if password_file and runtime_role is None:
+        raise typer.BadParameter("It needs --runtime-role.", param_hint="--password-file")
     warn_if_new(settings := Settings(), partial(typer.echo, err=True))
     with connected(settings) as (database, _):
         changed = schema.migrate(database)
         print(f"The database {'is now' if changed else 'was already'} at schema {schema.REVISIONS[-1]}.")
         if runtime_role is not None:
-            roles.grant_runtime(database, runtime_role)
+            roles.grant_runtime(database, runtime_role, password_file)
             print(f"The role {runtime_role} can run the service, and cannot alter the log or an assignment.")
 
 

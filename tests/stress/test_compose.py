@@ -23,7 +23,9 @@ def database(data_dir):
     with EmbeddedServer(data_dir) as postgres:
         superuser = make_conninfo(postgres.url, user="postgres")
         sql(superuser, f"ALTER ROLE urnwise SUPERUSER PASSWORD $p${DOT_ENV['POSTGRES_PASSWORD']}$p$")
-        (data_dir / "postgres/pg_hba.conf").write_text("local all postgres trust\nlocal all all scram-sha-256\n")
+        (data_dir / "postgres/pg_hba.conf").write_text(
+            "local all postgres trust\nlocal all all scram-sha-256\n"
+        )
         sql(superuser, "SELECT pg_reload_conf()")
         yield superuser
 
@@ -42,7 +44,11 @@ def container(database, tmp_path):
             for variable, value in SERVICES[name]["environment"].items():
                 patch.setenv(variable, local(value))
             url = make_conninfo(database, user=conninfo_to_dict(os.environ["URNWISE_DATABASE_URL"])["user"])
-            settings = {"database_url": url, "data_dir": tmp_path, "master_key": os.environ["URNWISE_MASTER_KEY"]}
+            settings = {
+                "database_url": url,
+                "data_dir": tmp_path,
+                "master_key": os.environ["URNWISE_MASTER_KEY"],
+            }
             yield list(map(local, SERVICES[name].get("command", [])))[1:], settings
 
     return container
