@@ -14,6 +14,8 @@ from app.common.arrays import TIE, Array, Floats
 from app.inference.effects import common_effect_test
 from app.inference.estimates import NORMAL_975, two_sided_p
 
+_LARGEST_LOG = 700  # of a ratio that is shown as finite
+
 
 def finite(value: float) -> float | None:
     """As JSON can hold it: with no NaN, infinity or negative zero."""
@@ -22,7 +24,7 @@ def finite(value: float) -> float | None:
 
 def shown(value: float, is_ratio: bool) -> float | None:
     """From the working scale."""
-    return finite(exp(value) if is_ratio and value < 700 else np.inf if is_ratio else value)
+    return finite(exp(value) if is_ratio and value < _LARGEST_LOG else np.inf if is_ratio else value)
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,9 @@ class Analyses:
         causes = [
             isnan(z) and wording.NO_VARIATION,
             isnan(value) and wording.NO_RATIO,
-            is_ratio and value == np.inf and wording.INFINITE_RATIO,
+            is_ratio and value >= _LARGEST_LOG and wording.INFINITE_RATIO,
             (isnan(low) or isnan(high)) and not isnan(value) and wording.NO_INTERVAL,
-            is_ratio and high == np.inf and wording.NO_UPPER_LIMIT,
+            is_ratio and high >= _LARGEST_LOG and wording.NO_UPPER_LIMIT,
         ]
         return "; ".join(cause for cause in causes if cause) or None
 

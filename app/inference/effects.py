@@ -259,7 +259,8 @@ def standardized(measure: Measure, means: Floats, variances: Floats, sizes: Floa
     """Each stratum weighted by its size. From the cells' (2, strata, ...); a stratum of size 0 is left out."""
     total = sizes.sum(0)
     weights = ratio(sizes, total)
-    overall = (weights * means).sum(1)
+    # Divided last, so that rates of 1 give exactly 1, and an infinite odds ratio is not taken for a vague one.
+    overall = ratio((sizes * means).sum(1), total)
 
     def variance_of(slopes: Floats) -> Floats:
         own = (slopes[:, None] ** 2 * variances).sum(0)
