@@ -180,7 +180,7 @@ def _packed(owner: Ints, present: Flags, wanted: Flags, scopes: int) -> Iterator
 
     `owner` is each patient's set, (patients, batch). Sets of like size come together, so padding stays small.
     """
-    if scopes == 1 and present.mean() > 0.8:
+    if scopes == 1 and present.sum() > 0.8 * present.size:
         if len(sets := np.flatnonzero(wanted)):
             yield sets, np.arange(len(present))[None], np.ascontiguousarray(present[:, sets].T)
         return

@@ -199,3 +199,7 @@ def test_under_separation_no_unadjusted_estimate_contradicts_the_test(unit):
     assert found["favours"] == "control"
     assert (found["estimate"], found["ci"]) == (None, None)
     assert "separate the outcomes" in found["reason"]
+
+
+def test_an_adjusted_analysis_of_no_patients_gives_a_reason(unit):
+    assert "no outcomes" in analysis(unit.trial(analysis={"adjust": ["age"]}))["reason"]

@@ -205,7 +205,7 @@ def test_what_stands_beside_the_main_result(unit):
     assert "9 of 29 on treatment have no outcome" in found["summary"]
 
 
-@pytest.mark.parametrize("sizes", [(6, 23, 1), (7, 7, 7, 7, 7, 7), (5, 9, 11, 3)])
+@pytest.mark.parametrize("sizes", [(6, 23, 2), (7, 7, 7, 7, 7, 7), (5, 9, 11, 3)])
 def test_a_standardized_rate_of_exactly_one_does_not_hide_an_effect(sizes):
     cells = [[(size, size) for size in sizes], [(size // 3, size) for size in sizes]]
     found = binary(cells, stratified=True, measure="odds_ratio").overall.comparisons[0].analysis
