@@ -169,8 +169,8 @@ def test_the_console_sets_missing_outcomes_and_deviations_beside_the_result(unit
     for expected in (
         "Main result 4 of 5 3 of 6 +30.0",
         "Per protocol 4 of 5 2 of 5 +40.0",
-        "Best case for the arm 5 of 6 3 of 6 +33.3",
-        "Worst case for the arm 4 of 6 3 of 6 +16.7",
+        "Best case 5 of 6 3 of 6 +33.3",
+        "Worst case 4 of 6 3 of 6 +16.7",
         "No outcome, due or lost 1 of 6 0 of 6",
         "if the planned effect is true (difference +20.0 percentage points)",
     ):

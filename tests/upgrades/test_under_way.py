@@ -5,6 +5,7 @@ from copy import deepcopy
 import pytest
 
 from tests.support.client import RunningTrial, body
+from tests.support.console import signed_in, text_of
 from tests.upgrades.releases import FOLDER, VERSIONS, assert_kept, methods_offered, restored, stored
 from tests.upgrades.under_way import Clinic, carry_on_design, carry_on_monitored, past_looks
 
@@ -57,6 +58,16 @@ def test_old_looks_stand_and_the_next_follows_the_same_plan(release, trial_id):
     assert_kept(then, now)
     assert_kept(record["past_looks"][trial_id], past_looks(trial))
     trial.assert_verifies()
+
+
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
+def test_looks_from_before_the_analysis_are_shown_as_wald(release):
+    unit, _ = release
+    board = signed_in(unit, "board")
+    for trial_id in ("wald-margin", "continuous-strata", "closed-arm"):
+        text = text_of(board.get(f"/trials/{trial_id}/looks/2"))
+        assert "Wald test and interval, as version 0.1.0 stored them" in text
+    assert "It compared a closed arm with patients who were enrolled after it closed" in text
 
 
 @pytest.mark.parametrize("release", VERSIONS, indirect=True)

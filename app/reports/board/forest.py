@@ -47,7 +47,8 @@ def _table(scale: EffectScale, parts: list[Part], tests: bool) -> Table:
     arms = scale.trial.arm_names[1:]
 
     def row(name: str, found: ComparisonAnalysis) -> Row:
-        test = [fixed(found.z), p_value(found.p)] if tests else []
+        benefit = None if found.z is None else scale.trial.analysis_direction * found.z
+        test = [fixed(benefit), p_value(found.p)] if tests else []
         return Row([name, *scale.cells(found), *test, favoured(found)])
 
     def rows(where: str, equal: Homogeneity, found: list[ComparisonAnalysis]) -> Iterator[Row]:
@@ -60,7 +61,7 @@ def _table(scale: EffectScale, parts: list[Part], tests: bool) -> Table:
     columns = [
         text_column("Arm" if len(arms) > 1 else f"{arms[0]}, against the control"),
         *scale.columns(),
-        *(map(Column, ("z", "p-value")) if tests else []),
+        *(map(Column, ("Evidence for the arm (z)", "p-value")) if tests else []),
         text_column("Leans to", 1.4),
     ]
     return Table(columns, [one for part in parts for one in rows(*part)])

@@ -29,8 +29,8 @@ def _results(found: LookComparison, beside: Sensitivity) -> dict[str, Comparison
     assert found.analysis is not None
     others = {
         "Per protocol": beside.per_protocol,
-        "Best case for the arm": beside.best_case,
-        "Worst case for the arm": beside.worst_case,
+        "Best case": beside.best_case,
+        "Worst case": beside.worst_case,
     }
     differing = {name: one for name, one in others.items() if one.patients != found.analysis.patients}
     return {"Main result": found.analysis} | differing
@@ -73,7 +73,7 @@ def _results_table(source: Looked, entries: list[Entry]) -> Blocks:
             "Per protocol leaves out those who were withdrawn, ineligible, enrolled twice or not given their arm. "
             "The groups that remain are no longer as randomized."
         )
-    if "Best case for the arm" in kinds:
+    if "Best case" in kinds:
         yield note(
             f"The best case counts every missing outcome as “{best}” on the arm and “{worst}” on the control. The "
             "worst case does the reverse. They are extremes, and lie far apart while many outcomes are still due."

@@ -39,6 +39,7 @@ _LABELS = {
     "strata": "Compare within",
     "adjust": "Adjust for",
     "event": "Counted result",
+    "site": "site",  # as it must be typed
     "sided": "Sides of the test",
     "parameter": "Spending parameter",
     "obrien_fleming": "O’Brien–Fleming",
