@@ -205,10 +205,17 @@ def adjusted_results(source: Looked, comparisons: list[LookComparison]) -> Block
         [text_column("On stopping here, adjusted for the looks", 2.4), *map(Column, titles)],
         list(map(Row, cells)),
     )
+    test = (
+        "two-sided"
+        if plan.sided == 2
+        else f"one-sided, for {'non-inferiority' if plan.margin else 'benefit'}"
+    )
+    harmed = plan.sided == 1 and any(found.decision == "harm" and found.adjusted for found in comparisons)
     yield note(
         "A trial that stops on a strong result tends to overstate it. These figures allow for the earlier looks, by "
-        f"stagewise ordering, but not for other comparisons. The p-value is {('one', 'two')[plan.sided - 1]}-sided"
-        f"{', and tests the margin' if plan.margin else ''}."
+        f"stagewise ordering, but not for other comparisons. The p-value is {test}."
+        + " It does not measure the evidence of harm."
+        * harmed
     )
 
 
