@@ -59,7 +59,9 @@ def test_fewer_deaths_favour_the_arm_on_every_scale(statistic, measure, event, e
     if statistic == "wald":
         # 20 ± 1.96 × √((0.1 × 0.9 + 0.3 × 0.7) / 50) points, in the counted result.
         expected = ["−20.0", "−35.2 to −4.8"] if event == "failure" else ["+20.0", "+4.8 to +35.2"]
-        assert rows(source, "The comparisons")["treatment"][:2] == expected
+        found = rows(source, "The comparisons")
+        assert found["treatment"][1:3] == [estimate, expected[1]]
+        assert found["treatment, against the control"][:2] == expected  # one look needs no adjustment
 
 
 def test_an_infinite_ratio_is_said_and_stays_off_the_axis():
