@@ -47,11 +47,14 @@ def urns(borrowing: str, plan: dict[str, Any], strata: int = 5, size: int = 200,
 
 
 PUBLISHED = {
-    "vanishing, Wald": urns("vanishing", ONE_LOOK),
-    "similarity, Wald": urns("similarity", ONE_LOOK),
+    "vanishing, Wald": urns("vanishing", ONE_LOOK | {"statistic": "wald"}),
+    "similarity, Wald": urns("similarity", ONE_LOOK | {"statistic": "wald"}),
     "similarity, score": urns("similarity", ONE_LOOK | {"statistic": "score"}),
+    "similarity, arcsine": urns("similarity", ONE_LOOK | {"statistic": "arcsine"}),
 }
-DESIGNS = PUBLISHED | {"three looks": urns("vanishing", {}, 4, 160, burn_in=5, min_probability=0.1)}
+DESIGNS = PUBLISHED | {
+    "three looks": urns("vanishing", {"statistic": "arcsine"}, 4, 160, burn_in=5, min_probability=0.1)
+}
 
 
 def calibrated(trial: Trial, nominal_alpha: float) -> Trial:

@@ -1,6 +1,6 @@
 """Planning without simulation: a plan's boundaries, and its power at the design's limiting allocation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import ceil, sqrt
@@ -16,7 +16,7 @@ from app.analysis.monitoring.power import PowerCurve
 from app.analysis.monitoring.statistic import Contrasts
 from app.analysis.results import Absence
 from app.common.arrays import TIE, Floats
-from app.common.errors import InvalidInput
+from app.common.errors import InvalidInput, listed
 from app.common.model import Model, Number, NumberList
 from app.outcomes.base import OutcomeType, Responses, Tally
 from app.protocol.trial import Trial
@@ -57,7 +57,7 @@ class PlannedBoundaries(BaseModel):
 
 
 class PowerRequest(Model):
-    trial: Trial = Field(description="Without `monitoring`, one overall two-sided test at 5% is assumed")
+    trial: Trial = Field(description="Without `monitoring`, its analysis is tested once, two-sided at 5%")
     response: dict[str, ByStratum] = Field(description="By arm: its rate or mean, or a list by stratum")
     sd: Numbers | None = Field(
         None, description="Of a continuous outcome, for all arms or each; 1 by default"
@@ -86,6 +86,7 @@ class Power(BaseModel):
     level: float = Field(description="The alpha of one comparison")
     looks: list[float] = Field(description="The planned information fractions")
     comparisons: list[ComparisonPower] = Field(description="By stratum, and then by arm")
+    notes: list[str] = Field([], description="What the figures leave out of this trial's plan and analysis")
 
 
 def planned_boundaries(plan: Monitoring) -> PlannedBoundaries:
@@ -123,7 +124,22 @@ def power_of(request: PowerRequest) -> Power:
     planner.check_runtime_limit()
     strata = range(trial.stratum_count if plan.scope == "strata" else 1)
     found = [planner.comparison(arm, stratum) for stratum in strata for arm in range(len(trial.arms) - 1)]
-    return Power(level=plan.level(trial), looks=plan.looks, comparisons=found)
+    return Power(
+        level=plan.level(trial), looks=plan.looks, comparisons=found, notes=list(_notes(request.trial))
+    )
+
+
+def _notes(trial: Trial) -> Iterator[str]:
+    plan = trial.monitoring or SINGLE_TEST
+    ignored = sorted({*trial.method.adjusted_for, *set(trial.analysis_stratifiers) - set(trial.stratifiers)})
+    if ignored and plan.statistic == "analysis":
+        yield (
+            f"The analysis allows for {listed(trial.variables[at].name for at in ignored)}, but these figures take "
+            "the responses to vary only by arm and by the design's strata. Simulate the trial to see what "
+            "covariates that predict the outcome do to the power."
+        )
+    if plan.harm:
+        yield "The harm boundary is advice, and these figures take no trial to stop at it."
 
 
 def _within_design_strata(trial: Trial) -> Trial:

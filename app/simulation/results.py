@@ -43,7 +43,11 @@ class Rejection(_FiniteModel):
     stratum: Stratum | None = Field(description="Null for the comparison over all strata")
     rate: MonteCarlo
     efficacy: MonteCarlo | None = Field(None, description="With monitoring: rejections in the arm's favour")
-    harm: MonteCarlo | None = Field(None, description="With monitoring: rejections in the control's favour")
+    harm: MonteCarlo | None = Field(
+        None,
+        description="With monitoring: crossings in the control's favour. In a one-sided plan they are "
+        "advice, and no part of `rate`",
+    )
     futility: MonteCarlo | None = Field(None, description="With monitoring: closures for futility")
     by_look: list[MonteCarlo] = Field(
         [], description="With monitoring: the part of `rate` at each of `looks`"
@@ -104,7 +108,10 @@ class SimulationResult(_FiniteModel):
         description="Assignments guessed by always naming the arm with the highest probability, which no "
         "other guess beats. Null in a result that version 0.1.0 stored",
     )
-    rejection_rate: MonteCarlo = Field(description="Trials in which any comparison is significant")
+    rejection_rate: MonteCarlo = Field(
+        description="Trials in which any comparison is significant, by the plan's statistic or else the trial's "
+        "analysis. Harm in a one-sided plan is not counted"
+    )
     rejections: list[Rejection] = Field(description="The same by comparison")
     false_rejection_rate: MonteCarlo | None = Field(
         None, description="Trials that reject a null hypothesis that is true; null if none is true"

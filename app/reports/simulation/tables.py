@@ -170,9 +170,9 @@ def decision_tables(designs: Designs, names: list[str]) -> Iterator[Listing]:
         if trial.monitoring and result.looks:
             suffix = f": {name}" if len(designs) > 1 else ""
             yield _by_look(result, suffix)
-            yield _by_comparison(
-                result, ["efficacy", "harm" if trial.monitoring.sided == 2 else "futility"], suffix
-            )
+            plan = trial.monitoring
+            shown = {"efficacy": True, "harm": plan.sided == 2 or plan.harm, "futility": plan.sided == 1}
+            yield _by_comparison(result, [decision for decision in shown if shown[decision]], suffix)
 
 
 def _percents(*figures: MonteCarlo | None) -> list[str]:

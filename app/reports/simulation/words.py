@@ -44,6 +44,8 @@ def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
         yield f"The mean response was {cell(result.mean_response).mean}, where {direction} is better."
     yield f"{_percent(result.worse_arm_share.mean)} of patients were not on the best arm for their stratum."
     yield f"{_percent(result.rejection_rate.mean)} of trials found an arm {_finding(trial)} the control."
+    if trial.monitoring and trial.monitoring.harm:
+        yield "A crossing of the harm boundary closed the arm, but does not count as a finding."
     if result.false_rejection_rate:
         yield f"{_percent(result.false_rejection_rate.mean)} of trials made a finding that was false."
     if result.stopped_early and len(result.looks) > 1:

@@ -86,8 +86,8 @@ def notes_on(trial: Trial, populations: list[Population], share_of_alpha: float)
 def _of_plan(trial: Trial) -> Iterator[str]:
     if (plan := trial.monitoring) is None:
         yield (
-            "The trial has no monitoring plan, so it was calibrated as one overall two-sided test at 5%. To "
-            "use the result, add monitoring with looks: [1], min_outcomes: 0 and this nominal_alpha."
+            "The trial has no monitoring plan, so its analysis was calibrated as one two-sided test at 5%. "
+            "To use the result, add monitoring with looks: [1], min_outcomes: 0 and this nominal_alpha."
         )
         return
     if plan.nominal_alpha is not None:
@@ -96,3 +96,5 @@ def _of_plan(trial: Trial) -> Iterator[str]:
         yield f"Every other arm was worse than the control by the margin, {plan.margin:g}."
     if plan.futility:
         yield "Futility bounds are not binding, so no trial was stopped at one."
+    if plan.harm:
+        yield "The harm boundary is advice, so no trial was stopped at it. It keeps its own alpha."
