@@ -7,7 +7,7 @@ LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.1
 # Packages are installed uncompiled, so without a bytecode cache every start would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test browser-test stress-test lint docs studies lock runtime dev
+.PHONY: run demo test browser-test stress-test lint docs error-rates studies lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
@@ -34,6 +34,10 @@ lint: dev
 
 docs: runtime
 	.venv/bin/python -m scripts.method_reference
+
+# The table of every method's error rate, and the file from which the warnings quote it.
+error-rates: runtime
+	.venv/bin/python -m scripts.default_plans
 
 studies: runtime
 	.venv/bin/python -m scripts.paper_studies
