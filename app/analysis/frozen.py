@@ -13,6 +13,7 @@ from app.common.on_demand import OnDemand, json_pieces
 
 _PACKED = "zlib:"
 _PLAIN_UP_TO = 1_000_000
+_PIECE = 8192
 
 
 def freeze(statistics: Statistics) -> tuple[str, str]:
@@ -31,10 +32,16 @@ def freeze(statistics: Statistics) -> tuple[str, str]:
 def unpack(stored: str) -> str:
     if not stored.startswith(_PACKED):
         return stored
+    packed, unpacker, text = b64decode(stored.removeprefix(_PACKED)), zlib.decompressobj(), ""
     try:
-        return zlib.decompress(b64decode(stored.removeprefix(_PACKED))).decode()
+        # In pieces, so that the bytes and the text are never both held whole. The JSON is ASCII.
+        for start in range(0, len(packed), _PIECE):
+            text += unpacker.decompress(packed[start : start + _PIECE]).decode()
     except zlib.error as error:
         raise ValueError("the stored statistics are damaged") from error
+    if not unpacker.eof:
+        raise ValueError("the stored statistics are cut short")
+    return text
 
 
 def read_frozen(stored: str) -> Statistics:
