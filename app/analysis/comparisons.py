@@ -5,13 +5,13 @@ scope is the whole trial or one stratum.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from app.analysis.data import TrialData
+from app.analysis.data import PatientData, TrialData
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.inference.adjustment import ROWS, Sample, adjusted_effect
 from app.inference.effects import CautiousEffect, Effect, EitherEffect, standardized
@@ -112,36 +112,40 @@ class Comparisons:
     def effect(self) -> Effect:
         spec = self.data.spec
         pairs = spec.outcome.counting(self.pairs, spec.counts_failures)
-        plain = spec.outcome.compare(pairs, spec.measure)
+        if spec.outcome.needs_patients:
+            rows = self._regressions(adjusted=False)
+            plain = spec.outcome.unadjusted_effect(rows, self.shared_layers > 1)
+        else:
+            plain = spec.outcome.compare(pairs, spec.measure)
         if self.data.adjust:
             return adjusted_effect(
                 self._regressions(), plain, spec.outcome.regression_words(spec.measure), self.data.adaptive
             )
-        if not self.data.adaptive or self._layers[1] == 1:
+        if not self.data.adaptive or self._layers[1] == 1 or spec.outcome.needs_patients:
             return plain
         sizes = self._cells[1] * pairs.outcomes.all(0)
         own = standardized(spec.measure, pairs.observed(), pairs.steady_variances(), sizes)
         return EitherEffect(self.shared_layers > 1, CautiousEffect(plain, own), plain)
 
-    def _regressions(self) -> Floats:
+    def _regressions(self, adjusted: bool = True) -> Floats:
         data, spec = self.data, self.data.spec
         found = np.full((len(ROWS), *self.shared_layers.shape), np.nan)
         assert data.patients is not None
-        width, patients = data.patients.columns.shape[:2]
+        rows = data.patients if adjusted else replace(data.patients, columns=data.patients.columns[:0])
+        width, patients = rows.columns.shape[:2]
         step = max(_SAMPLE_NUMBERS // ((width + 4) * max(patients, 1)), 1)
         for first in range(0, data.batch, step):
             for other in range(len(self.arms)):
-                for scopes, trials, sample in self._samples(other, slice(first, first + step)):
+                for scopes, trials, sample in self._samples(rows, other, slice(first, first + step)):
                     found[:, other, scopes, first + trials] = spec.outcome.regress(
                         sample, spec.measure, spec.counts_failures, data.adaptive, not self.tests_only
                     )
         return found
 
-    def _samples(self, other: int, trials: slice) -> Iterator[tuple[Ints, Ints, Sample]]:
+    def _samples(self, rows: PatientData, other: int, trials: slice) -> Iterator[tuple[Ints, Ints, Sample]]:
         """For the scopes and trials that have outcomes on both arms."""
         data, arm, (scope, scopes), (layer, layers) = self.data, self.arms[other], self._scopes, self._layers
-        assert data.patients is not None
-        patients, wanted = data.patients.of_trials(trials), self.shared_layers[other, :, trials] > 0
+        patients, wanted = rows.of_trials(trials), self.shared_layers[other, :, trials] > 0
         batch = wanted.shape[1]
         group = data.groups.keys.searchsorted(patients.key).clip(max=len(scope) - 1)
         present = ~np.isnan(patients.value) & (patients.arm >= 0)
@@ -150,13 +154,13 @@ class Comparisons:
         if not data.adaptive:
             present &= (patients.arm == arm) | (patients.arm == self.control)
         layer = np.take_along_axis(layer if layer.shape[1] == 1 else layer[:, trials], group, 0)
-        for sets, rows, real in _packed(
+        for sets, places, real in _packed(
             scope[group] * batch + np.arange(batch), present, wanted.ravel(), scopes
         ):
             trial = sets % batch
 
-            def taken(array: Array, rows: Ints = rows, trial: Ints = trial) -> Array:
-                return np.asarray(array[..., rows, trial[:, None] if array.shape[-1] > 1 else 0])
+            def taken(array: Array, places: Ints = places, trial: Ints = trial) -> Array:
+                return np.asarray(array[..., places, trial[:, None] if array.shape[-1] > 1 else 0])
 
             given = taken(patients.arm)
             strata = Strata(taken(layer) * real, layers)

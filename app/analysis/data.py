@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from app.common.arrays import Array, Flags, Floats, Ints
-from app.outcomes.base import Tally
+from app.outcomes.base import Tally, Value
 from app.spec.columns import Columns
 from app.spec.patients import Patients
 from app.spec.trial import SITE, Covariates, TrialSpec
@@ -170,22 +170,33 @@ class TrialData:
         return replace(self, kept_groups=replace(self.groups, closed_from=closed_from))
 
     def with_values(self, values: Floats) -> "TrialData":
-        """One trial's patients with other outcomes, (patients, 1). A NaN leaves the outcome out."""
+        """The same patients with other outcomes. A NaN leaves the outcome out."""
         assert self.patients is not None
-        patients, groups = replace(self.patients, value=values), self.groups
-        known = ~np.isnan(values[:, 0])
-        cell = patients.arm[:, 0].astype(np.intp) * len(groups.keys) + groups.keys.searchsorted(
-            patients.key[:, 0]
-        )
-        single = self.spec.outcome.tally.empty((1, int(known.sum()), 1))
-        single.count_outcome(np.arange(known.sum()), values[known, 0])
-        tally = single.merged(cell[known, None], groups.tally.assigned.size)
+        return self.with_patients(replace(self.patients, value=values))
+
+    def with_patients(self, patients: PatientData) -> "TrialData":
+        """Tallied afresh from these rows, in the same periods."""
+        spec, batch = self.spec, self.batch
+        first = Groups.first(spec, self.tally)
+        arm, value, key = np.broadcast_arrays(patients.arm, patients.value, patients.key, np.empty(batch))[:3]
+        only_first = spec.group_count == spec.stratum_count and not self.has_closures.any()
+        keys = first.keys if only_first else np.union1d(first.keys, patients.key)
+        group = key if only_first else keys.searchsorted(key)
+        cell = (arm.astype(np.intp) * len(keys) + group) * batch + np.arange(batch)
+        known, shape = (arm >= 0) & ~np.isnan(value), (len(spec.arms), len(keys), batch)
         tally = replace(
-            tally.mapped(lambda array: array.reshape(groups.tally.assigned.shape)),
-            assigned=groups.tally.assigned,
+            spec.outcome.tally.of_values(cell[known], value[known], shape),
+            assigned=np.bincount(cell[arm >= 0], minlength=prod(shape)).reshape(shape).astype(float),
         )
-        by_stratum = tally.merged(self.design_stratum[:, None], self.spec.stratum_count)
-        return replace(self, tally=by_stratum, kept_groups=replace(groups, tally=tally), patients=patients)
+        data = replace(
+            self, kept_groups=replace(self.kept_groups or first, keys=keys, tally=tally), patients=patients
+        )
+        return replace(data, tally=tally.merged(data.design_stratum[:, None], spec.stratum_count))
+
+    def information(self, before_period: int = NEVER) -> float:
+        """Of one trial: its outcomes, or its events, over the planned number."""
+        counted = self.groups.tally.informative()[:, self.period < before_period]
+        return float(counted.sum()) / self.spec.planned_information
 
 
 class PatientRows:
@@ -195,12 +206,12 @@ class PatientRows:
         self.spec, self._adjust = spec, adjust
         self._needed = {at: spec.variables[at] for at in (*spec.group_variables, *adjust)}
         self._given: dict[int, list[str | float]] = {at: [] for at in self._needed}
-        self._arms: list[str] = []
+        self._arms: list[str | None] = []
         self._periods: list[int] = []
-        self.outcomes: list[str | float | None] = []
+        self.outcomes: list[Value | None] = []
 
     def add(
-        self, covariates: Covariates, site: str | None, arm: str, period: int, outcome: str | float | None
+        self, covariates: Covariates, site: str | None, arm: str | None, period: int, outcome: Value | None
     ) -> None:
         for at, variable in self._needed.items():
             self._given[at].append(site or "" if variable.name == SITE else covariates[variable.name])
@@ -223,7 +234,7 @@ class PatientRows:
         shape = len(spec.variables), count
         by_variable = np.reshape(levels, shape).astype(np.intp), np.reshape(values, shape)
         return PatientData(
-            _positions(spec.arm_names, self._arms)[:, None],
+            _positions([None, *spec.arm_names], self._arms)[:, None] - 1,
             np.array([np.nan if value is None else spec.outcome.number(value) for value in self.outcomes])[
                 :, None
             ],

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from app.common.arrays import Floats
 from app.common.on_demand import MayBeOnDemand
 from app.inference.effects import Measure
+from app.outcomes.base import PRIMARY
 from app.spec.trial import Stratum
 
 Absence = Annotated[str | None, Field(description="Why a figure here is null; null if none is")]
@@ -27,7 +28,9 @@ class Homogeneity(BaseModel):
 
 
 class Estimate(BaseModel):
-    estimate: float | None = Field(description="The success rate, or the mean")
+    estimate: float | None = Field(
+        description="The success rate, the mean, the mean level from 0, or the event rate"
+    )
     se: StandardError
     ci: Interval
     reason: Absence
@@ -37,7 +40,10 @@ class ArmStatistics(Estimate):
     arm: str = Field(description="The arm's name")
     assigned: int = Field(description="Patients assigned to the arm")
     outcomes: int = Field(description="Those of them with an outcome")
-    successes: int | None = Field(description="Those of them with a success; null for a continuous outcome")
+    successes: int | None = Field(
+        description="Those of them with a success; null unless the outcome is binary"
+    )
+    events: int | None = Field(None, description="For a time to event: those of them who had it")
 
 
 class OverallArm(ArmStatistics):
@@ -47,6 +53,15 @@ class OverallArm(ArmStatistics):
         description="Under the stratified estimator: the rate or mean in a mix of strata common to all arms"
     )
     strata_homogeneity: Homogeneity = Field(description="The test that this arm's strata are equal")
+    levels: dict[str, int] | None = Field(
+        None, description="For an ordinal outcome: the patients at each level"
+    )
+    median: float | None = Field(
+        None, description="For a time to event: Kaplan-Meier's; null if it is not reached"
+    )
+    median_ci: OpenInterval | None = Field(
+        None, description="Its 95% interval; a limit that is not reached is null"
+    )
 
 
 class BorrowedArm(Estimate):
@@ -68,7 +83,7 @@ class ComparisonAnalysis(BaseModel):
     """The trial's analysis of one comparison, among the patients for whom both arms could have been drawn."""
 
     measure: Measure
-    event: str | None = Field(description="The result that is counted; null for a continuous outcome")
+    event: str | None = Field(description="For a binary outcome: the result that is counted")
     estimate: float | None = Field(description="The arm against the control; null if it is infinite")
     ci: OpenInterval | None = Field(description="The 95% interval: [low, high]. An infinite limit is null")
     z: float | None = Field(description="Positive if the estimate lies above no effect")
@@ -151,9 +166,17 @@ class Statistics(BaseModel):
 
     enrolled: int = Field(description="Patients assigned")
     outcomes: int = Field(description="Those of them with an outcome")
-    information: float = Field(description="outcomes / sample_size")
+    information: float = Field(
+        description="outcomes / sample_size; for a time to event, events / those planned"
+    )
     overall: OverallStatistics = Field(description="Over all strata")
     strata: Annotated[Sequence[StratumStatistics], MayBeOnDemand] = Field(description="In the trial's order")
     regression: list[ArmCoefficients] | None = Field(
         None, description="For a design with `model: regression`; otherwise null"
+    )
+    outcome: str = Field(PRIMARY, description="The name of the outcome")
+    note: str | None = Field(None, description="For a secondary outcome: how far its p-values can be trusted")
+    by_treatment_received: OverallStatistics | None = Field(
+        None,
+        description="For a safety outcome: the same, with each patient counted on the arm that they were given",
     )

@@ -1,6 +1,6 @@
 """One trial's interim statistics, put together from the array code."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -41,9 +41,10 @@ def summarize(data: TrialData, control: int = 0, borrowed: Borrowing | None = No
     outcomes, by_stratum = int(data.tally.outcomes.sum()), Analyses(Comparisons(data, "strata", control))
     return Statistics.model_validate(
         {
+            "outcome": data.spec.outcome.key,
             "enrolled": int(data.tally.assigned.sum()),
             "outcomes": outcomes,
-            "information": outcomes / data.spec.sample_size,
+            "information": data.information(),
             "overall": _overall(data, control, by_stratum),
             "strata": _strata(data, control, by_stratum, borrowed),
         }
@@ -139,7 +140,10 @@ def _overall(data: TrialData, control: int, by_stratum: Analyses) -> Fields:
     return {
         "estimator": "stratified" if stratified else "pooled",
         "patients_left_out": int(patients[left_out.any(0)].sum()),
-        "arms": _overall_arms(spec, tally, arms, stratified),
+        "arms": [
+            arm | more
+            for arm, more in zip(_overall_arms(spec, tally, arms, stratified), _described(data), strict=True)
+        ],
         "homogeneity": _overall_test(spec, data.concurrent(slice(None)), stratified),
         "comparisons": [
             comparison
@@ -151,6 +155,16 @@ def _overall(data: TrialData, control: int, by_stratum: Analyses) -> Fields:
             for other, (comparison, strata, test) in enumerate(rows)
         ],
     }
+
+
+def _described(data: TrialData) -> Iterator[Fields]:
+    patients, outcome = data.patients, data.spec.outcome
+    for arm in range(len(data.spec.arms)):
+        yield (
+            outcome.describe(patients.value[(patients.arm == arm) & ~np.isnan(patients.value)])
+            if patients
+            else {}
+        )
 
 
 def _overall_arms(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified: bool) -> list[Fields]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
 from app.common.model import shown
 from app.common.times import when
+from app.outcomes.base import Value
 from app.protocol.calibration import AppliedCalibration, CalibrationRun
 from app.protocol.timeline import DefinitionVersion, Gap, Phase, Status
 from app.spec.trial import Covariates, Stratum
@@ -128,31 +129,48 @@ class ParticipantRandomized(ParticipantEvent, name="participant_randomized", lab
         )
 
 
-class OutcomeRecorded(ParticipantEvent, name="outcome_recorded", label="Outcome"):
+class OutcomeEvent(ParticipantEvent):
     site: Public[str | None]
-    value: str | float
+    value: Value | None
+    outcome: Public[str | None] = None  # a secondary outcome's name; absent for the primary outcome
+
+    def omitted(self) -> Iterable[str]:
+        return ["outcome"] if self.outcome is None else []
+
+    @property
+    def _subject(self) -> str:
+        return f"The outcome{_part(' {}', self.outcome)} of {self.participant}"
+
+
+class OutcomeRecorded(OutcomeEvent, name="outcome_recorded", label="Outcome"):
+    value: Value
     reason: str | None
 
     steers_allocation = True
 
     def sentence(self) -> str:
-        return f"The outcome of {self.participant} was recorded{_part(': {}', self.disclosed('value'))}"
+        return f"{self._subject} was recorded{_part(': {}', self.disclosed('value'))}"
 
 
-class OutcomeCorrected(ParticipantEvent, name="outcome_corrected", label="Outcome corrected"):
-    site: Public[str | None]
-    value: str | float | None
+class FollowUpExtended(OutcomeEvent, name="follow_up_extended", label="Follow-up"):
+    value: Value
+    previous: Value
+    reason: str | None
+
+    def sentence(self) -> str:
+        return f"{self._subject} has longer follow-up{_part(': {}', self.disclosed('value'))}"
+
+
+class OutcomeCorrected(OutcomeEvent, name="outcome_corrected", label="Outcome corrected"):
     retracted: Public[bool]
-    previous: str | float | None
+    previous: Value | None
     reason: str | None
 
     notable = True
 
     def sentence(self) -> str:
         values = _part(" from {}", self.disclosed("previous")) + _part(" to {}", self.disclosed("value"))
-        return (
-            f"The outcome of {self.participant} was {'retracted' if self.retracted else 'corrected'}{values}"
-        )
+        return f"{self._subject} was {'retracted' if self.retracted else 'corrected'}{values}"
 
 
 class DeviationRecorded(ParticipantEvent, name="deviation_recorded", label="Deviation"):
@@ -359,6 +377,11 @@ class MasterKeyRotated(ServiceEvent, name="master_key_rotated", label="Master ke
 
 # These follow from the classes above, so they stay last.
 ALLOCATION_EVENTS = [name for name, kind in EVENT_TYPES.items() if kind.steers_allocation]
+DATA_EVENTS = [
+    *ALLOCATION_EVENTS,
+    FollowUpExtended.type_name,
+    OutcomeCorrected.type_name,
+]  # all that is analysed
 TIMELINE_EVENTS = [name for name, kind in EVENT_TYPES.items() if issubclass(kind, TimelineEvent)]
 if TYPE_CHECKING:
     EventType = str

@@ -14,10 +14,11 @@ import numpy as np
 
 from app.analysis.data import PatientRows, TrialData
 from app.audit.draws import spare_of
-from app.audit.events import ArmClosed, OutcomeCorrected, OutcomeRecorded, ParticipantRandomized
+from app.audit.events import ArmClosed, OutcomeCorrected, OutcomeEvent, OutcomeRecorded, ParticipantRandomized
 from app.audit.payload import payload_of
 from app.common.arrays import Floats
 from app.methods.allocator import Allocator
+from app.outcomes.base import Value
 from app.protocol.timeline import DefinitionVersion, Phase, Timeline
 from app.protocol.trial import Trial
 from app.simulation.history import ClosureStep, EnrollmentStep, OutcomeStep, Step
@@ -30,25 +31,28 @@ LATEST = 2**62  # the version with every correction
 
 class Correction(NamedTuple):
     number: int  # of its event
-    value: str | float | None
+    value: Value | None
 
 
 @dataclass
 class Corrections:
+    """Those of the outcome that goes into the method's state."""
+
     by_participant: dict[str, list[Correction]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, events: Iterable[Event]) -> "Corrections":
+    def of(cls, trial: Trial, events: Iterable[Event]) -> "Corrections":
         corrections = cls()
         for event in events:
-            corrections.add(event)
+            if trial.steers(OutcomeCorrected.read(event).outcome):
+                corrections.add(event)
         return corrections
 
     def add(self, event: Event) -> None:
         correction = Correction(event.number, OutcomeCorrected.read(event).value)
         self.by_participant.setdefault(event.participant or "", []).append(correction)
 
-    def values(self) -> dict[str, list[str | float | None]]:
+    def values(self) -> dict[str, list[Value | None]]:
         return {participant: [one.value for one in own] for participant, own in self.by_participant.items()}
 
     def to(self, outcome: Event) -> list[Correction]:
@@ -102,21 +106,17 @@ class Replay:
         self.allocator = Allocator.start(trial.method, len(self._versions))
         self.waiting: dict[str, Waiting] = {}
         self._periods = _Periods(trial)
-        # Only a regression needs each patient again.
-        self._rows = (
-            PatientRows(trial, trial.method.adjusted_for) if analysed and trial.method.adjusted_for else None
-        )
-        self._outcomes: dict[int, tuple[str | float, list[Correction]]] = {}
+        needed = analysed and self.allocator.needs_patients(trial)
+        self._rows = PatientRows(trial, trial.method.adjustment(trial)) if needed else None
+        self._positions: dict[str, int] = {}
 
     def data(self, column: int = 0) -> TrialData:
-        """One version, for an analysis. The replay must be `analysed`."""
-        data = self.allocator.data().of_trials(slice(column, column + 1))
-        if self._rows is None:
-            return data
-        for position, (first, corrections) in self._outcomes.items():
-            made = [found.value for found in corrections if found.number <= self._versions[column]]
-            self._rows.outcomes[position] = [first, *made][-1]
-        return replace(data, patients=self._rows.arrays())
+        """The primary outcome as it stands now, which must be the version in this column.
+
+        The replay must be `analysed`, and be given all of DATA_EVENTS.
+        """
+        allocator = self.allocator.of_trials(slice(column, column + 1))
+        return allocator.data(self._rows.arrays() if self._rows else None, self.trial)
 
     def has_past(self, trial: Trial, corrections: Corrections) -> bool:
         """Whether it was begun on this definition and these corrections."""
@@ -130,10 +130,13 @@ class Replay:
         return self
 
     def apply(self, event: Event) -> None:
-        match payload_of(event):
+        payload = payload_of(event)
+        if self._rows and isinstance(payload, OutcomeEvent) and payload.outcome is None:
+            self._rows.outcomes[self._positions[payload.participant]] = payload.value
+        match payload:
             case ParticipantRandomized() as randomized:
                 self._assign(randomized, self._periods.of_manual(event, randomized))
-            case OutcomeRecorded() as outcome:
+            case OutcomeRecorded() as outcome if self.trial.steers(outcome.outcome):
                 self._observe(outcome, self._corrections.to(event))
             case ArmClosed() as closed:
                 self._periods.close(event, closed)
@@ -150,22 +153,22 @@ class Replay:
     def _assign(self, new: ParticipantRandomized, earlier: int | None) -> None:
         period = int(self.allocator.period_of(new.sequence - 1)[0]) if earlier is None else earlier
         if self._rows:
+            self._positions[new.participant] = len(self._rows.outcomes)
             self._rows.add(new.covariates, new.site, new.arm, period, None)
         arm, patients = self.trial.arm_names.index(new.arm), self._patients(new.covariates, new.site)
         memo = self.allocator.assign(
             patients, np.full(len(patients), arm), spare_of(new.draws, len(patients)), period
         )
         covariates = tuple(new.covariates[name] for name in self._names)
-        self.waiting[new.participant] = Waiting(new.sequence, new.site, covariates, arm, memo, period)
+        if self.trial.steers(self.trial.steering_outcome):
+            self.waiting[new.participant] = Waiting(new.sequence, new.site, covariates, arm, memo, period)
 
     def _observe(self, outcome: OutcomeRecorded, corrections: list[Correction]) -> None:
-        number = self.trial.outcome.number
+        number = self.trial.method.spec.outcome.number
         retracted = bool(corrections) and corrections[-1].value is None
         waiting = self.waiting[outcome.participant] if retracted else self.waiting.pop(outcome.participant)
         patients = self._patients(dict(zip(self._names, waiting.covariates, strict=True)), waiting.site)
         values, memo = np.full(len(patients), number(outcome.value)), waiting.memo
-        if self._rows:
-            self._outcomes[waiting.sequence - 1] = outcome.value, corrections
         for correction in corrections:
             values[self._versions >= correction.number] = (
                 np.nan if correction.value is None else number(correction.value)
@@ -194,10 +197,10 @@ def steps_of(trial: Trial, corrections: Corrections, events: Iterable[Event]) ->
                 yield EnrollmentStep(
                     Patients.one(trial, new.covariates, new.site), fixed_arm, periods.of_manual(event, new)
                 )
-            case OutcomeRecorded() as outcome:
+            case OutcomeRecorded() as outcome if trial.steers(outcome.outcome):
                 value = [outcome.value, *(found.value for found in corrections.to(event))][-1]
                 if value is not None:
-                    yield OutcomeStep(positions[outcome.participant], trial.outcome.number(value))
+                    yield OutcomeStep(positions[outcome.participant], trial.method.spec.outcome.number(value))
             case ArmClosed() as closed:
                 periods.close(event, closed)
                 yield ClosureStep(trial.cells(closed.arm, closed.stratum))

@@ -148,4 +148,6 @@ def plain(number: float) -> str:
 
 def shown(value: object) -> object:
     """A covariate's or an outcome's value, as it was typed."""
+    if isinstance(value, dict) and "time" in value:
+        return f"{'event at' if value.get('event') else 'no event by'} {shown(value['time'])}"
     return "–" if value is None else plain(value) if isinstance(value, float) else value

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from app.common.arrays import TIE, Flags, Floats
+from app.common.arrays import TIE, Flags, Floats, Ints
 from app.inference.effects import (
     CautiousEffect,
     Effect,
@@ -28,9 +28,11 @@ from app.inference.fitting.stratified import (
 from app.inference.means import FULL_LEVERAGE
 
 # The rows of what a regression hands back, each (sets,) and NaN where it does not exist.
-Z, VALUE, VARIANCE, FREEDOM, STANDARDIZED, STANDARDIZED_VARIANCE, SHRINKAGE = ROWS = range(7)
+Z, VALUE, VARIANCE, FREEDOM, STANDARDIZED, STANDARDIZED_VARIANCE, SHRINKAGE = range(7)
+OBSERVED, EXPECTED, EVENTS = range(7, 10)  # of a log-rank test: on the arm, and on both
+ROWS = range(10)
 
-_LEAST_INFORMATION = 1e-4  # about the arm's coefficient; under separation it tends to 0
+LEAST_INFORMATION = 1e-4  # about the arm's coefficient; under separation it tends to 0
 _PATIENTS_PER_COLUMN = 3
 _ROUNDING = 1e-20
 
@@ -78,7 +80,7 @@ def linear_adjustment(sample: Sample, standardize: bool) -> Floats:
     without_arm = fit_linear(values, sample.columns, sample.strata, sample.used)
     arm = sample.used * without_arm.design.unexplained(sample.on_arm.astype(float))
     information = (arm**2).sum(1, keepdims=True)
-    influence = ratio(arm, np.where(information > _LEAST_INFORMATION, information, 0))
+    influence = ratio(arm, np.where(information > LEAST_INFORMATION, information, 0))
     value = (influence * without_arm.residuals).sum(1)
     residuals, leverage = (
         without_arm.residuals - arm * value[:, None],
@@ -122,8 +124,8 @@ def logistic_adjustment(sample: Sample, measure: Measure, standardize: bool, est
     arm = null.design.unexplained(sample.on_arm.astype(float))
     information, columns = (null.design.weights * arm**2).sum(1), null.design.rank
     enough = sample.freedom(sample.used) >= _PATIENTS_PER_COLUMN * columns
-    usable = enough & (information > _LEAST_INFORMATION)
-    found[SHRINKAGE] = kept = _shrinkage(sample, null)
+    usable = enough & (information > LEAST_INFORMATION)
+    found[SHRINKAGE] = kept = shrinkage(sample, null.design.weights > 0, columns)
     found[Z] = ratio((arm * null.residuals).sum(1), np.sqrt(usable * information / kept))
     if estimate:
         found[[VALUE, VARIANCE]] = np.where(usable, _logistic_estimate(sample, measure, kept), np.nan)
@@ -137,15 +139,14 @@ def logistic_adjustment(sample: Sample, measure: Measure, standardize: bool, est
     return found
 
 
-def _shrinkage(sample: Sample, null: StratifiedFit) -> Floats:
+def shrinkage(sample: Sample, informative: Flags, columns: Ints) -> Floats:
     """The share of the degrees of freedom that the strata and covariates leave, or 1 if that is nearly all.
 
     An intercept for each small stratum inflates the log odds ratio by about the inverse of this share. For
     matched pairs the correction is exact, and gives the estimate of conditional logistic regression.
     """
-    informative = null.design.weights > 0
     freedom, patients = sample.freedom(informative), np.maximum(informative.sum(1), 1)
-    left = freedom - null.design.rank
+    left = freedom - columns
     small = (freedom < 0.95 * (patients - 1)) | (left < 0.9 * (patients - 1))
     return np.where(small, np.maximum(left / patients, 0.25), 1.0)
 
@@ -158,7 +159,7 @@ def _logistic_estimate(sample: Sample, measure: Measure, kept: Floats) -> Floats
     others = WeightedDesign(sample.columns, sample.strata, fit.design.weights)
     finite = (others.weights * others.unexplained(sample.on_arm.astype(float)) ** 2).sum(
         1
-    ) > _LEAST_INFORMATION
+    ) > LEAST_INFORMATION
     if measure == "odds_ratio":
         return np.where(finite, [slope * kept, variance * kept], np.nan)
     changes = [given - sample.on_arm.astype(np.float64) for given in (0, 1)]
@@ -229,7 +230,8 @@ def adjusted_effect(found: Floats, unadjusted: Effect, names: tuple[str, str], c
     effect = EitherEffect(found[SHRINKAGE] < 1, small, effect)
     if confounded:
         name = "Standardized over all patients by a regression for each arm"
-        effect = CautiousEffect(effect, WaldEffect(found[STANDARDIZED], found[STANDARDIZED_VARIANCE], name))
+        own = WaldEffect(found[STANDARDIZED], found[STANDARDIZED_VARIANCE], name)
+        effect = EitherEffect(~np.isnan(own.value), CautiousEffect(effect, own), effect)
         # Without the covariates, the allocation would pass for an effect.
         return EitherEffect(~np.isnan(found[Z]), effect, absent)
     fallback = SeparatelyTested(

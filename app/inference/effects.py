@@ -14,7 +14,7 @@ from app.common.arrays import Array, Flags, Floats
 from app.inference.estimates import SMALLEST, ratio
 from app.inference.homogeneity import ChiSquared
 
-Measure = Literal["difference", "risk_ratio", "odds_ratio"]
+Measure = Literal["difference", "risk_ratio", "odds_ratio", "hazard_ratio"]
 Null = Floats | float
 
 _HALVINGS = 42
@@ -252,7 +252,7 @@ def mean_at(measure: Measure, control: Floats, effect: float) -> Floats:
     if measure == "difference":
         return control + effect
     scaled = np.exp(effect) * control
-    return np.asarray(scaled if measure == "risk_ratio" else scaled / (1 - control + scaled))
+    return np.asarray(scaled if measure != "odds_ratio" else scaled / (1 - control + scaled))
 
 
 def standardized(measure: Measure, means: Floats, variances: Floats, sizes: Floats) -> Effect:

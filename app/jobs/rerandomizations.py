@@ -50,7 +50,7 @@ def run_rerandomization(
         trial = view.timeline().at_event(cutoff).trial
         observed = replay_stored(view.connection, trial, cutoff, analysed=True).data()
         log = events.stream(view.connection, trial.id, EventFilter(ALLOCATION_EVENTS), cutoff)
-        steps = list(steps_of(trial, corrections_upto(view.connection, trial.id, cutoff), log))
+        steps = list(steps_of(trial, corrections_upto(view.connection, trial, cutoff), log))
     # The look's hash is the seed, so asking again cannot bring a luckier p-value.
     result = rerandomize(
         trial, steps, observed, job.request["repeats"], int(look.hash[:15], 16), executor, progress

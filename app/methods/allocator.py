@@ -1,6 +1,6 @@
 """Runs a method over a batch of trials. The live service, replay and simulation all go through here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from app.analysis.data import Groups, PatientData, TrialData
 from app.common.arrays import Flags, Floats, Ints
 from app.methods.base import Method, State, normalized
 from app.spec.patients import Patients
+from app.spec.trial import TrialSpec
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,28 @@ class Allocator:
         groups = Groups.first(spec, tally.mapped(np.copy)) if spec.group_count > spec.stratum_count else None
         return cls(method, State(tally, method.start(batch), groups=groups))
 
-    def data(self, patients: PatientData | None = None) -> TrialData:
-        """For the analysis, which needs `patients` if it adjusts for covariates."""
+    def data(self, patients: PatientData | None = None, spec: TrialSpec | None = None) -> TrialData:
+        """For the analysis of the outcome in `spec`, by default the method's own.
+
+        It needs `patients` for a regression, and for an outcome that the method is not told of.
+        """
         method, state = self.method, self.state
-        return TrialData(
+        data = TrialData(
             method.spec, state.tally, method.uses_outcomes, method.adjusted_for, state.groups, patients
         )
+        spec = spec or method.spec
+        if spec is method.spec and not spec.outcome.grows:
+            return data
+        assert patients is not None
+        return replace(data, spec=spec, adjust=method.adjustment(spec)).with_patients(patients)
+
+    def of_trials(self, columns: slice) -> "Allocator":
+        """Enough of some trials for `data`."""
+        groups = self.state.groups and self.state.groups.of_trials(columns)
+        return Allocator(self.method, State(self.state.tally.of_trials(columns), {}, groups=groups))
+
+    def needs_patients(self, spec: TrialSpec) -> bool:
+        return spec is not self.method.spec or spec.outcome.needs_patients or bool(self.method.adjusted_for)
 
     def period_of(self, position: Ints | int, trials: slice | Ints = slice(None)) -> Ints:
         """Of the patients who were enrolled after so many others."""

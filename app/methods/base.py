@@ -15,6 +15,7 @@ from app.analysis.data import Groups
 from app.common.arrays import TIE, Array, Flags, Floats, Ints
 from app.common.errors import InvalidInput, listed
 from app.common.model import Model
+from app.common.text import Name
 from app.methods.predictability import MAX_ADVANTAGE, MAX_FORCED, forced_places, predictable, site_sees
 from app.outcomes.base import Tally
 from app.outcomes.binary import BinaryTally
@@ -151,7 +152,6 @@ class Method(Model):
             del vars(bound)[cached]
         vars(bound)["spec"] = spec
         bound.check()
-        _ = bound.adjusted_for
         return bound
 
     def check(self) -> None:
@@ -173,8 +173,12 @@ class Method(Model):
 
     @cached_property
     def adjusted_for(self) -> tuple[int, ...]:
-        """The positions of the covariates in the analysis's regression, or InvalidInput."""
-        spec, used = self.spec, self.covariates_used
+        """For the outcome that it is bound to."""
+        return self.adjustment(self.spec)
+
+    def adjustment(self, spec: TrialSpec) -> tuple[int, ...]:
+        """The positions of the covariates in the regression for one of the trial's outcomes, or InvalidInput."""
+        used = self.covariates_used
         if spec.analysis is None or spec.analysis.adjust is None:
             chosen = [at for at in used if self.uses_outcomes or spec.variables[at].name != SITE]
             too_many = Columns(spec, chosen).count > MAX_ADJUSTED_COLUMNS and not self.uses_outcomes
@@ -188,12 +192,11 @@ class Method(Model):
                     "analysis.adjust", f"gives {count:,} columns, over the limit of {MAX_ADJUSTED_COLUMNS}"
                 )
         if self.uses_outcomes:
-            self._require_unconfounded(chosen)
+            self._require_unconfounded(spec, chosen)
         # The strata already hold all of a categorical covariate.
         return tuple(at for at in chosen if at not in spec.analysis_stratifiers or spec.variables[at].numeric)
 
-    def _require_unconfounded(self, adjusted: list[int]) -> None:
-        spec = self.spec
+    def _require_unconfounded(self, spec: TrialSpec, adjusted: list[int]) -> None:
         covered = {*adjusted, *(at for at in spec.analysis_stratifiers if not spec.variables[at].numeric)}
         for key, missing in (
             ("analysis.strata", set(spec.stratifiers) - {*adjusted, *spec.analysis_stratifiers}),
@@ -315,6 +318,9 @@ class AdaptiveMethod(Method):
 
     burn_in: int = Field(0, ge=0, le=1_000_000, description="Patients per arm to assign before adapting")
     min_probability: float = Field(0, ge=0, le=0.5, description="No open arm's probability falls below this")
+    adapts_on: Name | None = Field(
+        None, description="A secondary outcome that steers the allocation, in place of the primary outcome"
+    )
 
     def check(self) -> None:
         super().check()

@@ -5,16 +5,34 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, Protocol, Self
 
 import numpy as np
+from pydantic import Field
+from typing_extensions import TypedDict
 
 from app.common.arrays import Array, Flags, Floats, Ints
-from app.common.model import Model
+from app.common.model import LARGEST_NUMBER, Model, plain
+from app.common.text import Name, Title
 from app.inference.adjustment import Sample, linear_adjustment
 from app.inference.effects import Effect, Measure
 from app.inference.estimates import Estimates
 from app.inference.means import compare_means
+from app.outcomes.analysis_plan import AnalysisPlan
 
 Reader = Callable[[Floats], Floats]  # from (arms, strata, batch) to some patients' own strata, (arms, n)
 Smoother = Callable[[Floats, Floats], Floats]  # shares sums and their counts between neighbouring strata
+
+
+PRIMARY = "primary"  # the name of a primary outcome that is given none
+Description = dict[str, object]  # fields of an arm's statistics
+
+
+class FollowUp(TypedDict):
+    """How long a patient was followed, and whether that ended with the event."""
+
+    time: float
+    event: bool
+
+
+Value = str | float | FollowUp
 
 
 class RandomNumbers(Protocol):
@@ -53,6 +71,13 @@ class Tally:
     def expected(cls, counts: Floats, means: Floats, sds: Floats) -> Self:
         """On average, for so many outcomes with these true responses."""
         raise NotImplementedError
+
+    @classmethod
+    def of_values(cls, cell: Ints, values: Floats, shape: tuple[int, ...]) -> Self:
+        """Of many outcomes at once, each with its position in the flattened arrays. It counts no assignment."""
+        single = cls.empty(values.shape)
+        single.count_outcome(np.arange(len(values)), values)
+        return single._merged(cell, shape)
 
     def arrays(self) -> dict[str, Floats]:
         return dict(vars(self))
@@ -114,6 +139,10 @@ class Tally:
         """For a type that counts them."""
         return None
 
+    def informative(self) -> Floats:
+        """What a look's information is the share of."""
+        return self.outcomes
+
     def reported_counts(self) -> dict[str, Floats]:
         """What a reply gives for each arm."""
         return {"assigned": self.assigned, "outcomes": self.outcomes}
@@ -145,6 +174,19 @@ class OutcomeType(Model):
     """
 
     type: str
+    name: Name | None = Field(
+        None, description="For programs and files. A primary outcome is `primary` by default"
+    )
+    label: Title | None = Field(None, description="What people read, such as: Alive at day 28")
+    due_after_days: float | None = Field(
+        None, ge=0, le=36_500, description="When it falls due, in days after randomization"
+    )
+    safety: bool | None = Field(
+        None, description="Whether a secondary outcome is also shown by treatment received"
+    )
+    analysis: AnalysisPlan | None = Field(
+        None, description="A secondary outcome's own. Its strata and covariates are the trial's by default"
+    )
 
     tally: ClassVar[TallyClass]
     examples: ClassVar[list[dict[str, object]]]  # the contract tests run each
@@ -155,18 +197,31 @@ class OutcomeType(Model):
 
     # Reading a value
 
+    grows: ClassVar[bool] = (
+        False  # whether a value is follow-up, which lengthens. No method steers by such a one
+    )
+
     @property
     def labels(self) -> list[str]:
         """The values that can be reported, or none if a number is."""
         return []
 
-    def read(self, field: str, value: object) -> str | float:
+    def read(self, field: str, value: object) -> Value:
         """A user's value, checked and in its declared spelling."""
         raise NotImplementedError
 
-    def number(self, value: str | float) -> float:
+    def number(self, value: Value) -> float:
         """What is tallied, given a value that `read` returned."""
+        assert not isinstance(value, dict)
         return float(value)
+
+    def value_of(self, number: float) -> Value:
+        """The reverse of `number`."""
+        return next((label for label in self.labels if self.number(label) == number), number)
+
+    def extends(self, old: Value, new: Value) -> bool:
+        """Whether the new value only adds to the old one, so that it is no correction."""
+        return False
 
     # Analysis and allocation
 
@@ -180,6 +235,31 @@ class OutcomeType(Model):
 
     @property
     def response_range(self) -> tuple[float, float]:
+        raise NotImplementedError
+
+    needs_patients: ClassVar[bool] = (
+        False  # whether even the unadjusted analysis is a regression, not `compare`
+    )
+    information_name: ClassVar[str] = "outcomes"  # what the tally's `informative` counts
+
+    def planned_information(self, sample_size: int) -> int:
+        return sample_size
+
+    def check_size(self, sample_size: int, monitored: bool) -> None:
+        """Raises InvalidInput unless it suits such a trial as its primary outcome."""
+
+    def extremes(self, seen: Floats) -> tuple[float, float]:
+        """The numbers of the lowest response and of the highest: as declared, or else as seen so far."""
+        low, high = self.response_range
+        seen = seen if len(seen) else np.zeros(1)
+        return low if low > -LARGEST_NUMBER else seen.min(), high if high < LARGEST_NUMBER else seen.max()
+
+    def describe(self, values: Floats) -> Description:
+        """With `needs_patients`: what an arm's statistics give beyond its tally."""
+        return {}
+
+    def unadjusted_effect(self, rows: Floats, stratified: Flags) -> Effect:
+        """With `needs_patients`: from what `regress` gives without covariates."""
         raise NotImplementedError
 
     def event(self, failures: bool) -> str | None:
@@ -278,6 +358,17 @@ class OutcomeType(Model):
     @property
     def description(self) -> str:
         raise NotImplementedError
+
+    @property
+    def key(self) -> str:
+        return self.name or PRIMARY
+
+    @property
+    def heading(self) -> str:
+        return self.label or self.name or "Outcome"
+
+    def in_words(self, value: Value) -> str:
+        return value if isinstance(value, str) else plain(self.number(value))
 
     @property
     def measure(self) -> str:

@@ -115,7 +115,7 @@ class BinaryOutcome(OutcomeType):
     def read(self, field: str, value: object) -> str:
         return self._choices.label(field, value)
 
-    def number(self, value: str | float) -> float:
+    def number(self, value: object) -> float:
         return float(value == self.success)
 
     @property

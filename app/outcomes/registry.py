@@ -7,8 +7,10 @@ from pydantic import Field
 from app.outcomes.base import OutcomeType
 from app.outcomes.binary import BinaryOutcome
 from app.outcomes.continuous import ContinuousOutcome
+from app.outcomes.ordinal import OrdinalOutcome
+from app.outcomes.time_to_event import TimeToEventOutcome
 
-_Registered = BinaryOutcome | ContinuousOutcome
+_Registered = BinaryOutcome | ContinuousOutcome | OrdinalOutcome | TimeToEventOutcome
 
 Outcome = Annotated[_Registered, Field(discriminator="type")]
 OUTCOME_TYPES: dict[str, type[OutcomeType]] = {

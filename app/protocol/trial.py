@@ -1,5 +1,7 @@
 """The trial definition that users write."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -7,18 +9,45 @@ from pydantic import Field, model_validator
 
 from app.analysis.monitoring.boundaries import raised_bounds_warning
 from app.common.errors import InvalidInput, quoted
-from app.common.text import Title, looks_like_list
+from app.common.text import Choices, Title, looks_like_list, require_distinct
 from app.methods.base import Method
 from app.methods.registry import Design
+from app.outcomes.analysis_plan import AnalysisPlan
+from app.outcomes.base import OutcomeType
+from app.outcomes.registry import Outcome
 from app.spec.monitoring import Monitoring
 from app.spec.trial import SITE, TrialSpec
 
+MAX_SECONDARY_OUTCOMES = 20
 TrialId = Annotated[
     str,
     Field(pattern=r"^[a-z0-9][a-z0-9-]*$", max_length=64, description="Lower-case letters, digits, hyphens"),
 ]
 # Fewer patients than this per arm and stratum leave most strata unbalanced and their statistics absent.
 _THIN_CELL = 5
+
+
+@contextmanager
+def _blamed_on(parent: str, child: str) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        raise (error.under(parent) if error.faults[0].field.startswith(child) else error) from None
+
+
+@contextmanager
+def _blamed_on_steering(trial: "Trial") -> Iterator[None]:
+    """A method's refusal of its outcome names the field that chose it, and the way out."""
+    try:
+        yield
+    except InvalidInput as error:
+        fault = error.faults[0]
+        if fault.field == "outcome" and trial.steering_outcome:
+            raise InvalidInput("design.adapts_on", fault.message) from None
+        if fault.field == "outcome" and trial.outcome.needs_patients:
+            advice = "name a secondary outcome of that type in design.adapts_on, or use a method that reads no outcomes"
+            raise InvalidInput("outcome", f"{fault.message}; {advice}") from None
+        raise
 
 
 class Trial(TrialSpec):
@@ -28,11 +57,15 @@ class Trial(TrialSpec):
         "open", description="With `double`, sites get a code and no arm"
     )
     rehearsal: bool = Field(False, description="A practice trial, marked as one wherever it shows")
+    secondary_outcomes: list[Outcome] | None = Field(
+        None, max_length=MAX_SECONDARY_OUTCOMES, description="Each needs a name. They spend no alpha"
+    )
     design: Design
     monitoring: Monitoring | None = None
 
     @model_validator(mode="after")
     def _check_trial(self) -> Self:
+        self._check_outcomes()
         if not self.method.can_be_blinded and self.blinding == "double":
             raise InvalidInput(
                 "blinding",
@@ -47,13 +80,69 @@ class Trial(TrialSpec):
 
     def _suits_arcsine(self, plan: Monitoring) -> bool:
         """It takes each stratum's patients as they are, which is not safe where covariates steered the allocation."""
-        plain = not (plan.margin or self.method.adjusted_for) and self.group_count == self.stratum_count
+        plain = not (plan.margin or self.method.adjustment(self)) and self.group_count == self.stratum_count
         return plain and plan.scope == "strata" and "arcsine" in self.outcome.statistics
 
     @cached_property
     def method(self) -> Method:
         """The design, bound to this trial."""
-        return self.design.bind(self)
+        return self.design.bind(self.spec_of(self.steering_outcome))
+
+    def _check_outcomes(self) -> None:
+        self.outcome.check_size(self.sample_size, self.monitoring is not None)
+        for key, advice in (("safety", "remove it"), ("analysis", "put it beside `outcome`, not inside")):
+            if getattr(self.outcome, key):
+                raise InvalidInput(f"outcome.{key}", f"is for a secondary outcome; {advice}")
+        for position, outcome in enumerate(self.secondary_outcomes or []):
+            if outcome.name is None:
+                raise InvalidInput(f"secondary_outcomes.{position}.name", "is required")
+        require_distinct("secondary_outcomes", [outcome.key for outcome in self.outcomes])
+        for position, outcome in enumerate(self.secondary_outcomes or []):
+            with _blamed_on(f"secondary_outcomes.{position}", "analysis"):
+                self.spec_of(outcome.name)
+        with _blamed_on_steering(self):
+            method = self.method
+        method.adjustment(self)
+        for position, outcome in enumerate(self.secondary_outcomes or []):
+            with _blamed_on(f"secondary_outcomes.{position}", "analysis"):
+                method.adjustment(self.spec_of(outcome.name))
+
+    @property
+    def outcomes(self) -> list[OutcomeType]:
+        """The primary outcome first."""
+        return [self.outcome, *(self.secondary_outcomes or [])]
+
+    def secondary_named(self, field: str, name: str | None) -> str | None:
+        """A user's name for an outcome, as the secondary outcome's own name or None for the primary."""
+        position = 0 if name is None else Choices([one.key for one in self.outcomes]).position(field, name)
+        return self.outcomes[position].name if position else None
+
+    @cached_property
+    def _specs(self) -> dict[str, TrialSpec]:
+        return {}
+
+    def spec_of(self, secondary: str | None) -> TrialSpec:
+        """The trial as if this were its only outcome, which is all that a method or an analysis needs."""
+        if secondary is None:
+            return self
+        if secondary not in self._specs:
+            outcome = next(one for one in self.secondary_outcomes or [] if one.name == secondary)
+            shared = self.analysis.model_dump(include={"strata", "adjust"}) if self.analysis else {}
+            own = outcome.analysis.model_dump(exclude_none=True) if outcome.analysis else {}
+            fields = {name: getattr(self, name) for name in TrialSpec.model_fields}
+            self._specs[secondary] = TrialSpec.parse(
+                fields | {"outcome": outcome, "analysis": AnalysisPlan(**shared | own)}
+            )
+        return self._specs[secondary]
+
+    @cached_property
+    def steering_outcome(self) -> str | None:
+        """The secondary outcome that the design adapts on, or None for the primary."""
+        return self.secondary_named("design.adapts_on", getattr(self.design, "adapts_on", None))
+
+    def steers(self, secondary: str | None) -> bool:
+        """Whether this outcome goes into the method's state. The others are tallied only when they are analysed."""
+        return secondary == self.steering_outcome and not self.method.spec.outcome.grows
 
     def document(self) -> dict[str, Any]:
         """The definition as JSON with its defaults filled in, so that a later default cannot change it."""

@@ -87,10 +87,20 @@ class History:
         kind, position = self.order[self.order[:, 0] != _CLOSED].T
         return int((np.where(kind == _ENROLLED, 1, -1) * ~np.isnan(self.outcomes[position])).cumsum().max())
 
-    def redrawn(self, method: Method, seed: int, part: Part, tick: Callable[[int], None]) -> TrialData:
-        """The same patients, outcomes and closures in the same order, in each trial of the part."""
+    def redrawn(
+        self,
+        method: Method,
+        seed: int,
+        part: Part,
+        tick: Callable[[int], None],
+        observed: TrialData | None = None,
+    ) -> TrialData:
+        """The same patients, outcomes and closures in the same order, in each trial of the part.
+
+        `observed` holds the outcome to analyse, if it is not the one that the method is told of.
+        """
         allocator = Allocator.start(method, part.trials)
-        log = PatientLog(allocator, len(self.outcomes))
+        log = PatientLog(allocator, len(self.outcomes), observed.spec if observed else None)
         log.expect(range(len(self.outcomes)), self.levels[..., None], self.values[..., None])
         draws = Stream(seed, part, Purpose.DRAWS)
         pending: dict[int, tuple[Array, Floats | None]] = {}
@@ -107,7 +117,7 @@ class History:
                 arm, memo = self._assign(log, position, draws)
                 if not np.isnan(self.outcomes[position]):
                     pending[position] = arm.astype(np.uint8), memo
-        return log.data()
+        return log.data(observed.patients.value if observed and observed.patients else None)
 
     def _assign(self, log: PatientLog, position: int, draws: Stream) -> tuple[Ints, Floats | None]:
         allocator = log.allocator

@@ -58,7 +58,9 @@ class _Test:
 
     def as_extreme(self, part: Part, tick: Callable[[int], None]) -> Ints:
         """(2, arms, strata or 1): repeats that reach the observed statistic in its comparison, and in any."""
-        found = extremeness(self.z(self.history.redrawn(self.method, self.seed, part, tick)), self.plan.sided)
+        found = extremeness(
+            self.z(self.history.redrawn(self.method, self.seed, part, tick, self.observed)), self.plan.sided
+        )
         seen = extremeness(self.z(self.observed), self.plan.sided)
         bar = seen - _TIE * np.maximum(np.abs(seen), 1)
         return np.array([(found >= bar).sum(-1), (found.max((0, 1)) >= bar).sum(-1)])

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, model_validator
 
 from app.common.arrays import Floats
-from app.common.errors import InvalidInput, quoted
+from app.common.errors import InvalidInput
 from app.common.model import LARGEST_NUMBER, Model, Number, is_stored
 from app.inference.effects import mean_at
 from app.outcomes.registry import OUTCOME_TYPES
@@ -178,7 +178,7 @@ class Monitoring(Spending):
             side, example = ("below", 0.9) if self.direction(spec) > 0 else ("above", 1.3)
             raise InvalidInput(
                 "monitoring.margin",
-                f"must be {side} 1, such as {example}: it is the worst {spec.measure} of {quoted(spec.counted_event)} "
+                f"must be {side} 1, such as {example}: it is the worst {spec.measure} "
                 "that would be acceptable",
             )
         if self.is_ratio(spec) and self.planned_effect is not None and self.planned_effect <= 0:

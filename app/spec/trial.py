@@ -14,8 +14,8 @@ from app.common.errors import FieldError, InvalidInput, join_fields, listed, quo
 from app.common.model import Model
 from app.common.text import Choices, Name, fold, require_distinct
 from app.inference.effects import Measure
+from app.outcomes.analysis_plan import AnalysisPlan
 from app.outcomes.registry import Outcome
-from app.spec.analysis import AnalysisPlan
 from app.spec.covariates import MAX_LEVELS, Covariate
 
 MAX_ARMS = 20
@@ -193,6 +193,10 @@ class TrialSpec(Model):
     @property
     def counted_event(self) -> str | None:
         return self.outcome.event(self.counts_failures)
+
+    @property
+    def planned_information(self) -> int:
+        return self.outcome.planned_information(self.sample_size)
 
     @property
     def direction(self) -> int:

@@ -21,6 +21,8 @@ from sqlalchemy import (
 )
 
 from app.common.text import fold
+from app.common.times import timestamp
+from app.outcomes.base import Value
 from app.spec.trial import Covariates, Stratum
 from app.store.database import Prepared
 from app.store.tables import participants
@@ -40,11 +42,35 @@ class ParticipantRow:
     code: str | None = None
     manual: bool = False
     memo: bytes | None = None
-    outcome: str | float | None = None
-    first_outcome: str | float | None = None
+    outcome: Value | None = None
+    first_outcome: Value | None = None
     outcome_recorded_at: datetime | None = None
     deviations: list[dict[str, Any]] = field(default_factory=list)
     unblinded_at: datetime | None = None
+    secondary_outcomes: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    # In these, `secondary` is a secondary outcome's name, or None for the primary outcome.
+
+    def value_of(self, secondary: str | None) -> Value | None:
+        return self.outcome if secondary is None else self.secondary_outcomes.get(secondary, {}).get("value")
+
+    def recorded_at(self, secondary: str | None) -> datetime | None:
+        if secondary is None:
+            return self.outcome_recorded_at
+        at = self.secondary_outcomes.get(secondary, {}).get("recorded_at")
+        return datetime.fromisoformat(at) if at else None
+
+    def ever_had(self, secondary: str | None) -> bool:
+        return self.first_outcome is not None if secondary is None else secondary in self.secondary_outcomes
+
+    def set_value(self, secondary: str | None, value: Value | None, at: datetime | None = None) -> None:
+        """Without `at` it is a correction, which keeps the time of the record."""
+        at = None if value is None else at or self.recorded_at(secondary)
+        if secondary is None:
+            self.outcome, self.outcome_recorded_at = value, at
+            self.first_outcome = value if self.first_outcome is None else self.first_outcome
+        else:
+            self.secondary_outcomes[secondary] = {"value": value, "recorded_at": at and timestamp(at)}
 
 
 @dataclass(frozen=True)
@@ -111,9 +137,10 @@ def count(connection: Connection, trial: str, wanted: ParticipantFilter, upto: i
     return connection.execute(query, {"in_trial": trial}).scalar_one()
 
 
-def for_analysis(connection: Connection, trial: str) -> Iterator[Row[Any]]:
+def for_analysis(connection: Connection, trial: str, secondary: bool) -> Iterator[Row[Any]]:
     """Every participant in order, with the few columns that an analysis reads. Use it in a snapshot."""
-    names = "sequence", "site", "covariates", "arm", "outcome", "manual", "randomized_at", "deviations"
+    names = ["sequence", "site", "covariates", "arm", "outcome", "manual", "randomized_at", "deviations"]
+    names += ["secondary_outcomes"] if secondary else []
     query = select(*(_column[name] for name in names)).where(_IN_TRIAL).order_by(_column.sequence)
     after = 0
     while rows := connection.execute(

@@ -86,6 +86,7 @@ participants = Table(
     Column("first_outcome", Document),
     Column("deviations", Document, nullable=False),
     Column("unblinded_at", Time),
+    Column("secondary_outcomes", Document, nullable=False),  # by name: `value` and `recorded_at`
     UniqueConstraint("trial", "folded_id"),
     Index("participants_by_code", "trial", "code", unique=True, postgresql_where=text("code IS NOT NULL")),
     Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),

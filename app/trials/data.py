@@ -46,33 +46,44 @@ class Periods:
         return min(period, self._timeline.at_time(at).period - 1) if period and manual else period
 
 
-def data_of(view: TrialView) -> TrialData:
-    """Participants are read only for a regression."""
-    return data_with_conduct(view)[0] if view.trial.method.adjusted_for else _allocator(view).data()
+def data_of(view: TrialView, secondary: str | None = None, as_treated: bool = False) -> TrialData:
+    """Participants are read only where the stored tally is not enough."""
+    if as_treated or view.allocator.needs_patients(view.trial.spec_of(secondary)):
+        return data_with_conduct(view, secondary, as_treated)[0]
+    return _allocator(view).data()
 
 
-def data_with_conduct(view: TrialView) -> tuple[TrialData, Conduct]:
-    allocator, trial = _allocator(view), view.trial
-    rows, conduct = PatientRows(trial, trial.method.adjusted_for), []
+def data_with_conduct(
+    view: TrialView, secondary: str | None = None, as_treated: bool = False
+) -> tuple[TrialData, Conduct]:
+    allocator, spec = _allocator(view), view.trial.spec_of(secondary)
+    rows, conduct = PatientRows(spec, view.trial.method.adjustment(spec)), []
     periods = Periods(view, allocator)
-    for row in participants.for_analysis(view.connection, trial.id):
-        period = periods.of(row.sequence, row.manual, row.randomized_at)
-        rows.add(row.covariates, row.site, row.arm, period, row.outcome)
+    for row in participants.for_analysis(view.connection, view.trial.id, secondary is not None):
+        value = row.outcome if secondary is None else row.secondary_outcomes.get(secondary, {}).get("value")
+        arm = _received(row.arm, row.deviations) if as_treated else row.arm
+        rows.add(
+            row.covariates, row.site, arm, periods.of(row.sequence, row.manual, row.randomized_at), value
+        )
         conduct.append(_conduct(row.arm, row.deviations))
-    flags = np.array(conduct, dtype=bool).reshape(-1, 2)
-    return allocator.data(rows.arrays()), Conduct(flags[:, :1], flags[:, 1:])
+    flags, patients = np.array(conduct, dtype=bool).reshape(-1, 2), rows.arrays()
+    data = allocator.data(patients, spec)
+    return data.with_patients(patients) if as_treated else data, Conduct(flags[:, :1], flags[:, 1:])
+
+
+def _received(arm: str, deviations: list[dict[str, Any]]) -> str | None:
+    """By the latest report of another treatment. One that names no arm says that none of the trial's was given."""
+    reports = [deviation.get("arm") for deviation in deviations if deviation["kind"] == "treatment_received"]
+    return reports[-1] if reports else arm
 
 
 def _conduct(arm: str, deviations: list[dict[str, Any]]) -> tuple[bool, bool]:
     """Whether the patient is left out of the per-protocol result, and whether they were withdrawn."""
     if not deviations:
         return False, False
-    latest = {deviation["kind"]: deviation for deviation in deviations}
-    # A report that names no arm says that the assigned one was not given.
-    other_treatment = "treatment_received" in latest and latest["treatment_received"].get("arm") != arm
-    return other_treatment or bool(
-        latest.keys() & {"withdrawn", "ineligible", "duplicate"}
-    ), "withdrawn" in latest
+    kinds = {deviation["kind"] for deviation in deviations}
+    left_out = _received(arm, deviations) != arm or bool(kinds & {"withdrawn", "ineligible", "duplicate"})
+    return left_out, "withdrawn" in kinds
 
 
 def _allocator(view: TrialView) -> Allocator:

@@ -7,11 +7,12 @@ from hashlib import sha256
 from pydantic import Field
 
 from app.accounts.permissions import Action, Actor
+from app.analysis.data import TrialData
 from app.analysis.frozen import freeze, read_frozen
 from app.analysis.monitoring.look import LookAnalysis, LookComparison, analyse_look
 from app.analysis.results import Statistics
 from app.audit.events import (
-    ALLOCATION_EVENTS,
+    DATA_EVENTS,
     TIMELINE_EVENTS,
     DeviationRecorded,
     LookTaken,
@@ -25,7 +26,7 @@ from app.spec.monitoring import Monitoring
 from app.store import events, looks
 from app.store.chain import Event
 from app.store.events import EventFilter
-from app.trials.data import data_with_conduct, snapshot
+from app.trials.data import data_of, data_with_conduct, snapshot
 from app.trials.results import statistics_of
 from app.trials.service import Service, TrialChange, TrialView
 
@@ -33,7 +34,7 @@ MAX_TAKEN = 50
 ON_SCHEDULE = 0.05
 # After one of these, a look with an earlier cut-off could not be verified.
 _UNSETTLING = [*TIMELINE_EVENTS, OutcomeCorrected.type_name]
-_DATA = [*ALLOCATION_EVENTS, DeviationRecorded.type_name]  # deviations decide the per-protocol result
+_DATA = [*DATA_EVENTS, DeviationRecorded.type_name]  # deviations decide the per-protocol result
 _PAGE_CELLS = 20_000  # arms × strata × looks
 
 
@@ -68,7 +69,7 @@ class NextLook:
     """What a look would be if it were taken now. It holds nothing by arm."""
 
     number: int
-    outcomes: int
+    outcomes: int  # or events
     information: float
     planned: float
 
@@ -162,9 +163,10 @@ def _loaded(service: Service, actor: Actor, trial_id: str, taken: list[Event]) -
 
 def next_look(service: Service, actor: Actor, trial_id: str) -> NextLook:
     """Refuses as taking it would."""
-    with service.changing(actor, Action.MONITOR, trial_id, lock=False) as change:
-        taken = change.events(LookTaken)
-        return _coming(change, _require_next(change, taken, len(taken) + 1), taken)
+    with snapshot(service, actor, Action.MONITOR, trial_id) as view:
+        taken = view.events(LookTaken)
+        plan = _require_next(view, taken, len(taken) + 1)
+        return _coming(data_of(view), plan, taken)
 
 
 def _require_next(change: TrialView, taken: list[Event], number: int) -> Monitoring:
@@ -180,13 +182,13 @@ def _require_next(change: TrialView, taken: list[Event], number: int) -> Monitor
     return change.trial.monitoring
 
 
-def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
-    outcomes = int(view.allocator.state.tally.outcomes.sum())
-    information = outcomes / view.trial.sample_size
+def _coming(data: TrialData, plan: Monitoring, taken: list[Event]) -> NextLook:
+    outcomes, information = int(data.tally.informative().sum()), data.information()
+    one = data.spec.outcome.information_name.removesuffix("s")
     if information <= (LookTaken.read(taken[-1]).information if taken else 0):
         since = "since the last look" if taken else "yet"
         raise Conflict(
-            "no-new-information", f"No further outcome has arrived {since}, so there is nothing to look at."
+            "no-new-information", f"No further {one} has arrived {since}, so there is nothing to look at."
         )
     return NextLook(len(taken) + 1, outcomes, information, plan.looks[min(len(taken), len(plan.looks) - 1)])
 
@@ -194,9 +196,9 @@ def _coming(view: TrialView, plan: Monitoring, taken: list[Event]) -> NextLook:
 def _prepare(view: TrialView, request: LookRequest) -> _Prepared:
     taken = view.events(LookTaken)
     plan = _require_next(view, taken, request.number)
-    coming = _coming(view, plan, taken)
-    _require_reason(request, coming)
     data, conduct = data_with_conduct(view)
+    coming = _coming(data, plan, taken)
+    _require_reason(request, coming)
     earlier = [LookAnalysis.model_validate(LookTaken.read(event).analysis) for event in taken]
     analysis = analyse_look(
         data, plan, earlier=earlier, final=request.final or coming.must_be_final, conduct=conduct

@@ -13,6 +13,7 @@ from app.audit.events import DeviationKind
 from app.common.errors import WrongRole
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Name
+from app.outcomes.base import Value
 from app.spec.trial import Covariates, Stratum
 from app.store import participants
 from app.store.participants import ParticipantFilter, ParticipantRow
@@ -45,9 +46,12 @@ class Deviation(BaseModel):
 
 
 class Participant(Assignment):
-    outcome: str | float | None = Field(None, description="Null until recorded; absent for a pharmacy")
-    first_outcome: str | float | None = Field(None, description="As first recorded, before any correction")
+    outcome: Value | None = Field(None, description="Null until recorded; absent for a pharmacy")
+    first_outcome: Value | None = Field(None, description="As first recorded, before any correction")
     outcome_recorded_at: datetime | None = None
+    secondary_outcomes: dict[str, Value | None] | None = Field(
+        None, description="By name, and null until recorded; absent for a pharmacy"
+    )
     corrected_covariates: Covariates = Field(description="`covariates` with every correction applied")
     deviations: list[Deviation]
     unblinded_at: datetime | None = Field(description="The first emergency unblinding")
@@ -74,6 +78,7 @@ def show_participant(view: TrialView, row: ParticipantRow) -> Participant:
     fields = _assignment_fields(view, row)
     if view.visibility.outcomes:
         fields |= {name: getattr(row, name) for name in ("outcome", "first_outcome", "outcome_recorded_at")}
+        fields["secondary_outcomes"] = {one.key: row.value_of(one.name) for one in view.trial.outcomes[1:]}
     return Participant(
         **fields,
         corrected_covariates=corrected_covariates(row),

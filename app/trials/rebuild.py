@@ -4,31 +4,34 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.audit.events import ALLOCATION_EVENTS, OutcomeCorrected
+from app.audit.events import ALLOCATION_EVENTS, DATA_EVENTS, OutcomeCorrected
 from app.audit.replay import LATEST, Correction, Corrections, Replay
 from app.methods.codec import dump_memo
+from app.outcomes.base import Value
 from app.protocol.trial import Trial
 from app.store import events, participants
 from app.store.events import EventFilter
 from app.trials.service import TrialChange, TrialView
 
-NewOutcome = tuple[str, str | float | None]  # a participant, and the corrected value
+NewOutcome = tuple[str, Value | None]  # a participant, and the corrected value
 
 
-def corrections_upto(connection: Connection, trial: str, upto: int) -> Corrections:
-    return Corrections.of(events.stream(connection, trial, EventFilter([OutcomeCorrected.type_name]), upto))
+def corrections_upto(connection: Connection, trial: Trial, upto: int) -> Corrections:
+    return Corrections.of(
+        trial, events.stream(connection, trial.id, EventFilter([OutcomeCorrected.type_name]), upto)
+    )
 
 
 def replay_stored(
     connection: Connection, trial: Trial, upto: int, coming: NewOutcome | None = None, analysed: bool = False
 ) -> Replay:
     """The trial as it stood at an event, with the corrections made by then and one that is `coming`."""
-    corrections = corrections_upto(connection, trial.id, upto)
+    corrections = corrections_upto(connection, trial, upto)
     if coming:
         participant, value = coming
         corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
     return Replay(trial, corrections, analysed=analysed).run(
-        events.stream(connection, trial.id, EventFilter(ALLOCATION_EVENTS), upto)
+        events.stream(connection, trial.id, EventFilter(DATA_EVENTS if analysed else ALLOCATION_EVENTS), upto)
     )
 
 
@@ -48,7 +51,7 @@ def rebuild(change: TrialChange, start: Checkpoint | None) -> None:
     """The state as if everything had been right from the start, given the assignments that were made."""
     change.write_events()
     connection, trial = change.connection, change.trial
-    corrections = corrections_upto(connection, trial.id, LATEST)
+    corrections = corrections_upto(connection, trial, LATEST)
     if start is None or not start.replay.has_past(trial, corrections):
         start = Checkpoint(Replay(trial, corrections), 0)
     replay = start.replay.run(

@@ -16,7 +16,12 @@ from app.common.text import Name
 from app.methods.allocator import Allocator
 from app.spec.trial import Stratum
 from app.trials.data import data_of, snapshot
-from app.trials.service import Service
+from app.trials.service import Service, TrialView
+
+NO_ALPHA = (
+    "This is a secondary outcome, and it spends no alpha. Its p-values and intervals allow neither for the other "
+    "outcomes nor for repeated looks, so they describe the data and prove nothing by themselves."
+)
 
 
 class ArmState(BaseModel):
@@ -45,6 +50,7 @@ class TrialStatistics(Statistics, TrialScoped):
 
 class StatisticsQuery(Query):
     control: Name | None = Field(None, description="The arm to compare against; the first by default")
+    outcome: Name | None = Field(None, description="The name of an outcome; the primary by default")
 
 
 def read_state(service: Service, actor: Actor, trial_id: str) -> TrialState:
@@ -85,16 +91,27 @@ def _states(allocator: Allocator) -> Sequence[StratumState]:
 def read_statistics(service: Service, actor: Actor, trial_id: str, query: StatisticsQuery) -> TrialStatistics:
     with service.disclosing(actor, Action.READ_RESULTS, trial_id) as change:
         control = change.trial.arm_choices.position("control", query.control) if query.control else 0
+        secondary = change.trial.secondary_named("outcome", query.outcome)
         change.log_read("statistics")
     with snapshot(service, actor, Action.READ_RESULTS, trial_id) as view:
-        data = data_of(view)
-    return TrialStatistics(
-        **vars(statistics_of(view.allocator, data, control)), rehearsal=view.trial.rehearsal
-    )
+        return outcome_statistics(view, secondary, control)
+
+
+def outcome_statistics(view: TrialView, secondary: str | None, control: int = 0) -> TrialStatistics:
+    """`view` is a snapshot."""
+    statistics = statistics_of(view.allocator, data_of(view, secondary), control)
+    statistics.note = NO_ALPHA if secondary else None
+    if view.trial.spec_of(secondary).outcome.safety:
+        statistics.by_treatment_received = summarize(
+            data_of(view, secondary, as_treated=True), control
+        ).overall
+    return TrialStatistics(**vars(statistics), rehearsal=view.trial.rehearsal)
 
 
 def statistics_of(allocator: Allocator, data: TrialData, control: int = 0) -> Statistics:
     method, state = allocator.method, allocator.state
+    if data.spec is not method.spec:
+        return summarize(data, control)
     statistics = summarize(data, control, lambda tally: method.borrowed(state.with_tally(tally)))
     if fit := method.coefficients(state):
         statistics.regression = coefficient_tables(method.spec, fit.names, fit.values, fit.variances)

@@ -81,7 +81,7 @@ class TrialView:
     def allocator(self) -> Allocator:
         if self.row.state is None:
             return Allocator.start(self.trial.method)
-        return Allocator(self.trial.method, load_state(self.row.state, self.trial.outcome))
+        return Allocator(self.trial.method, load_state(self.row.state, self.trial.method.spec.outcome))
 
     @cached_property
     def keys(self) -> list[bytes]:

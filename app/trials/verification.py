@@ -17,7 +17,7 @@ from app.audit.events import (
     DeviationRecorded,
     LookTaken,
     OutcomeCorrected,
-    OutcomeRecorded,
+    OutcomeEvent,
     ParticipantRandomized,
     ParticipantUnblinded,
 )
@@ -124,7 +124,7 @@ def _check_state(connection: Connection, row: TrialRow, check: LogCheck) -> Repl
         replay = Replay(check.validator.trial, check.recomputation.corrections)
         replay.run(events.stream(connection, row.id, EventFilter(ALLOCATION_EVENTS), LATEST))
         stored, expected = (
-            named_arrays(load_state(row.state or b"", replay.trial.outcome)),
+            named_arrays(load_state(row.state or b"", replay.trial.method.spec.outcome)),
             named_arrays(replay.allocator.state),
         )
         if "open" in stored and "groups.keys" not in stored:
@@ -179,12 +179,10 @@ def _as_logged(history: list[Event]) -> ParticipantRow | None:
             row = ParticipantRow(id=payload.participant, randomized_at=at, **fields)
         elif row is None:
             return None
-        elif isinstance(payload, OutcomeRecorded):
-            row.outcome, row.outcome_recorded_at = payload.value, at
-            row.first_outcome = row.outcome if row.first_outcome is None else row.first_outcome
-        elif isinstance(payload, OutcomeCorrected):
-            row.outcome = payload.value
-            row.outcome_recorded_at = None if row.outcome is None else row.outcome_recorded_at
+        elif isinstance(payload, OutcomeEvent):
+            row.set_value(
+                payload.outcome, payload.value, None if isinstance(payload, OutcomeCorrected) else at
+            )
         elif isinstance(payload, DeviationRecorded):
             fields = {
                 name: value for name, value in vars(payload).items() if name not in ("participant", "site")

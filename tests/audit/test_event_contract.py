@@ -37,12 +37,14 @@ def value_of(hint, text):
     return value_of(get_args(hint)[0], text) if found is None else found
 
 
-def example(kind):
+def example(kind, primary=False):
     """Every field is filled in, and each text says whether it is sealed."""
     values = {}
     for field in fields(kind):
         text = f"{'secret' if field.name in kind.sealed_fields else 'public'} {field.name}"
         values[field.name] = value_of(field.type, AT.isoformat() if field.name.endswith("_at") else text)
+    if "outcome" in values and primary:
+        values["outcome"] = None
     return kind(**values | ({"definition": TRIAL.document()} if "definition" in values else {}))
 
 
@@ -51,8 +53,8 @@ def log_with(payload):
     return [one.append_to(chain, AT, ACTOR) for one in (TrialCreated(definition=TRIAL.document()), payload)]
 
 
-def event_of(kind):
-    return log_with(example(kind))[-1]
+def event_of(kind, primary=False):
+    return log_with(example(kind, primary))[-1]
 
 
 @every_type
@@ -105,7 +107,7 @@ def test_replay_and_rerandomization_heed_it_only_if_it_steers_allocation(kind):
 
     for heeds in (changes_state, lambda event: any(steps_of(TRIAL, Corrections(), [event]))):
         try:
-            heeded = heeds(event_of(kind))
+            heeded = heeds(event_of(kind, primary=True))
         except (LookupError, ValueError):  # it looked for the example's arm or participant
             heeded = True
         assert heeded == kind.steers_allocation

@@ -35,3 +35,18 @@ def corrected(document, corrections):
         assert correction.reason, correction
         field["default"] = correction.now
     return document
+
+
+# Forms of a value that only a new kind of trial has, so that no program written for a release ever meets them.
+NEW_FORMS = {"0.1.0": ["FollowUp"]}
+
+
+def without_forms(part, names):
+    """Today's OpenAPI document, with those alternatives left out of every `anyOf`."""
+    if isinstance(part, list):
+        return [without_forms(item, names) for item in part]
+    if not isinstance(part, dict):
+        return part
+    left_out = [{"$ref": f"#/components/schemas/{name}"} for name in names]
+    kept = {"anyOf": [form for form in part["anyOf"] if form not in left_out]} if "anyOf" in part else {}
+    return {key: without_forms(value, names) for key, value in (part | kept).items()}

@@ -5,7 +5,7 @@ from operator import getitem
 import pytest
 
 from tests.upgrades import commands, openapi
-from tests.upgrades.corrections import CORRECTIONS, CorrectedDefault, corrected
+from tests.upgrades.corrections import CORRECTIONS, NEW_FORMS, CorrectedDefault, corrected, without_forms
 from tests.upgrades.releases import VERSIONS, stored
 
 GONE = object()
@@ -35,7 +35,8 @@ def first():
 @pytest.mark.parametrize("version", VERSIONS)
 def test_the_api_keeps_what_each_release_offered(unit, version):
     released = corrected(stored(version, "openapi"), CORRECTIONS.get(version, []))
-    assert list(openapi.breaks(released, unit.client.get("/openapi.json").json())) == []
+    now = without_forms(unit.client.get("/openapi.json").json(), NEW_FORMS.get(version, []))
+    assert list(openapi.breaks(released, now)) == []
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -42,7 +42,7 @@ def analyse_look(
     """For a batch of one. A look at full information is final, whatever `final` says."""
     if data.batch != 1:
         raise ValueError("analyse_look takes a batch of one trial; choose it with of_trials")
-    information = float(data.tally.outcomes.sum()) / data.spec.sample_size
+    information = data.information()
     look = _Look(Contrasts(data, plan), earlier, information, final or information >= 1, conduct)
     return LookAnalysis(
         version=VERSION,
@@ -105,6 +105,14 @@ class _Look:
     def _outcomes(self, cell: Cell) -> ComparedOutcomes:
         return ComparedOutcomes.of(self.contrasts.outcomes[(slice(None), *cell)])
 
+    def _unchanged(self, cell: Cell, last: LookComparison) -> bool:
+        """Whether no outcome or event has come in since that look."""
+        events = self._analyses.analysis(*cell[:2]).events if self.contrasts.data.spec.outcome.grows else None
+        return last.outcomes == self._outcomes(cell) and events in (
+            None,
+            last.analysis and last.analysis.events,
+        )
+
     def _course(self, cell: Cell, arm: str) -> _Course:
         """A closed comparison's information stops growing, so its boundary stops falling."""
         data, stratum = self.contrasts.data, self._stratum(cell)
@@ -118,10 +126,8 @@ class _Look:
         end = ends[cell[1]] if self.plan.scope == "strata" else ends.max()
         information, final = self.information, self.final
         if end != NEVER:
-            information = (
-                float(data.groups.tally.outcomes[:, data.period < end].sum()) / data.spec.sample_size
-            )
-            if before and before[-1].outcomes == self._outcomes(cell):
+            information = data.information(int(end))
+            if before and self._unchanged(cell, before[-1]):
                 information = min(information, before[-1].information)
             final = information >= 1
         fractions = [

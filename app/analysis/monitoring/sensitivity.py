@@ -11,7 +11,6 @@ from app.analysis.findings import Analyses, finite
 from app.analysis.monitoring.results import Losses, Sensitivity
 from app.analysis.results import ComparedOutcomes
 from app.common.arrays import Flags, Floats
-from app.common.model import LARGEST_NUMBER, plain
 from app.inference.estimates import two_sided_p
 from app.inference.proportions import ScoreEffect
 
@@ -71,17 +70,13 @@ class Sensitivities:
     def _range(self) -> tuple[float, float]:
         """The worst and the best outcome: as declared, or else as seen so far."""
         outcome, values = self._data.spec.outcome, self._patients.value
-        low, high = (
-            declared if abs(declared) < LARGEST_NUMBER else float(seen.reduce(values, None))
-            for declared, seen in zip(outcome.response_range, (np.fmin, np.fmax), strict=True)
-        )
+        low, high = outcome.extremes(values[~np.isnan(values)])
         return (low, high) if outcome.higher_is_better else (high, low)
 
     @property
     def _assumed(self) -> tuple[str, str]:
         outcome = self._data.spec.outcome
-        labels = {outcome.number(label): label for label in outcome.labels}
-        worst, best = (labels.get(value, plain(value)) for value in self._range)
+        worst, best = (outcome.in_words(outcome.value_of(value)) for value in self._range)
         return worst, best
 
     @cached_property

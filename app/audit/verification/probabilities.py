@@ -55,12 +55,12 @@ class Recomputation:
             self._looks[cutoff] = event.number, payload
         if isinstance(payload, LookTaken | OutcomeCorrected | TimelineEvent):
             self._settled = event.number
-        if isinstance(payload, OutcomeCorrected):
+        if isinstance(payload, OutcomeCorrected) and phase.trial.steers(payload.outcome):
             self.corrections.add(event)
             self._waiting += 1
             if phase.trial.method.uses_outcomes or phase.trial.monitoring:
                 self._version = event.number
-        elif isinstance(payload, OutcomeRecorded):
+        elif isinstance(payload, OutcomeRecorded) and phase.trial.steers(payload.outcome):
             self._waiting -= 1
         elif isinstance(payload, ParticipantRandomized):
             self._enrolled += 1
@@ -154,7 +154,7 @@ def _look_holds(replay: Replay, look: LookTaken, column: int) -> bool:
             found["analysis"] = analyses.analysis(other, scope).model_dump(exclude=_WORDS)
         return found
 
-    return look.information == data.tally.outcomes.sum() / replay.trial.sample_size and _agrees(
+    return look.information == data.information() and _agrees(
         [expected(other, scope) for scope in range(scopes) for other in range(others)], logged
     )
 

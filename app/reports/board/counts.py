@@ -146,10 +146,10 @@ class ParticipantCounts:
 
 def _follow(participant: ParticipantRecord, payload: ParticipantEvent, event: Event) -> None:
     match payload:
-        case OutcomeRecorded():
+        case OutcomeRecorded(outcome=None):
             participant.has_outcome = True
             participant.reported_at = participant.reported_at or _seconds(event.at)
-        case OutcomeCorrected():
+        case OutcomeCorrected(outcome=None):
             participant.has_outcome = not payload.retracted
             participant.mark("corrected")
         case DeviationRecorded():

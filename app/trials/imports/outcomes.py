@@ -14,6 +14,7 @@ from app.common.errors import FieldError, InvalidInput, listed, quoted
 from app.common.model import LARGEST_NUMBER, plain
 from app.common.paging import TrialScoped
 from app.common.text import fold
+from app.outcomes.base import Value
 from app.store import participants
 from app.store.participants import PAGE, ParticipantFilter, ParticipantRow, find_many
 from app.trials.imports import headings
@@ -43,7 +44,7 @@ class LikelyCodes(InvalidInput):
 class ImportedOutcome(BaseModel):
     row: int
     participant: str
-    value: str | float
+    value: Value
 
 
 class ImportResult(TrialScoped):
@@ -154,7 +155,7 @@ class Roster:
 
 class _Given(NamedTuple):
     row: int
-    value: str | float
+    value: Value
 
 
 class _Plan:
@@ -282,7 +283,7 @@ def _faults(causes: dict[int, str]) -> list[FieldError]:
     return [FieldError(row_field(number), causes[number]) for number in sorted(causes)[:MAX_BAD_ROWS]]
 
 
-def _require_no_correction(row: ParticipantRow, value: str | float) -> None:
+def _require_no_correction(row: ParticipantRow, value: Value) -> None:
     """An old file must not undo a correction or a retraction."""
     if row.outcome is None and row.first_outcome is not None:
         raise InvalidInput(

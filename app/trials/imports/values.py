@@ -7,7 +7,7 @@ from app.common.csv_text import unguarded
 from app.common.errors import InvalidInput, listed, quoted
 from app.common.model import plain
 from app.common.text import Choices, fold
-from app.outcomes.base import OutcomeType
+from app.outcomes.base import OutcomeType, Value
 from app.trials.imports.cells import Cell, Unreadable, text_of
 from app.trials.imports.table import ImportOptions, OutcomeTable
 
@@ -95,7 +95,7 @@ class Values:
         texts = (_spelling(cell) for cell in cells if isinstance(cell, str) and not self._is_missing(cell))
         self.numbers = Numbers(texts, options.decimal, table.separator)
 
-    def read(self, cell: Cell) -> str | float | None:
+    def read(self, cell: Cell) -> Value | None:
         """None for no outcome."""
         if self._is_missing(cell):
             return None

@@ -16,9 +16,9 @@ from app.common.errors import InvalidInput
 from app.common.model import shown
 from app.common.text import looks_like_list
 from app.methods.registry import MethodDescription, catalogue
+from app.outcomes.analysis_plan import AnalysisPlan
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
-from app.spec.analysis import AnalysisPlan
 from app.spec.monitoring import Futility, Harm, Monitoring
 
 Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]

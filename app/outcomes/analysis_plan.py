@@ -15,7 +15,8 @@ class AnalysisPlan(Model):
     """Whatever is left out follows the design."""
 
     measure: Measure | None = Field(
-        None, description="`difference` by default. A binary outcome also takes `risk_ratio` and `odds_ratio`"
+        None,
+        description="Only a binary outcome has a choice: `difference`, the default, `risk_ratio` or `odds_ratio`",
     )
     event: Literal["success", "failure"] | None = Field(
         None, description="For a binary outcome: the result that is counted, which is `success` by default"
