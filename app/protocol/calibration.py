@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, Field
 
 from app.common.text import fold
+from app.protocol.plan_warnings import error_rate_warnings
 from app.protocol.trial import Trial
 from app.spec.trial import SITE
 
@@ -133,4 +134,7 @@ def trial_warnings(trial: Trial, applied: AppliedCalibration | None) -> list[str
     if found is None or found.status in ("calibrated", "none"):
         return trial.warnings()
     advice = "While the trial is a draft, a statistician can apply a calibration, which sets monitoring.nominal_alpha."
-    return [*trial.warnings(), f"{found.summary} {advice}"]
+    plan = trial.monitoring
+    # The definition alone takes any `nominal_alpha` on trust.
+    unmet = error_rate_warnings(trial, trial.method, plan) if plan and plan.nominal_alpha else []
+    return [*trial.warnings(), *unmet, f"{found.summary} {advice}"]

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.analysis.monitoring.boundaries import raised_bounds_warning
 from app.common.errors import InvalidInput, quoted
 from app.common.text import Choices, Title, looks_like_list, require_distinct
 from app.methods.base import Method
@@ -15,6 +14,7 @@ from app.methods.registry import Design
 from app.outcomes.analysis_plan import AnalysisPlan
 from app.outcomes.base import OutcomeType
 from app.outcomes.registry import Outcome
+from app.protocol.plan_warnings import analysis_warnings, error_rate_warnings, plan_warnings
 from app.spec.monitoring import Monitoring
 from app.spec.trial import SITE, TrialSpec
 
@@ -178,13 +178,9 @@ class Trial(TrialSpec):
                 f"{self.stratum_count:,} strata are more than {self.sample_size:,} patients can fill: fewer than "
                 f"{_THIN_CELL} per arm and stratum on average. Use fewer strata or a larger sample_size."
             )
-        if self.monitoring and (
-            raised := raised_bounds_warning(self.monitoring, self.monitoring.level(self))
-        ):
-            found.append(raised)
-        if self.monitoring and self.monitoring.nominal_alpha is None:
-            found.append(
-                "The monitoring plan is not calibrated: in a small or adaptive trial the true error rate can be over "
-                "twice alpha. A statistician can apply a calibration to the draft, which sets monitoring.nominal_alpha."
-            )
+        found += analysis_warnings(self, self.method)
+        if plan := self.monitoring:
+            found += plan_warnings(self, self.method, plan)
+            if plan.nominal_alpha is None:
+                found += error_rate_warnings(self, self.method, plan)
         return found
