@@ -7,6 +7,7 @@ from pydantic import SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.common.errors import UrnwiseError
+from app.common.mail import MailServer, public_url
 
 
 class Settings(BaseSettings):
@@ -16,6 +17,17 @@ class Settings(BaseSettings):
     database_url: SecretStr | None = None
     master_key: SecretStr | None = None
     atomic_page_writes: bool = False
+    public_url: str | None = None
+    smtp_url: SecretStr | None = None
+    mail_from: str | None = None
+
+    def mail_server(self) -> MailServer | None:
+        return MailServer.parse(self.smtp_url.get_secret_value(), self.mail_from) if self.smtp_url else None
+
+    @field_validator("public_url")
+    @classmethod
+    def _origin(cls, value: str | None) -> str | None:
+        return value and public_url(value)
 
     @field_validator("atomic_page_writes", mode="before")
     @classmethod

@@ -7,6 +7,7 @@ from app.operations.startup import started
 from app.settings import Settings
 from tests.support.client import Unit
 from tests.support.databases import new_database, scratch_folder
+from tests.support.mail import mail_sink
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -43,3 +44,10 @@ def empty_database(service):
 def data_dir():
     with scratch_folder() as folder:
         yield folder
+
+
+@pytest.fixture
+def sink():
+    """A mail server. `sink.serving(service)` is a service that sends to it."""
+    with mail_sink() as running:
+        yield running

@@ -54,7 +54,14 @@ def demo(port: Port = 8000) -> None:
         TemporaryDirectory(prefix="urnwise-demo-") as folder,
         # Each setting is given, so that none comes from the environment of a real service.
         started(
-            Settings(data_dir=Path(folder), database_url=None, master_key=None, atomic_page_writes=False)
+            Settings(
+                data_dir=Path(folder),
+                database_url=None,
+                master_key=None,
+                atomic_page_writes=False,
+                public_url=None,
+                smtp_url=None,
+            )
         ) as installation,
     ):
         print(f"Preparing the demo in {folder}", flush=True)

@@ -22,8 +22,10 @@ from uvicorn.supervisors import Multiprocess
 from app.cli.signals import ignore_hangup, keeping_hangup
 from app.cli.worker import run_jobs
 from app.common.errors import UrnwiseError
+from app.common.mail import MailServer
 from app.http.logs import log_as_json
 from app.operations.startup import Installation
+from app.outbox.sender import sending
 from app.store.database import Database, setting_warnings
 from app.store.master_key import MasterKey
 from app.trials.service import Service
@@ -62,6 +64,8 @@ class _Child:
 
     database_url: str = field(repr=False)
     master_key: str = field(repr=False)
+    mail_server: MailServer | None
+    public_url: str | None
     quiet: bool
 
     def application(self) -> "FastAPI":
@@ -79,7 +83,12 @@ class _Child:
     def _service(self) -> Service:
         log_as_json(self.quiet)
         _stop_with_parent()
-        return Service(Database(self.database_url), MasterKey(self.master_key))
+        return Service(
+            Database(self.database_url),
+            MasterKey(self.master_key),
+            mail_server=self.mail_server,
+            public_url=self.public_url,
+        )
 
 
 def _share_one_heap() -> None:
@@ -129,7 +138,9 @@ def run_server(
     for warning in setting_warnings(service.database):
         log.warning(warning)
     service.database.close()
-    child = _Child(service.database.url, service.master_key.text, quiet)
+    child = _Child(
+        service.database.url, service.master_key.text, service.mail_server, service.public_url, quiet
+    )
     config = uvicorn.Config(
         child.application,
         factory=True,
@@ -147,6 +158,7 @@ def run_server(
     with ExitStack() as stack:
         if installation.embedded:
             stack.enter_context(_kept_running("The embedded database", installation.embedded.ensure_running))
+        stack.enter_context(sending(service))
         if jobs:
             job_process = _JobProcess(child)
             stack.callback(job_process.stop)

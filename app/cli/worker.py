@@ -20,10 +20,11 @@ def worker(
     ] = None,
     scheduler: Annotated[str | None, typer.Option(help="Run the batches on this Dask scheduler.")] = None,
 ) -> None:
-    """Run the service's queued jobs, with the same settings as `serve`, on this or another machine."""
+    """Run queued jobs and send mail, with the same settings as `serve`, on this or another machine."""
     from app.cli.new_database import warn_if_new
     from app.http.logs import log_as_json
     from app.operations.startup import started
+    from app.outbox.sender import sending
     from app.settings import Settings
     from app.simulation.executors import executor_for
 
@@ -31,7 +32,7 @@ def worker(
         pass  # Found only later, a wrong option would fail every job in the queue.
     log_as_json()
     warn_if_new(settings := Settings(), log.warning)
-    with started(settings) as installation:
+    with started(settings) as installation, sending(installation.service):
         log.info("Urnwise is waiting for jobs")
         run_jobs(installation.service, workers, scheduler)
 

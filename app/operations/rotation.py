@@ -13,7 +13,7 @@ from app.accounts.permissions import Actor
 from app.audit.events import MasterKeyRotated
 from app.common.errors import UrnwiseError
 from app.common.times import now
-from app.store import events
+from app.store import deliveries, events
 from app.store.database import Database
 from app.store.master_key import KeyPlace, MasterKey, locked_key, new_key_text, reencrypt, write_key_file
 
@@ -64,6 +64,7 @@ def rotate(database: Database, place: KeyPlace, actor: Actor) -> Rotated:
         key = locked_key(connection, place)
         require_new_key(key, place)
         count = reencrypt(connection, key)
+        deliveries.reencrypt(connection, key)
         MasterKeyRotated().record(connection, events.lock_service_log(connection), actor.logged())
     return Rotated(count, None if place.configured else _retire(database, place, key))
 

@@ -19,6 +19,17 @@ _CHANGEABLE = {
     "participants": ["memo", "outcome", "first_outcome", "outcome_recorded_at", "deviations", "unblinded_at"],
     "tokens": ["revoked_at"],
     "sessions": ["seen_at"],
+    "subscriptions": ["ended_at", "last_event", "last_digest"],
+    "deliveries": [
+        "last_event",
+        "encrypted",
+        "status",
+        "attempts",
+        "error",
+        "due_at",
+        "give_up_at",
+        "finished_at",
+    ],
     "master_key_check": ["encrypted"],
     "trials": [column.name for column in metadata.tables["trials"].c if column.name != "id"],
     "jobs": [column.name for column in metadata.tables["jobs"].c if column.name != "id"],
@@ -49,7 +60,7 @@ WHERE t.oid = to_regclass(:table) AND pg_has_role(:role, r.oid, 'MEMBER') AND (
 
 
 def _rights() -> Iterator[Right]:
-    yield from [("SELECT", VERSION_TABLE, None), ("DELETE", "sessions", None)]
+    yield from [("SELECT", VERSION_TABLE, None), ("DELETE", "sessions", None), ("DELETE", "deliveries", None)]
     for table in metadata.tables:
         yield from [("SELECT", table, None), ("INSERT", table, None)]
         yield from (("UPDATE", table, column) for column in _CHANGEABLE.get(table, []))

@@ -1,11 +1,13 @@
-"""The database with its master key, and the definitions that were read from it."""
+"""The database with its master key, the definitions that were read from it, and the way to queue mail."""
 
+import json
 from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
+from app.common.mail import MailServer
 from app.protocol.trial import Trial
-from app.store import trials
+from app.store import deliveries, trials
 from app.store.database import Database
 from app.store.master_key import MasterKey
 from app.store.trials import TrialRow
@@ -19,6 +21,17 @@ class Storage:
     database: Database
     master_key: MasterKey
     _definitions: dict[str, Trial] = field(default_factory=dict)
+    mail_server: MailServer | None = field(default=None, kw_only=True)
+    public_url: str | None = field(default=None, kw_only=True)  # without a slash at its end
+
+    @property
+    def sends_mail(self) -> bool:
+        return self.mail_server is not None
+
+    def queue_mail(self, connection: Connection, to: str, subject: str, text: str) -> None:
+        """Sent once the transaction commits. The words may hold a secret link, so they wait encrypted."""
+        encrypted = self.master_key.encrypt(json.dumps({"subject": subject, "text": text}).encode())
+        deliveries.add(connection, "email", to, deliveries.ACCOUNT, urgent=True, encrypted=encrypted)
 
     def definition(self, connection: Connection, row: TrialRow) -> Trial:
         if known := self._definitions.get(row.definition_digest):

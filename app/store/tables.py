@@ -8,6 +8,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    Date,
     DateTime,
     Double,
     ForeignKey,
@@ -160,4 +161,44 @@ sessions = Table(
     Column("person", Text),
     Column("started_at", Time, nullable=False),
     Column("seen_at", Time, nullable=False),
+)
+
+subscriptions = Table(
+    "subscriptions",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False, unique=True),  # of the event that made it
+    Column("trial", Text(collation="C"), ForeignKey("trials.id"), nullable=False),
+    Column("channel", Text, nullable=False),
+    Column("recipient", Text, nullable=False),
+    Column("events", Document, nullable=False),
+    Column("site", Text),
+    Column("created_at", Time, nullable=False),
+    Column("ended_at", Time),
+    Column("last_event", BigInteger, nullable=False),  # how far the trial's log has been read for it
+    Column("last_digest", Date),
+)
+
+# A subscription's delivery holds only the numbers of events: its words are made when it is sent.
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("channel", Text, nullable=False),
+    Column("recipient", Text, nullable=False),
+    Column("topic", Text, nullable=False),
+    Column("urgent", Boolean, nullable=False),
+    Column("subscription", Text, ForeignKey("subscriptions.id")),
+    Column("first_event", BigInteger),
+    Column("last_event", BigInteger),
+    Column("encrypted", LargeBinary),  # the words of any other delivery, until it is sent
+    Column("status", Text, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("error", Text),
+    Column("created_at", Time, nullable=False),
+    Column("due_at", Time, nullable=False),
+    Column("give_up_at", Time, nullable=False),
+    Column("finished_at", Time),
+    Index("deliveries_waiting", "due_at", postgresql_where=text("status = 'waiting'")),
+    Index("deliveries_by_subscription", "subscription", "created_at"),
 )

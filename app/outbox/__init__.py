@@ -1,0 +1,1 @@
+"""All that leaves the service: subscriptions, their messages, and the sender."""
