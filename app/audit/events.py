@@ -10,7 +10,7 @@ from app.common.model import shown
 from app.common.times import when
 from app.outcomes.base import Value
 from app.protocol.calibration import AppliedCalibration, CalibrationRun
-from app.protocol.timeline import DefinitionVersion, Gap, Phase, Status
+from app.protocol.timeline import DefinitionVersion, Gap, Phase, SiteStatus, Status
 from app.spec.trial import Covariates, Stratum
 from app.store.chain import Document, Event
 
@@ -108,6 +108,7 @@ class ParticipantRandomized(ParticipantEvent, name="participant_randomized", lab
     code: Public[str | None]
     manual: Public[bool]
     assigned_at: Public[str | None] = None
+    eligibility: Public[dict[str, bool] | None] = None  # the answers, by question
     arm: str
     reason: str | None = None
     probabilities: dict[str, float]
@@ -116,7 +117,8 @@ class ParticipantRandomized(ParticipantEvent, name="participant_randomized", lab
     steers_allocation = True
 
     def omitted(self) -> list[str]:
-        return [] if self.manual else ["assigned_at", "reason"]
+        unasked = ["eligibility"] if self.eligibility is None else []
+        return unasked if self.manual else [*unasked, "assigned_at", "reason"]
 
     def heading(self) -> tuple[str, bool]:
         return ("Manual assignment", True) if self.manual else super().heading()
@@ -214,6 +216,37 @@ class SiteAdded(TimelineEvent, name="site_added", label="Site added"):
 
     def advance(self, phase: Phase) -> Phase:
         return replace(phase, definition=phase.definition.with_site(self.site))
+
+
+class SiteStatusChanged(TimelineEvent, name="site_status_changed", label="Site paused or reopened"):
+    site: Public[str]
+    status: Public[SiteStatus]
+    reason: str
+
+    def advance(self, phase: Phase) -> Phase:
+        others = phase.paused_sites - {self.site}
+        return replace(phase, paused_sites=others | {self.site} if self.status == "paused" else others)
+
+    def sentence(self) -> str:
+        return f"Enrollment at {self.site} was {'paused' if self.status == 'paused' else 'opened again'}"
+
+
+class ParticipantTransferred(ParticipantEvent, name="participant_transferred", label="Transfer"):
+    site: Public[str]
+    previous_site: Public[str]
+    reason: str
+
+    template = "{participant} was transferred from {previous_site} to {site}"
+    notable = True
+
+
+class ScreeningRecorded(Payload, name="screening_recorded", label="Screening"):
+    site: Public[str | None]
+    category: Public[str]  # one of the definition's `screening_categories`, never a site's own words
+    request_id: Public[str | None]
+    reason: str | None  # the site's own words, if they name no category
+
+    template = "Someone was screened and not randomized: {category}"
 
 
 class LookTaken(Payload, name="look_taken", label="Look"):

@@ -1,4 +1,4 @@
-"""What held at each point of a trial: its definition, its status, the open arms and the period.
+"""What held at each point of a trial: its definition, its status, the paused sites, the open arms and the period.
 
 The events that shape a trial each start a phase, by their `advance`. What else can change during a trial
 belongs here, as a field of `Phase`.
@@ -16,6 +16,7 @@ from app.protocol.trial import Trial
 from app.spec.trial import Stratum
 
 Status = Literal["draft", "open", "paused", "closed", "locked"]
+SiteStatus = Literal["open", "paused"]
 NEXT_STATUSES: dict[Status, list[Status]] = {
     "draft": ["open"],
     "open": ["paused", "closed"],
@@ -66,6 +67,7 @@ class Phase:
     event: int = 0  # the number of the event that started it
     since: str = ""  # that event's timestamp
     status: Status = "draft"
+    paused_sites: frozenset[str] = frozenset()
     key_commitment: str | None = None  # of the key that gives the draws
     last_gap: Gap | None = None
     last_closure: "tuple[ClosedCells, Phase] | None" = None  # with the phase that it ended
