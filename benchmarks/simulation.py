@@ -20,6 +20,14 @@ TWO = {"covariates": FACTORS[:1], "strata": ["a"]}
 FIVE = {"covariates": [{"name": "a", "levels": list("12345")}], "strata": ["a"]}
 REGRESSION = {"covariates": [FACTORS[0], {"name": "age", "min": 18, "max": 90}], "sample_size": 200}
 BY_FIVE = {"control": [0.9, 0.4, 0.6, 0.8, 0.2], "treatment": [0.45, 0.85, 0.75, 0.6, 0.95]}
+SURVIVAL = {
+    "outcome": {"type": "time_to_event", "better": "longer", "unit": "months", "events": 250},
+    "monitoring": {"looks": [0.5, 1.0], "sided": 1, "alpha": 0.025},
+}
+TIMES = {
+    "response": {"control": {"median": 12}, "treatment": {"hazard_ratio": 0.7}},
+    "accrual": {"duration": 24},
+}
 
 
 class Case(NamedTuple):
@@ -27,10 +35,13 @@ class Case(NamedTuple):
     spec: dict[str, Any]
     design: dict[str, Any]
     replications: int = 5000
+    scenario: dict[str, Any] | None = None
+    yardstick: str = "minimization.c"
 
     @property
     def name(self) -> str:
-        return ", ".join(map(str, self.design.values()))
+        outcome = [self.spec["outcome"]["type"]] if "outcome" in self.spec else []
+        return ", ".join(map(str, [*self.design.values(), *outcome]))
 
 
 CASES = [
@@ -53,6 +64,8 @@ CASES = [
     Case(30, TWO, {"method": "functional_urn", "reinforcement": "play_the_winner"}),
     Case(1000, FIVE, {"method": "interacting_urns", "borrowing": "model"}, 625),
     Case(5000, REGRESSION, {"method": "cara", "model": "regression", "target": "odds"}, 625),
+    Case(30, SURVIVAL, {"method": "complete"}, scenario=TIMES, yardstick="floor.c"),
+    Case(30, SURVIVAL, {"method": "permuted_blocks"}, scenario=TIMES, yardstick="floor.c"),
 ]
 
 
@@ -66,7 +79,7 @@ def inputs(case: Case) -> tuple[Trial, Scenario]:
     response = BY_FIVE if case.spec == FIVE else {"control": 0.4, "treatment": 0.6}
     return (
         Trial.parse(base | case.spec | {"design": case.design}),
-        Scenario.parse({"replications": case.replications, "response": response}),
+        Scenario.parse({"replications": case.replications, "response": response} | (case.scenario or {})),
     )
 
 
@@ -82,17 +95,23 @@ def main() -> None:
     cases = [case for case in CASES if all(word in case.name for word in sys.argv[1:])]
     # The pool's one worker has one BLAS thread.
     with tempfile.TemporaryDirectory() as folder, LocalPool(1) as pool:
-        program = Path(folder) / "loop"
-        subprocess.run(["cc", "-O2", "-o", program, Path(__file__).with_name("minimization.c")], check=True)
-        loops, rounds = [], []
+        loops: dict[str, list[float]] = {case.yardstick: [] for case in cases}
+        for source in loops:
+            program = Path(folder, source).with_suffix("")
+            subprocess.run(["cc", "-O2", "-o", program, Path(__file__).with_name(source)], check=True)
+        rounds = []
         # A case's repeats are spread over the run, so that one slow spell of the machine cannot take them all.
         for _ in range(REPEATS):
-            loops += [float(subprocess.check_output([program]).split()[0]) for _ in range(3)]
+            for source, found in loops.items():
+                program = Path(folder, source).with_suffix("")
+                found += [float(subprocess.check_output([program]).split()[0]) for _ in range(3)]
             rounds.append(list(pool.map(nanoseconds, cases)))
     times = [min(repeats) for repeats in zip(*rounds, strict=True)]
-    print(f"C loop: {min(loops):.1f} ns a patient\n{'design':36}{'ns':>8}{'C loops':>9}{'goal':>6}")
+    for source, found in loops.items():
+        print(f"C loop ({source}): {min(found):.1f} ns a patient")
+    print(f"{'design':36}{'ns':>8}{'C loops':>9}{'goal':>6}")
     for case, best in zip(cases, times, strict=True):
-        print(f"{case.name:36}{best:8.0f}{best / min(loops):9.1f}{case.goal:6}")
+        print(f"{case.name:36}{best:8.0f}{best / min(loops[case.yardstick]):9.1f}{case.goal:6}")
 
 
 if __name__ == "__main__":

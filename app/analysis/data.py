@@ -83,6 +83,9 @@ class PatientData:
     key: Array  # (patients, batch): of the patient's group
     columns: Floats  # (columns, patients, batch): the covariates to adjust for
 
+    def first(self, count: int) -> "PatientData":
+        return PatientData(*(array[..., :count, :] for array in vars(self).values()))
+
     def of_trials(self, columns: slice | Ints) -> "PatientData":
         arrays = vars(self).values()
         return PatientData(*(array if array.shape[-1] == 1 else array[..., columns] for array in arrays))

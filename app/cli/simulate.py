@@ -133,10 +133,12 @@ def calibrate(
         int | None, typer.Option(help="Trials at each null rate; by default 10000.")
     ] = None,
     lowest: Annotated[
-        float | None, typer.Option(help="The control's lowest success rate (by default 0.05) or mean.")
+        float | None,
+        typer.Option(help="The control's lowest success rate (by default 0.05), mean or median."),
     ] = None,
     highest: Annotated[
-        float | None, typer.Option(help="The control's highest success rate (by default 0.95) or mean.")
+        float | None,
+        typer.Option(help="The control's highest success rate (by default 0.95), mean or median."),
     ] = None,
     sd: Annotated[float | None, typer.Option(help="The standard deviation of a continuous outcome.")] = None,
     seed: Annotated[

@@ -39,7 +39,7 @@ class Allocator:
         assert patients is not None
         return replace(data, spec=spec, adjust=method.adjustment(spec)).with_patients(patients)
 
-    def of_trials(self, columns: slice) -> "Allocator":
+    def of_trials(self, columns: slice | Ints) -> "Allocator":
         """Enough of some trials for `data`."""
         groups = self.state.groups and self.state.groups.of_trials(columns)
         return Allocator(self.method, State(self.state.tally.of_trials(columns), {}, groups=groups))

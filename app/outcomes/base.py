@@ -16,6 +16,7 @@ from app.inference.effects import Effect, Measure
 from app.inference.estimates import Estimates
 from app.inference.means import compare_means
 from app.outcomes.analysis_plan import AnalysisPlan
+from app.outcomes.distributions import OutcomeDistribution
 
 Reader = Callable[[Floats], Floats]  # from (arms, strata, batch) to some patients' own strata, (arms, n)
 Smoother = Callable[[Floats, Floats], Floats]  # shares sums and their counts between neighbouring strata
@@ -157,6 +158,7 @@ class Tally:
 
 
 TallyClass = type[Tally]
+DistributionClass = type[OutcomeDistribution]
 
 
 def summed_into(array: Floats, cell: Ints, shape: tuple[int, ...]) -> Floats:
@@ -312,6 +314,9 @@ class OutcomeType(Model):
 
     # Simulation
 
+    # For a type that a mean does not describe. It then draws the outcomes, in place of `draw`.
+    distribution: ClassVar[DistributionClass | None] = None
+    rises_with_draw: ClassVar[bool] = True  # whether a larger random number gives a higher response
     takes_sd: ClassVar[bool] = False  # whether a scenario gives a standard deviation beside the response
     counts_failures: ClassVar[bool] = False  # whether a trial's toll is its failures, or its mean response
     empty_response: ClassVar[float] = np.nan  # what the estimation error takes for an arm without outcomes
@@ -319,6 +324,20 @@ class OutcomeType(Model):
     def draw(self, random: RandomNumbers, steps: int, means: Floats, sds: Floats | None) -> Array:
         """(steps, arms, trials), as `means` is. One random number stands behind a patient's every arm."""
         raise NotImplementedError
+
+    def pending(self, elapsed: Floats) -> Floats:
+        """What is known, so long after randomization, of an outcome that is still to come."""
+        return np.full(elapsed.shape, np.nan)
+
+    @property
+    def time_unit(self) -> str:
+        """Of the trial's calendar."""
+        return "days"
+
+    @property
+    def null_name(self) -> str:
+        """What a calibration's range is of."""
+        return self.distribution.centre_name if self.distribution else self.response_name
 
     def drawn_mean(self, means: Floats, sds: Floats | None) -> Floats:
         """The true mean of what `draw` gives."""

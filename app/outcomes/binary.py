@@ -94,6 +94,7 @@ class BinaryOutcome(OutcomeType):
     measures = ("difference", "risk_ratio", "odds_ratio")
     regression = "logistic"
     counts_failures = True
+    rises_with_draw = False
     empty_response = 0.0  # as in the interacting urns paper
     title = "Binary: a success or a failure"
     response_name = "success rate"

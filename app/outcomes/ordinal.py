@@ -12,6 +12,7 @@ from app.inference.effects import Effect, Measure
 from app.inference.ranks import compare_levels, levels_effect
 from app.outcomes.base import Description, OutcomeType
 from app.outcomes.continuous import ContinuousTally
+from app.outcomes.distributions import LevelDistribution
 
 MAX_LEVELS = 30
 
@@ -33,6 +34,7 @@ class OrdinalOutcome(OutcomeType):
     statistics = ("analysis",)
     measures = ("odds_ratio",)
     needs_patients = True
+    distribution = LevelDistribution
     title = "Ordinal: one of several ordered levels"
     response_name = "mean level"
 
@@ -75,6 +77,15 @@ class OrdinalOutcome(OutcomeType):
 
     def regression_words(self, measure: Measure) -> tuple[str, str]:
         return "Score test of proportional odds regression on the covariates", "the model's odds ratio"
+
+    def null_range(
+        self, lowest: float | None, highest: float | None, sd: float | None
+    ) -> tuple[float, float]:
+        top = len(self.levels) - 1
+        return 0.1 * top if lowest is None else lowest, 0.9 * top if highest is None else highest
+
+    def null_count(self, lowest: float, highest: float) -> int:
+        return 5
 
     def describe(self, values: Floats) -> Description:
         return {"levels": {level: int((values == at).sum()) for at, level in enumerate(self.levels)}}

@@ -14,6 +14,7 @@ from app.inference.effects import Effect, Measure
 from app.inference.estimates import Estimates, ratio
 from app.inference.survival import KaplanMeier, compare_survival, follow_up, had_event, survival_effect
 from app.outcomes.base import Description, FollowUp, OutcomeType, Tally, Value
+from app.outcomes.distributions import TimeDistribution
 
 LONGEST_TIME = 1e6
 MAX_EVENTS = 1_000_000
@@ -31,12 +32,15 @@ class SurvivalTally(Tally):
         return cls(counts, counts, counts, counts / means)
 
     def count_outcome(self, cell: Ints, value: Floats) -> None:
-        for array, added in (
-            (self.outcomes, 1.0),
-            (self.occurred, had_event(value)),
-            (self.exposure, np.abs(value)),
-        ):
-            array.ravel()[cell] += added
+        np.add.at(self.outcomes.ravel(), cell, 1.0)
+        np.add.at(self.occurred.ravel(), cell, had_event(value).astype(float))
+        np.add.at(self.exposure.ravel(), cell, np.abs(value))
+
+    @classmethod
+    def of_values(cls, cell: Ints, values: Floats, shape: tuple[int, ...]) -> Self:
+        tally = cls.empty(shape)
+        tally.count_outcome(cell, values)
+        return tally
 
     def observed(self) -> Floats:
         return np.nan_to_num(ratio(self.occurred, self.exposure))
@@ -84,6 +88,7 @@ class TimeToEventOutcome(OutcomeType):
     measures = ("hazard_ratio",)
     needs_patients = True
     grows = True
+    distribution = TimeDistribution
     title = "Time to event: how long until something happens"
     response_name = "event rate"
     information_name = "events"
@@ -155,6 +160,22 @@ class TimeToEventOutcome(OutcomeType):
 
     def regression_words(self, measure: Measure) -> tuple[str, str]:
         return "Score test of Cox regression on the covariates", "the model's hazard ratio"
+
+    @property
+    def time_unit(self) -> str:
+        return self.unit
+
+    def pending(self, elapsed: Floats) -> Floats:
+        return np.where(elapsed > 0, -elapsed, np.nan)
+
+    def null_range(
+        self, lowest: float | None, highest: float | None, sd: float | None
+    ) -> tuple[float, float]:
+        medians = [median for median in (lowest, highest) if median is not None] or [1]
+        return medians[0], medians[-1]
+
+    def null_count(self, lowest: float, highest: float) -> int:
+        return 3  # a rank test hardly depends on the scale of time
 
     def describe(self, values: Floats) -> Description:
         curve = KaplanMeier.of(values)

@@ -123,7 +123,7 @@ def _supported(trial: Trial, run: CalibrationRun) -> str:
         f"of {run.lowest:g} only" if run.lowest == run.highest else f"from {run.lowest:g} to {run.highest:g}"
     )
     return (
-        f"Calibrated for a control {trial.outcome.response_name} {span}, with {run.replications:,} simulated "
+        f"Calibrated for a control {trial.outcome.null_name} {span}, with {run.replications:,} simulated "
         f"trials at each value. The boundaries spend {run.nominal_alpha:g} in place of alpha."
     )
 

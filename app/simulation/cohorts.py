@@ -8,13 +8,23 @@ import numpy as np
 
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.methods.allocator import choose
+from app.outcomes.base import RandomNumbers
 from app.simulation.population import Population, Predictor
 from app.simulation.scenario import GeometricDelay, RandomRates
-from app.simulation.streams import Part, Purpose, Stream
+from app.simulation.streams import Correlated, Part, Purpose, Remembered, Stream
 from app.spec.patients import Patients
 
 _COHORT_NUMBERS = 200_000  # enough to share NumPy's cost per call, and few enough to stay in the cache
 _FREE = np.iinfo(np.intp).max
+
+
+class DrawnOutcomes(NamedTuple):
+    """One outcome of a cohort's patients. The first three are as in `Cohort`."""
+
+    outcomes: Array
+    due: Ints | None
+    reported: Flags | None
+    lost: Floats | None  # (steps, trials): how long after randomization the patient drops out
 
 
 @dataclass(frozen=True)
@@ -29,9 +39,74 @@ class Cohort:
     due: Ints | None  # (steps, trials): the step after which the outcome arrives; None for at once
     reported: Flags | None  # (steps, trials); None if no outcome is missing
     running: Flags | None = None  # (trials,): those that still enroll; None for all
+    primary: DrawnOutcomes | None = None  # if the method is not told of it
 
     def patients(self, row: int, trials: Ints) -> Patients:
         return Patients(len(trials), trials, self.stratum[row], self.levels[:, row], self.values[:, row])
+
+
+class OutcomeSource:
+    def __init__(self, population: Population, part: Part, steering: bool = False) -> None:
+        self.population, self.spec, self.scenario = population, population.spec, population.scenario
+        self.trials = part.trials
+        self.streams = {purpose: Stream(self.scenario.seed, part, purpose, steering) for purpose in Purpose}
+        self.random: RandomNumbers = self.streams[Purpose.RESPONSES]
+        self.means = self._stratum_means()
+
+    def draw(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> DrawnOutcomes:
+        population, missing, lost = self.population, self.scenario.missing, None
+        if population.distribution is None:
+            means = self._patient_means(steps, stratum, levels, values).swapaxes(0, 1)
+            outcomes = self.spec.outcome.draw(self.random, len(steps), means, population.sds)
+        else:
+            shift = population.shift(levels, values) if population.shift else None
+            if self.scenario.drift:
+                shift = self._drift(steps) + (0 if shift is None else shift)
+            outcomes = population.distribution.draw(self.random.uniform(len(steps), 1)[:, 0], stratum, shift)
+        reported = self.streams[Purpose.MISSING].uniform(len(steps)) >= missing if missing else None
+        if dropout := self.scenario.dropout:
+            lost = -dropout.median * np.log2(
+                np.maximum(self.streams[Purpose.DROPOUT].uniform(len(steps)), 1e-300)
+            )
+        return DrawnOutcomes(outcomes, self._due(steps), reported, lost)
+
+    def _drift(self, steps: range) -> Floats:
+        return np.asarray(
+            self.scenario.drift * (np.array(steps)[:, None] / max(self.spec.sample_size - 1, 1))
+        )
+
+    def _stratum_means(self) -> Floats:
+        """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
+        stream, strata = self.streams[Purpose.RATES], self.spec.stratum_count
+        means = np.zeros((len(self.spec.arms), strata, self.trials if self.population.random_rates else 1))
+        for row, response in zip(means, self.population.responses, strict=True):
+            if isinstance(response, RandomRates):
+                row[...] = stream.beta(response.beta, strata)
+            elif not isinstance(response, Predictor):
+                row[...] = response[:, None]
+        return means
+
+    def _patient_means(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> Floats:
+        """(arms, steps, trials), or an array that broadcasts to it."""
+        means, predictors = self.means, self.population.predictors
+        if self.spec.stratum_count > 1 or predictors:
+            cell = stratum * self.trials + np.arange(self.trials) if self.population.random_rates else stratum
+            means = means.reshape(len(means), -1).take(cell, axis=1)
+        for arm, predictor in predictors.items():
+            means[arm] = predictor(levels, values)
+        if self.scenario.drift:
+            return means + self._drift(steps)
+        return means
+
+    def _due(self, steps: range) -> Ints | None:
+        if not (mean := self.population.mean_delay):
+            return None
+        delays = np.full((len(steps), self.trials), mean)
+        if isinstance(self.scenario.delay, GeometricDelay):
+            uniform = self.streams[Purpose.DELAYS].uniform(len(steps))
+            delays = np.log1p(-uniform) / -np.log1p(1 / mean)
+        # What is pending at the end arrives before the final analysis.
+        return np.asarray(np.minimum(np.array(steps)[:, None] + delays, self.spec.sample_size - 1), np.intp)
 
 
 class PatientSource:
@@ -39,7 +114,14 @@ class PatientSource:
         self.population, self.spec, self.scenario = population, population.spec, population.scenario
         self.trials = part.trials
         self.streams = {purpose: Stream(self.scenario.seed, part, purpose) for purpose in Purpose}
-        self.means = self._stratum_means()
+        self.primary, self.steering = OutcomeSource(population, part), None
+        if population.steering and self.scenario.steering:
+            self.steering = OutcomeSource(population.steering, part, steering=True)
+            self.primary.random = first = Remembered(self.primary.streams[Purpose.RESPONSES])
+            both = self.spec.outcome, population.steering.spec.outcome
+            alike = len({one.rises_with_draw == one.higher_is_better for one in both}) == 1
+            correlation = self.scenario.steering.correlation * (1 if alike else -1)
+            self.steering.random = Correlated(first, self.steering.streams[Purpose.RESPONSES], correlation)
 
     def cohorts(self, most_steps: int) -> Iterator[Cohort]:
         """The patients do not depend on how many come at a time."""
@@ -78,26 +160,12 @@ class PatientSource:
                 quantile = distribution.cumulative[level] + within * distribution.probabilities[level]
                 values[position, trials] = distribution.values(quantile, level)
 
-    def _stratum_means(self) -> Floats:
-        """(arms, strata, 1), or (arms, strata, trials) with random rates. A regression's row is not used."""
-        stream, strata = self.streams[Purpose.RATES], self.spec.stratum_count
-        means = np.zeros((len(self.spec.arms), strata, self.trials if self.population.random_rates else 1))
-        for row, response in zip(means, self.population.responses, strict=True):
-            if isinstance(response, RandomRates):
-                row[...] = stream.beta(response.beta, strata)
-            elif not isinstance(response, Predictor):
-                row[...] = response[:, None]
-        return means
-
     def _cohort(self, steps: range, levels: Ints, values: Floats) -> Cohort:
         stratum = self.spec.stratum_of(levels)
-        means = self._patient_means(steps, stratum, levels, values).swapaxes(0, 1)
-        outcomes = self.spec.outcome.draw(
-            self.streams[Purpose.RESPONSES], len(steps), means, self.population.sds
-        )
-        missing = self.scenario.missing
-        reported = self.streams[Purpose.MISSING].uniform(len(steps)) >= missing if missing else None
-        return Cohort(steps, stratum, levels, values, outcomes, self._due(steps), reported)
+        primary = self.primary.draw(steps, stratum, levels, values)
+        told = self.steering.draw(steps, stratum, levels, values) if self.steering else primary
+        apart = primary if self.population.followed else None
+        return Cohort(steps, stratum, levels, values, told.outcomes, told.due, told.reported, primary=apart)
 
     def _covariates(self, steps: int) -> tuple[Ints, Floats]:
         distributions = self.population.distributions
@@ -108,29 +176,6 @@ class PatientSource:
             if distribution.variable.numeric:
                 row[...] = distribution.values(row, level)
         return levels, uniform
-
-    def _patient_means(self, steps: range, stratum: Ints, levels: Ints, values: Floats) -> Floats:
-        """(arms, steps, trials), or an array that broadcasts to it."""
-        means, predictors = self.means, self.population.predictors
-        if self.spec.stratum_count > 1 or predictors:
-            cell = stratum * self.trials + np.arange(self.trials) if self.population.random_rates else stratum
-            means = means.reshape(len(means), -1).take(cell, axis=1)
-        for arm, predictor in predictors.items():
-            means[arm] = predictor(levels, values)
-        if self.scenario.drift:
-            elapsed = np.array(steps)[:, None] / max(self.spec.sample_size - 1, 1)
-            return np.asarray(means + self.scenario.drift * elapsed)
-        return means
-
-    def _due(self, steps: range) -> Ints | None:
-        if not (mean := self.population.mean_delay):
-            return None
-        delays = np.full((len(steps), self.trials), mean)
-        if isinstance(self.scenario.delay, GeometricDelay):
-            uniform = self.streams[Purpose.DELAYS].uniform(len(steps))
-            delays = np.log1p(-uniform) / -np.log1p(1 / mean)
-        # What is pending at the end arrives before the final analysis.
-        return np.asarray(np.minimum(np.array(steps)[:, None] + delays, self.spec.sample_size - 1), np.intp)
 
 
 class Outcomes(NamedTuple):
@@ -225,5 +270,14 @@ class DelayedArrivals(Arrivals):
         self.first_turns = np.searchsorted(turn[starts], np.arange(len(steps) + 1) * steps.stop)
 
 
+class NoArrivals(Arrivals):
+    """For an outcome that no method is told of."""
+
+    def after(self, row: int, enrolled: Outcomes | None) -> Iterator[Outcomes]:
+        return iter(())
+
+
 def arrivals_for(population: Population, trials: int) -> Arrivals:
-    return DelayedArrivals(trials) if population.mean_delay else Arrivals()
+    if population.told.spec.outcome.grows:
+        return NoArrivals()
+    return DelayedArrivals(trials) if population.told.mean_delay else Arrivals()

@@ -33,7 +33,7 @@ class EnrolledCohort:
     arm: Ints  # (steps, trials), or NO_ARM with a value of 0
     value: Floats  # (steps, trials), whether it is reported or not
     before: Floats  # (steps, arms, trials): the arms' patients in the stratum, before this one; inf if closed
-    likeliest: Floats  # (trials,): the chance of each patient's likeliest arm, summed
+    likeliest: Floats  # (steps, trials): the chance of the patient's likeliest arm
 
 
 class Recorder(Protocol):
@@ -68,7 +68,7 @@ class Run:
             np.empty(shape, np.intp),
             np.empty(shape),
             np.empty(cohort.outcomes.shape),
-            np.zeros(len(self.trials)),
+            np.zeros(shape),
         )
         draws = self.draws.uniform(len(cohort.steps))
         spares = None if self.spares is None else self.spares.uniform(len(cohort.steps))
@@ -104,7 +104,7 @@ class Run:
         here = row, patients.columns
         probabilities = self.allocator.probabilities(patients)
         enrolled.arm[here] = arm = choose(probabilities, draw)
-        enrolled.likeliest[patients.columns] += reduce(np.maximum, probabilities)  # faster than max(0)
+        enrolled.likeliest[here] = reduce(np.maximum, probabilities)  # faster than max(0)
         enrolled.value[here] = enrolled.cohort.outcomes[row].take(arm * patients.batch + patients.trial)
         step = enrolled.cohort.steps[row]
         return Outcomes(
@@ -137,7 +137,7 @@ class Course:
         for point, rows in zip(points, np.split(given, starts[1:]), strict=True):
             self.gained[point] += _count(rows, 0)
         self.total += enrolled.value.sum(0)
-        self.likeliest += enrolled.likeliest
+        self.likeliest += enrolled.likeliest.sum(0)
         before = enrolled.before
         if not self.spec.equal_ratios:
             before = before / self.spec.ratios[:, None]
@@ -180,8 +180,8 @@ class Balance:
                 cell += enrolled.cohort.levels[position]
             cell *= len(self.trials)
             cell += self.trials
-            if enrolled.cohort.running is not None:
-                cell = cell[:, enrolled.cohort.running]
+            if enrolled.arm.min() == NO_ARM:
+                cell = cell[enrolled.arm != NO_ARM]
             np.add.at(counts.ravel(), cell.ravel(), np.int32(1))
 
     def marginal(self) -> Floats | None:

@@ -22,6 +22,8 @@ def over_the_trial(population: Population, means: Floats) -> Floats:
 
 def true_means(population: Population) -> Floats:
     """(arms, strata), averaged over each stratum's patients. NaN where the rate is random."""
+    if population.distribution:
+        return population.distribution.means
     means = np.full((len(population.responses), population.spec.stratum_count), np.nan)
     for arm, response in enumerate(population.responses):
         if not isinstance(response, RandomRates) and arm not in population.predictors:

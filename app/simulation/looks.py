@@ -28,7 +28,10 @@ SINGLE_TEST = Monitoring(looks=[1.0], min_outcomes=0)
 
 @dataclass(frozen=True)
 class Schedule:
-    """A trial is looked at with the outcome that reaches a planned fraction, and when its last is in."""
+    """A trial is looked at with the outcome that reaches a planned fraction, and when its last is in.
+
+    For a time to event, only events count as outcomes here.
+    """
 
     spec: TrialSpec
     plan: Monitoring
@@ -36,12 +39,12 @@ class Schedule:
     @cached_property
     def interim(self) -> list[int]:
         """The outcomes at each look but the final one. Fractions reached by the same outcome are one look."""
-        size = self.spec.sample_size
+        size = self.spec.planned_information
         return sorted({max(ceil(fraction * size - 1e-9), 1) for fraction in self.plan.looks} - {size})
 
     @property
     def fractions(self) -> list[float]:
-        return [*(count / self.spec.sample_size for count in self.interim), 1.0]
+        return [*(count / self.spec.planned_information for count in self.interim), 1.0]
 
     def at(self, nominal_alpha: float) -> "Schedule":
         return Schedule(self.spec, self.plan.model_copy(update={"nominal_alpha": nominal_alpha}))
@@ -49,12 +52,12 @@ class Schedule:
     def bounds(self, outcomes: int) -> Boundaries:
         """For a trial that ends with so many outcomes. One that falls short misses the looks it never reaches."""
         counts = [*(count for count in self.interim if count <= outcomes), outcomes]
-        fractions = [count / self.spec.sample_size for count in counts]
+        fractions = [count / self.spec.planned_information for count in counts]
         return boundaries(self.plan, self.plan.level(self.spec), fractions, True)
 
     @cached_property
     def planned(self) -> Boundaries:
-        return self.bounds(self.spec.sample_size)
+        return self.bounds(self.spec.planned_information)
 
     def final_bounds(self, outcomes: Ints) -> Floats:
         """(2, trials): the critical value and the harm bound of each trial's final look."""
@@ -84,6 +87,14 @@ class Watcher:
         """`looks` is each trial's position in the schedule."""
         raise NotImplementedError
 
+    def final_look(self, trials: Ints) -> None:
+        raise NotImplementedError
+
+    @property
+    def unsettled(self) -> Flags:
+        """(trials,): those in which a look can still decide something."""
+        return np.ones(len(self.taken), dtype=bool)
+
 
 def extremeness(z: Floats, sided: int) -> Floats:
     """From `benefit_z`. A statistic that does not exist is the least extreme."""
@@ -101,6 +112,8 @@ class Board(Watcher):
         shape = (len(self.spec.arms) - 1, scopes, allocator.state.batch)
         self.decisions = np.full(shape, CONTINUE)
         self.decided_at = np.zeros(shape, np.intp)  # the look's position in the schedule
+        self.z = np.full(shape, np.nan)  # at that look: positive favours the arm, without any margin
+        self._ended = np.zeros(allocator.state.batch, dtype=bool)
         self.enrolling: Flags | None = None  # (strata, trials), or None until an arm closes
 
     @property
@@ -114,10 +127,18 @@ class Board(Watcher):
         if (crossed := self._decide(trials, looks, *limits, final=False)).any():
             self._close(trials, crossed)
 
-    def final_look(self) -> None:
-        if len(trials := np.flatnonzero((self.decisions == CONTINUE).any((0, 1)))):
+    @property
+    def unsettled(self) -> Flags:
+        return np.asarray((self.decisions == CONTINUE).any((0, 1)) & ~self._ended)
+
+    def final_look(self, trials: Ints) -> None:
+        """It settles every comparison. Where events time the looks, it can come before the last patient."""
+        if len(trials):
             critical, harm = self.schedule.final_bounds(self.outcomes[trials])
             self._decide(trials, len(self.schedule.interim), critical, -np.inf, harm, final=True)
+            if self.enrolling is None:
+                self.enrolling = np.ones(self.allocator.state.tally.assigned.shape[1:], dtype=bool)
+            self.enrolling[:, trials], self._ended[trials] = False, True
 
     def _decide(
         self,
@@ -129,7 +150,7 @@ class Board(Watcher):
         final: bool,
     ) -> Flags:
         """Marks the comparisons of these trials that cross for the first time."""
-        tested = Contrasts(self.log.data().of_trials(trials), self.plan, estimated=False)
+        tested = Contrasts(self.log.data_of(trials), self.plan, estimated=False)
         found = decide(
             tested.benefit_z,
             critical,
@@ -142,6 +163,7 @@ class Board(Watcher):
         undecided = self.decisions[..., trials] == CONTINUE
         self.decisions[..., trials] = np.where(undecided, found, self.decisions[..., trials])
         self.decided_at[..., trials] = np.where(undecided, looks, self.decided_at[..., trials])
+        self.z[..., trials] = np.where(undecided, tested.harm_z, self.z[..., trials])
         return np.asarray(undecided & np.isin(found, (EFFICACY, HARM, FUTILITY)))
 
     def _close(self, trials: Ints, crossed: Flags) -> None:
@@ -149,4 +171,4 @@ class Board(Watcher):
         closing[1:, :, trials] = crossed
         self.allocator.close(closing)
         assert self.allocator.state.open is not None
-        self.enrolling = self.allocator.state.open.sum(0) >= 2
+        self.enrolling = (self.allocator.state.open.sum(0) >= 2) & ~self._ended

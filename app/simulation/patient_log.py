@@ -66,5 +66,11 @@ class PatientLog:
     def data(self, values: Floats | None = None) -> TrialData:
         """`values`, (steps, trials or 1), are the outcomes to analyse where the method is not told of them."""
         rows = self._rows if values is None else replace(self._rows, value=values)
-        rows = PatientData(*(array[..., : self._enrolled, :] for array in vars(rows).values()))
-        return self.allocator.data(rows if self._kept else None, self._spec)
+        return self.allocator.data(rows.first(self._enrolled) if self._kept else None, self._spec)
+
+    def final_data(self) -> TrialData:
+        return self.data()
+
+    def data_of(self, trials: Ints) -> TrialData:
+        """What a look at these trials sees now."""
+        return self.data().of_trials(trials)

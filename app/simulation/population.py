@@ -1,22 +1,26 @@
 """A scenario checked against a trial's spec: the covariates' distributions and each arm's response.
 
-It knows nothing of the design.
+Of the design it knows only which outcome steers it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from app.common.arrays import TIE, Floats, Ints
-from app.common.errors import InvalidInput, join_fields
+from app.common.errors import InvalidInput, join_fields, quoted
 from app.common.text import Choices
 from app.methods.parameters import per_arm, per_stratum
 from app.outcomes.base import OutcomeType
+from app.outcomes.distributions import OutcomeDistribution
+from app.protocol.trial import Trial
 from app.simulation.distributions import Distribution, by_level, distribution_of, keys_in_order
 from app.simulation.scenario import GeometricDelay, RandomRates, Regression, Response, Scenario
 from app.spec.covariates import Covariate
 from app.spec.trial import TrialSpec
+
+_SHARED = {"replications", "seed", "covariates"}  # by a patient's two outcomes
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,15 @@ def response_of(field: str, spec: TrialSpec, given: Response, drift: float) -> A
         _check_drift(field, spec, np.array([float(drift < 0)]), drift)
         return given
     if isinstance(given, Regression):
-        predictor = _predictor(field, spec, given)
+        predictor = _predictor(f"{field}.slopes", spec, given)
         if spec.outcome.is_rate:
             _check_drift(field, spec, predictor.extremes(spec), drift)
         return predictor
+    if not isinstance(given, int | float | list):
+        raise InvalidInput(
+            field,
+            f"must be a {spec.outcome.response_name}, a list of them by stratum, or {{intercept, slopes}}",
+        )
     means, (low, high) = per_stratum(spec, field, given), spec.outcome.response_range
     for stratum in np.flatnonzero((means < low) | (means > high)):
         raise InvalidInput(
@@ -88,14 +97,14 @@ def variable_keys(field: str, spec: TrialSpec, given: dict[str, object]) -> list
 
 def _predictor(field: str, spec: TrialSpec, given: Regression) -> Predictor:
     predictor = Predictor(given.intercept, spec.outcome)
-    for position, key in enumerate(variable_keys(f"{field}.slopes", spec, dict(given.slopes))):
+    for position, key in enumerate(variable_keys(field, spec, dict(given.slopes))):
         if key is None:
             continue
         variable, slope = spec.variables[position], given.slopes[key]
         if variable.numeric and not isinstance(slope, list | dict):
             predictor.slopes[position] = slope
         else:
-            predictor.effects[position] = _effects(f"{field}.slopes.{key}", variable, slope)
+            predictor.effects[position] = _effects(f"{field}.{key}", variable, slope)
     return predictor
 
 
@@ -116,19 +125,66 @@ class Population:
     distributions: list[Distribution]  # in the order of `TrialSpec.variables`
     responses: list[ArmResponse]  # by arm
     sds: Floats | None  # (arms,), for a continuous outcome
+    distribution: OutcomeDistribution | None = None  # for an outcome that a mean does not describe
+    shift: Predictor | None = None  # of its log odds or log hazard
+    steering: "Population | None" = None  # the same patients, with the secondary outcome that steers
 
     @classmethod
-    def of(cls, spec: TrialSpec, scenario: Scenario) -> Self:
+    def of(cls, trial: Trial, scenario: Scenario) -> Self:
+        population = cls._of(trial, scenario)
+        if trial.steering_outcome is None:
+            # Where there are secondary outcomes, one scenario may serve designs that do and do not adapt on one.
+            if scenario.steering and not trial.secondary_outcomes:
+                raise InvalidInput("steering", "is for a trial with design.adapts_on; remove it")
+            return population
+        if scenario.steering is None:
+            raise InvalidInput(
+                "steering",
+                f"is required, since the design adapts on {quoted(trial.steering_outcome)}; give its `response` by arm",
+            )
+        own = scenario.steering.model_dump(exclude={"correlation"})
+        try:
+            steering = cls._of(trial.method.spec, Scenario.parse(scenario.model_dump(include=_SHARED) | own))
+        except InvalidInput as error:
+            raise error.under("steering") from None
+        return replace(population, steering=steering)
+
+    @classmethod
+    def _of(cls, spec: TrialSpec, scenario: Scenario) -> Self:
+        _check_keys(spec, scenario)
         keys = variable_keys("covariates", spec, dict(scenario.covariates))
         distributions = [
             distribution_of(f"covariates.{key}", variable, None if key is None else scenario.covariates[key])
             for variable, key in zip(spec.variables, keys, strict=True)
         ]
-        responses = [
-            response_of(f"response.{key}", spec, scenario.response[str(key)], scenario.drift)
+        given = {
+            f"response.{key}": scenario.response[str(key)]
             for key in keys_in_order("response", spec.arm_choices, scenario.response, required=True)
-        ]
-        return cls(spec, scenario, distributions, responses, _sds(spec, scenario))
+        }
+        if spec.outcome.distribution is None:
+            responses = [response_of(field, spec, one, scenario.drift) for field, one in given.items()]
+            return cls(spec, scenario, distributions, responses, _sds(spec, scenario))
+        whole = spec.outcome.distribution.of(given, spec.stratum_count, spec.outcome.labels)
+        shift = (
+            _predictor("slopes", spec, Regression(intercept=0, slopes=scenario.slopes))
+            if scenario.slopes
+            else None
+        )
+        return cls(spec, scenario, distributions, list(whole.means), _sds(spec, scenario), whole, shift)
+
+    @property
+    def followed(self) -> bool:
+        """Whether the primary outcome is kept apart from the method, and read only at the looks."""
+        return self.steering is not None or self.spec.outcome.grows
+
+    @property
+    def told(self) -> "Population":
+        """With the outcome that the method is told of, if it is told of any."""
+        return self.steering or self
+
+    @property
+    def accrual(self) -> float:
+        return self.scenario.accrual.duration if self.scenario.accrual else 0
 
     @property
     def random_rates(self) -> bool:
@@ -150,6 +206,20 @@ class Population:
         for position, levels in zip(self.spec.stratifiers, self.spec.stratum_levels, strict=True):
             probabilities *= self.distributions[position].probabilities[levels]
         return probabilities
+
+
+def _check_keys(spec: TrialSpec, scenario: Scenario) -> None:
+    """Refuses those that are for another type of outcome."""
+    outcome = spec.outcome
+    for key in ("accrual", "dropout", "max_duration"):
+        if getattr(scenario, key) is not None and not outcome.grows:
+            raise InvalidInput(key, f"is for a time to event, and this outcome is {outcome.type}; remove it")
+    if scenario.delay and outcome.grows:
+        raise InvalidInput("delay", "is not for a time to event, which is known when it happens; use accrual")
+    if scenario.slopes and outcome.distribution is None:
+        raise InvalidInput("slopes", f"belongs in each arm's response when the outcome is {outcome.type}")
+    if scenario.accrual and (scenario.max_duration or np.inf) < scenario.accrual.duration:
+        raise InvalidInput("max_duration", "must be at least accrual.duration")
 
 
 def _sds(spec: TrialSpec, scenario: Scenario) -> Floats | None:

@@ -23,7 +23,7 @@ from app.simulation.looks import SINGLE_TEST, extremeness
 from app.simulation.scenario import MAX_REPLICATIONS
 from app.simulation.streams import Part
 from app.spec.monitoring import Monitoring
-from app.spec.trial import Stratum
+from app.spec.trial import Stratum, TrialSpec
 
 _TIE = 1e-9  # equal tables can differ by rounding
 
@@ -78,9 +78,8 @@ def rerandomize(
     """`observed` is the real trial's data after these steps. `progress` may raise to cancel."""
     patients = sum(isinstance(step, EnrollmentStep) for step in steps)
     executor = if_worth_it(executor, rerandomization_seconds(trial, patients, repeats))
-    plan = (trial.monitoring or SINGLE_TEST).model_copy(update={"margin": 0.0})
-    test = _Test(trial.method, plan, History.of(steps), seed, observed)
-    size = sizing.redraw_size(trial.method, patients, test.history.most_pending)
+    test = _Test(trial.method, _plan_of(trial), History.of(steps), seed, observed)
+    size = sizing.redraw_size(trial.method, trial, patients, test.history.most_pending)
     meter = Meter(repeats, len(steps), progress)
     with closing(in_order(test.as_extreme, sizing.cut(repeats, size, size), executor, meter)) as counts:
         p_values = (1 + reduce(add, counts)) / (1 + repeats)
@@ -97,11 +96,15 @@ def rerandomization_seconds(trial: Trial, patients: int, repeats: int) -> float:
         raise InvalidInput("repeats", f"must be from 1 to {MAX_REPLICATIONS:,}")
     if patients < 1:
         raise InvalidInput("", "no patient has been enrolled, so there is nothing to draw again")
-    return sizing.redraw_seconds(trial.method, patients, repeats)
+    return sizing.redraw_seconds(trial.method, trial, _plan_of(trial), patients, repeats)
+
+
+def _plan_of(trial: Trial) -> Monitoring:
+    return (trial.monitoring or SINGLE_TEST).model_copy(update={"margin": 0.0})
 
 
 def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparison]:
-    spec, plan = test.method.spec, test.plan
+    spec, plan = test.observed.spec, test.plan
     contrasts = Contrasts(test.observed, plan, estimated=False)
     z, fewest = (
         spec.direction * contrasts.benefit_z[..., 0] + 0.0,
@@ -109,16 +112,18 @@ def _comparisons(test: _Test, p_values: Floats) -> Iterator[RerandomizedComparis
     )
     for stratum, labels in enumerate(spec.stratum_labels if plan.scope == "strata" else [None]):
         for arm, name in enumerate(spec.arm_names[1:]):
-            reason = _why_absent(plan, fewest[arm, stratum]) if np.isnan(z[arm, stratum]) else None
+            reason = _why_absent(spec, plan, fewest[arm, stratum]) if np.isnan(z[arm, stratum]) else None
             found, p, adjusted = [None] * 3 if reason else (z[arm, stratum], *p_values[:, arm, stratum])
             yield RerandomizedComparison(
                 stratum=labels, arm=name, z=found, p=p, adjusted_p=adjusted, reason=reason
             )
 
 
-def _why_absent(plan: Monitoring, fewest: float) -> str:
+def _why_absent(spec: TrialSpec, plan: Monitoring, fewest: float) -> str:
     if fewest < (needed := max(plan.min_outcomes, 1)):
         return f"the smaller of the two arms has {fewest:,.0f} of the {needed:,} outcomes that a test needs"
+    if spec.outcome.grows:
+        return "no event came while both arms had patients at risk, or the regression cannot be fitted"
     return (
         "the outcomes do not vary enough within the arms to give a test, or the regression cannot be fitted"
     )
@@ -140,6 +145,11 @@ def _notes(trial: Trial, test: _Test) -> Iterator[str]:
         yield (
             "The margin is left out, here and in z: this is a test that the arm is better, and a large p-value "
             "says nothing about non-inferiority."
+        )
+    if trial.steering_outcome:
+        yield (
+            f"Every repeat keeps each patient's {trial.steering_outcome} too, which steers the allocation. So the test "
+            "is exact only if the arms differ in neither outcome."
         )
     if test.history.closures:
         yield (

@@ -60,6 +60,11 @@ class LookResult(_FiniteModel):
     )
     rejection_rate: MonteCarlo = Field(description="Trials whose first rejection is at this look")
     ended: MonteCarlo = Field(description="Trials whose last comparison is settled at this look")
+    time: MonteCarlo | None = Field(
+        None, description="Time to event: the look's calendar time, in the trials that take it"
+    )
+    events: MonteCarlo | None = Field(None, description="Time to event: the events by then")
+    patients: MonteCarlo | None = Field(None, description="Time to event: the patients enrolled by then")
 
 
 class SharePath(_FiniteModel):
@@ -85,7 +90,10 @@ class Histograms(_FiniteModel):
     allocation: dict[str, Histogram] = Field(description="By arm: its share of patients")
     failures: Histogram | None
     mean_response: Histogram | None
-    z: dict[str, Histogram] = Field(description="By arm but the control: the overall Wald z")
+    z: dict[str, Histogram] = Field(
+        description="By arm but the control: the overall Wald z. For an ordinal outcome or a time to event, the "
+        "analysis's z at the look that settled the comparison"
+    )
 
 
 class SimulationResult(_FiniteModel):
@@ -94,7 +102,9 @@ class SimulationResult(_FiniteModel):
     allocation: dict[str, MonteCarlo] = Field(description="By arm: its share of patients")
     strata: list[StratumResult]
     failures: MonteCarlo | None = Field(description="Binary: failures per trial, reported or missing")
-    mean_response: MonteCarlo | None = Field(description="Continuous: the mean of all patients' outcomes")
+    mean_response: MonteCarlo | None = Field(
+        description="Continuous: the mean of all patients' outcomes. Ordinal: their mean level, counted from 0"
+    )
     worse_arm_share: MonteCarlo = Field(description="Patients not on a best arm of their stratum")
     estimation_error: MonteCarlo | None = Field(
         description="The root of the summed squared errors of the strata's differences"
@@ -121,6 +131,10 @@ class SimulationResult(_FiniteModel):
         None, description="With monitoring: trials that end under sample_size"
     )
     sample_size: MonteCarlo = Field(description="Patients enrolled")
+    duration: MonteCarlo | None = Field(
+        None, description="Time to event: from the start of accrual to the trial's last look"
+    )
+    events: MonteCarlo | None = Field(None, description="Time to event: the events at the trial's last look")
     allocation_over_time: AllocationOverTime
     histograms: Histograms
     theory: Theory

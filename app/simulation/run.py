@@ -15,6 +15,7 @@ from app.simulation import sizing
 from app.simulation.batches import Meter, if_worth_it, in_order
 from app.simulation.engine import time_points
 from app.simulation.expected import true_means
+from app.simulation.looks import SINGLE_TEST
 from app.simulation.moments import Moments, Totals
 from app.simulation.population import Population
 from app.simulation.results import (
@@ -53,7 +54,7 @@ def simulate(
     executor = if_worth_it(executor, _seconds(trial, population) if several else 0)
     meter = Meter(scenario.replications, trial.sample_size, progress)
     with closing(in_order(study.totals, sizing.parts(population, trial.method), executor, meter)) as totals:
-        result = summarize(study, reduce(add, totals), theory_for(trial, population, study.means))
+        result = summarize(study, reduce(add, totals), theory_for(trial, study))
     if progress is not None:
         progress(1.0)
     return result
@@ -71,17 +72,26 @@ def _checked(trial: Trial, scenario: Scenario) -> Population:
 
 
 def _seconds(trial: Trial, population: Population) -> float:
-    if (plan := trial.monitoring) is None:
-        return sizing.cpu_seconds(population, trial.method)
-    running = sizing.cpu_seconds(population, trial.method, stepwise=len(plan.looks) > 1)
-    return running + sizing.boundary_seconds(population, plan)
+    plan = trial.monitoring
+    rows = sizing.row_seconds(population, trial.method, plan or SINGLE_TEST)
+    if plan is None:
+        return rows + sizing.cpu_seconds(population, trial.method)
+    stepwise = sizing.closes_arms(population, plan) if population.followed else len(plan.looks) > 1
+    return (
+        rows
+        + sizing.cpu_seconds(population, trial.method, stepwise)
+        + sizing.boundary_seconds(population, plan)
+    )
 
 
-def theory_for(trial: Trial, population: Population, means: Floats) -> Theory:
+def theory_for(trial: Trial, study: Study) -> Theory:
+    """Of the allocation, which follows the steering outcome if there is one."""
+    population = study.population.told
     if population.random_rates:
         return no_theory("The success rates are drawn afresh for each trial, so each has its own limit.")
     if population.scenario.drift:
         return no_theory("The theorems need responses that stay the same over the trial, and these drift.")
+    means = true_means(population) if study.population.steering else study.means
     truth = Truth(
         stratum_probabilities=population.stratum_probabilities,
         means=means,
@@ -126,7 +136,7 @@ def summarize(study: Study, totals: Totals, theory: Theory) -> SimulationResult:
         failures=found.get("failures"),
         mean_response=found.get("mean_response"),
         worse_arm_share=found["worse_arm_share"],
-        estimation_error=found["estimation_error"],
+        estimation_error=found.get("estimation_error"),
         imbalance=Imbalance(**{name: found.get(f"{name}_imbalance") for name in Imbalance.model_fields}),
         correct_guesses=found["correct_guesses"],
         likeliest_arm_guesses=found["likeliest_arm_guesses"],
@@ -136,6 +146,8 @@ def summarize(study: Study, totals: Totals, theory: Theory) -> SimulationResult:
         looks=_looks(study, found) if study.plan else [],
         stopped_early=found.get("stopped_early"),
         sample_size=found["sample_size"],
+        duration=found.get("duration"),
+        events=found.get("events"),
         allocation_over_time=_over_time(spec, totals.moments["allocation_over_time"]),
         histograms=_histograms(study, totals),
         theory=theory,
@@ -164,12 +176,19 @@ def _rejections(study: Study, found: dict[str, Any]) -> list[Rejection]:
 
 
 def _looks(study: Study, found: dict[str, Any]) -> list[LookResult]:
-    rows = zip(study.schedule.fractions, found["first_rejection"], found["last_look"], strict=True)
-    return [LookResult(information=at, rejection_rate=first, ended=last) for at, first, last in rows]
+    names = {"rejection_rate": "first_rejection", "ended": "last_look"}
+    if "look_times" in found:
+        names |= {"time": "look_times", "events": "look_events", "patients": "look_patients"}
+    return [
+        LookResult(information=fraction, **{key: found[name][look] for key, name in names.items()})
+        for look, fraction in enumerate(study.schedule.fractions)
+    ]
 
 
 def _strata(spec: TrialSpec, found: dict[str, Any]) -> list[StratumResult]:
     def column(name: str, stratum: int) -> dict[str, Any]:
+        if name not in found:
+            return dict.fromkeys(spec.arm_names[1:])
         return _by_arm(spec, [row[stratum] for row in found[name]])
 
     return [

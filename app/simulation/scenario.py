@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import Discriminator, Field, Tag
 
 from app.common.model import LARGEST_NUMBER, Model, Number, NumberList
+from app.outcomes.distributions import HazardRatio, LevelProbabilities, MedianTime, OddsRatio, Positive
 from app.spec.trial import MAX_PARTICIPANTS
 
 MAX_REPLICATIONS = 100_000_000
@@ -30,8 +31,11 @@ def _form(value: object) -> str:
 
 
 def _response_form(value: Any) -> str:
-    random = isinstance(value, RandomRates) or (isinstance(value, dict) and "beta" in value)
-    return "(beta)" if random else _form(value)
+    keys = vars(value) if isinstance(value, Model) else value if isinstance(value, dict) else {}
+    if "shape" in keys:
+        return "(median)"
+    named = ("beta", "probabilities", "odds_ratio", "median", "hazard_ratio")
+    return next((f"({key})" for key in named if key in keys), _form(value))
 
 
 Numbers = Annotated[
@@ -61,18 +65,68 @@ class Regression(Model):
     )
 
 
-Response = Annotated[
+MeanResponse = Annotated[
     Annotated[Number, Tag("(number)")]
     | Annotated[NumberList, Tag("(list)")]
     | Annotated[RandomRates, Tag("(beta)")]
     | Annotated[Regression, Tag("(object)")],
+    Discriminator(
+        _response_form, custom_error_type="response", custom_error_message="must be a rate or a mean"
+    ),
+]
+FixedResponse = (
+    Annotated[Number, Tag("(number)")]
+    | Annotated[NumberList, Tag("(list)")]
+    | Annotated[LevelProbabilities, Tag("(probabilities)")]
+    | Annotated[OddsRatio, Tag("(odds_ratio)")]
+    | Annotated[MedianTime, Tag("(median)")]
+    | Annotated[HazardRatio, Tag("(hazard_ratio)")]
+)
+Response = Annotated[
+    FixedResponse | Annotated[RandomRates, Tag("(beta)")] | Annotated[Regression, Tag("(object)")],
     Discriminator(_response_form),
+]
+PlannedResponse = Annotated[
+    FixedResponse,
+    Discriminator(
+        _response_form,
+        custom_error_type="response",
+        custom_error_message="must be a number, a list by stratum, {probabilities}, {odds_ratio}, {median} or "
+        "{hazard_ratio}",
+    ),
 ]
 Delay = Annotated[
     Annotated[int, Field(ge=0, le=MAX_PARTICIPANTS), Tag("(number)")]
     | Annotated[GeometricDelay, Tag("(object)")],
     Discriminator(_form, custom_error_type="delay", custom_error_message="must be a whole number, or {mean}"),
 ]
+
+
+class AccrualPeriod(Model):
+    duration: float = Field(
+        ge=0, le=1e6, description="Patients come evenly over this time, in the outcome's unit"
+    )
+
+
+class Dropout(Model):
+    median: Positive = Field(description="Of an exponential time after which a patient is no longer followed")
+
+
+class SteeringScenario(Model):
+    """The secondary outcome that `design.adapts_on` names. Its keys mean what the scenario's own do."""
+
+    response: dict[str, MeanResponse]
+    sd: Numbers | None = None
+    delay: Delay = 0
+    missing: float = Field(0, ge=0, le=1)
+    drift: Number = 0
+    correlation: float = Field(
+        0,
+        ge=-1,
+        le=1,
+        description="Of the normal scores behind a patient's two outcomes. If it is positive, a good steering "
+        "outcome goes with a good primary one",
+    )
 
 
 class Scenario(Model):
@@ -85,7 +139,8 @@ class Scenario(Model):
     )
     response: dict[str, Response] = Field(
         description="By arm: its success rate or mean, as one number, a list by stratum, `{beta}` or "
-        "`{intercept, slopes}`"
+        "`{intercept, slopes}`. For an ordinal outcome `{probabilities}` or `{odds_ratio}`, and for a time to event "
+        "`{median, shape}` or `{hazard_ratio}`"
     )
     sd: Numbers | None = Field(
         None,
@@ -98,5 +153,19 @@ class Scenario(Model):
         0,
         ge=-LARGEST_NUMBER,
         le=LARGEST_NUMBER,
-        description="Added to every arm's rate or mean: none of it for the first patient, all for the last",
+        description="Added to every arm's rate or mean: none of it for the first patient, all for the last. For an "
+        "ordinal outcome it is added to the log odds, and for a time to event to the log hazard",
     )
+    slopes: dict[str, Numbers] | None = Field(
+        None,
+        description="For an ordinal outcome or a time to event: what covariates add to the log odds or the log "
+        "hazard on every arm, written as a regression's slopes",
+    )
+    accrual: AccrualPeriod | None = Field(
+        None, description="For a time to event. If it is left out, all patients enroll at the start"
+    )
+    dropout: Dropout | None = Field(None, description="For a time to event")
+    max_duration: Positive | None = Field(
+        None, description="For a time to event: the trial ends at this time even if events are still lacking"
+    )
+    steering: SteeringScenario | None = Field(None, description="Required if the design has `adapts_on`")

@@ -18,6 +18,7 @@ from app.simulation.population import Population
 from app.simulation.streams import Part
 from app.spec.columns import Columns
 from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec
 
 # Changing either of these two changes the result of every seed.
 LARGEST_BATCH = 2500
@@ -29,6 +30,7 @@ _STEP_NANOSECONDS = 60_000  # NumPy's cost per call, whatever the number of tria
 _COSTLY_NANOSECONDS = 1500  # from here a batch is cut in four, to keep more cores busy
 _STEPWISE_NANOSECONDS = 200_000  # more for a step whose patients are made and recorded on their own
 _LOOK_SECONDS = 0.003
+_ANALYSIS_NANOSECONDS = 150  # for each patient, look and comparison that needs the patients' rows
 
 
 def batch_size(population: Population) -> int:
@@ -43,24 +45,58 @@ def part_size(population: Population, method: Method) -> int:
     return min(_fitting(numbers, _largest_part(method)), population.scenario.replications)
 
 
-def redraw_size(method: Method, patients: int, pending: int) -> int:
+def redraw_size(method: Method, spec: TrialSpec, patients: int, pending: int) -> int:
     """How many repeats of a real trial run side by side. A pending patient's arm takes one byte."""
     cells = len(method.spec.arms) * method.spec.stratum_count
     numbers = _WORKING_COPIES * cells + pending / 8 + _design_numbers(method, patients, pending)
+    if _analysed_apart(method, spec):
+        numbers += (_WORKING_COPIES + Columns(spec, list(method.adjustment(spec))).count) * patients
     return _fitting(numbers, _largest_part(method))
 
 
-def redraw_seconds(method: Method, patients: int, repeats: int) -> float:
-    part_count = -(-repeats // redraw_size(method, patients, patients))
+def _analysed_apart(method: Method, spec: TrialSpec) -> bool:
+    return spec is not method.spec or spec.outcome.needs_patients
+
+
+def redraw_seconds(method: Method, spec: TrialSpec, plan: Monitoring, patients: int, repeats: int) -> float:
+    part_count = -(-repeats // redraw_size(method, spec, patients, patients))
     step = repeats * _patient_nanoseconds(method) + part_count * _STEP_NANOSECONDS * (1 + _calls(method))
-    return patients * step / 1e9
+    return patients * (
+        step / 1e9 + _analysed_apart(method, spec) * repeats * _row_seconds(method, spec, plan)
+    )
 
 
 def boundary_seconds(population: Population, plan: Monitoring) -> float:
     """Missing outcomes give trials different final fractions, each with its own boundary."""
     missing, size = population.scenario.missing, population.spec.sample_size
+    if population.scenario.dropout or population.scenario.max_duration:
+        missing = 0.5
     endings = min(1 + 8 * (size * missing * (1 - missing)) ** 0.5, population.scenario.replications)
     return float(endings * len(plan.looks) * _LOOK_SECONDS)
+
+
+def closes_arms(population: Population, plan: Monitoring | None) -> bool:
+    """Whether a look can close an arm while the trial goes on."""
+    return plan is not None and len(plan.looks) > 1 and plan.comparisons(population.spec) > 1
+
+
+def row_seconds(population: Population, method: Method, plan: Monitoring) -> float:
+    """For looks that analyse every patient's row afresh."""
+    spec = population.spec
+    if not (population.followed or population.distribution):
+        return 0
+    return (
+        len(plan.looks)
+        * population.scenario.replications
+        * spec.sample_size
+        * _row_seconds(method, spec, plan)
+    )
+
+
+def _row_seconds(method: Method, spec: TrialSpec, plan: Monitoring) -> float:
+    width, levels = Columns(spec, list(method.adjustment(spec))).count - 1, len(spec.outcome.labels)
+    fits = (bool(width) + bool(plan.margin)) * (5 + 2 * width + 3 * levels + (width + levels) ** 2 / 10)
+    return _ANALYSIS_NANOSECONDS * len(spec.arms) / 2 * (1 + fits) / 1e9
 
 
 def parts(population: Population, method: Method) -> Iterator[Part]:
@@ -86,7 +122,7 @@ def check_size(population: Population, method: Method) -> None:
     each = _pending_numbers(population) + _memo_numbers(method)
     if _pending(population) * each > MAX_PENDING_NUMBERS:
         raise InvalidInput(
-            "delay",
+            "steering.delay" if population.steering else "delay",
             f"must be at most {MAX_PENDING_NUMBERS // each:,}, since this trial keeps {each:,} numbers for every "
             "outcome on its way",
         )
@@ -96,9 +132,9 @@ def cpu_seconds(population: Population, method: Method, stepwise: bool = False) 
     spec, trials = population.spec, population.scenario.replications
     part_count = -(-trials // part_size(population, method))
     patient, step = _patient_nanoseconds(method), _STEP_NANOSECONDS * _calls(method)
-    if population.mean_delay:
+    if population.told.mean_delay:
         patient += 200
-        step *= 1.5 if isinstance(population.scenario.delay, int) else 4
+        step *= 1.5 if isinstance(population.told.scenario.delay, int) else 4
     if stepwise:
         patient += 60 + 3 * _pending(population)
         step += _STEPWISE_NANOSECONDS
@@ -117,7 +153,7 @@ def _fitting(numbers: float, most: int) -> int:
 
 
 def _pending(population: Population) -> float:
-    return min(population.mean_delay, population.spec.sample_size)
+    return min(population.told.mean_delay, population.spec.sample_size)
 
 
 def _pending_numbers(population: Population) -> int:
@@ -135,7 +171,16 @@ def _spec_numbers(population: Population, pending: bool = True) -> float:
     spec = population.spec
     cells = sum(prod(group.values()) for group in factor_groups(spec))
     by_arm = _WORKING_COPIES * spec.stratum_count + 2 * cells + 4 * TIME_POINTS
-    return len(spec.arms) * by_arm + pending * _pending(population) * _pending_numbers(population)
+    scenario, waiting = population.scenario, _pending(population)
+    if scenario.steering or spec.outcome.grows:
+        rows = _WORKING_COPIES + 2 * (len(spec.arms) + len(spec.variables))
+        # Designs that do not adapt on the steering outcome must have the same batches, so this is a bound.
+        waiting = spec.sample_size / 2 if scenario.steering else 0
+    else:
+        rows = _WORKING_COPIES // 2 if population.distribution else 0
+    return (
+        len(spec.arms) * by_arm + rows * spec.sample_size + pending * waiting * _pending_numbers(population)
+    )
 
 
 def _design_numbers(method: Method, patients: int, pending: float) -> float:

@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     MISSING = 5
     RATES = 6
     REPLACEMENTS = 7
+    DROPOUT = 8
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,10 @@ class Part:
 class Stream:
     """Draws for the whole batch and keeps the part's, so that a trial is the same however the batch is cut."""
 
-    def __init__(self, seed: int, part: Part, purpose: Purpose) -> None:
+    def __init__(self, seed: int, part: Part, purpose: Purpose, steering: bool = False) -> None:
         self.part = part
-        sequence = np.random.SeedSequence(seed, spawn_key=(part.batch, purpose.value))
+        key = (part.batch, purpose.value, 1) if steering else (part.batch, purpose.value)
+        sequence = np.random.SeedSequence(seed, spawn_key=key)
         self.generator = np.random.Generator(np.random.SFC64(sequence))
 
     def uniform(self, *shape: int) -> Floats:
@@ -61,3 +63,40 @@ class Stream:
         for row in drawn:
             row[...] = sample((*shape, self.part.batch_size))[..., self.part.columns]
         return drawn
+
+
+class Remembered:
+    """A stream that keeps its last numbers, so that another outcome's can be correlated with them."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.stream, self.last, self.is_normal = stream, np.empty(0), False
+
+    def uniform(self, *shape: int) -> Floats:
+        self.last, self.is_normal = self.stream.uniform(*shape), False
+        return self.last
+
+    def normal(self, *shape: int) -> Floats:
+        self.last, self.is_normal = self.stream.normal(*shape), True
+        return self.last
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Numbers that are joined to the last ones of `first` by a Gaussian copula."""
+
+    first: Remembered
+    own: Stream
+    correlation: float
+
+    def normal(self, *shape: int) -> Floats:
+        from scipy.special import ndtri
+
+        scores = self.first.last if self.first.is_normal else ndtri(np.maximum(self.first.last, 1e-300))
+        return np.asarray(
+            self.correlation * scores + (1 - self.correlation**2) ** 0.5 * self.own.normal(*shape)
+        )
+
+    def uniform(self, *shape: int) -> Floats:
+        from scipy.special import ndtr
+
+        return np.asarray(np.minimum(ndtr(self.normal(*shape)), np.nextafter(1, 0)))

@@ -51,7 +51,7 @@ def test_a_small_normal_trial_is_calibrated_to_the_t_test():
     assert near(error.after, 2 * t.sf(critical.after, 10))
     assert critical.after == pytest.approx(t.isf(0.025, 10), abs=0.05)
     without_plan = calibration(trial_of(design, outcome=SCORE, sample_size=12))
-    assert "one overall two-sided test at 5%" in without_plan.notes[0]
+    assert "one two-sided test at 5%" in without_plan.notes[0]
     assert without_plan.nominal_alpha > 0.045
 
 

@@ -87,4 +87,7 @@ def test_every_example_trial_has_a_scenario_that_runs(path):
         read_yaml((EXAMPLES / "scenarios" / path.name).read_bytes()) | {"replications": 5}
     )
     assert Scenario.parse(scenario.model_dump(mode="json")) == scenario
-    assert simulate(trial, scenario).sample_size.mean == trial.sample_size
+    result = simulate(trial, scenario)
+    assert (result.sample_size.mean < trial.sample_size) == bool(
+        result.stopped_early and result.stopped_early.mean
+    )

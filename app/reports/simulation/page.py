@@ -11,6 +11,7 @@ from app.reports.simulation.tables import (
     figure_table,
     selection_note,
     shown_strata,
+    stratum_columns,
     stratum_table,
 )
 from app.simulation.scenario import Scenario
@@ -49,6 +50,7 @@ def simulation_report(designs: Designs, scenario: Scenario) -> str:
         over_time=pictures.over_time(designs, keys),
         by_stratum=pictures.by_stratum(designs, keys, shown) if trial.stratum_count > 1 else None,
         selection=selection_note(trial, shown),
+        columns=stratum_columns(trial),
         strata=stratum_table(designs, names, shown),
         spreads=list(pictures.spreads(designs, names if len(designs) > 1 else [""])),
         scenario=as_yaml(scenario.model_dump(mode="json", exclude_none=True)),

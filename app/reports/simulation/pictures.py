@@ -7,7 +7,7 @@ import numpy as np
 from app.reports.charts import Panel, Scale, Series, dot_chart, line_chart
 from app.reports.charts.data import Values
 from app.reports.simulation.designs import Designs
-from app.reports.simulation.tables import limit_in, of_arm
+from app.reports.simulation.tables import limit_in, mean_label, of_arm
 from app.simulation.results import Histogram, SimulationResult
 from app.spec.trial import stratum_name
 
@@ -82,10 +82,12 @@ def spreads(designs: Designs, names: list[str]) -> Iterator[tuple[str, str]]:
 
     shares = [list(one.allocation.values()) for one in found]
     yield "Each arm's share of patients", chart(trial.arm_names, shares, Scale("Share of patients", True))
-    outcome = "Failures per trial" if trial.outcome.counts_failures else "Mean response"
+    outcome = "Failures per trial" if trial.outcome.counts_failures else mean_label(trial)
     outcomes = [[one.failures or one.mean_response] for one in found]
-    yield outcome, chart(["all patients"], outcomes, Scale(outcome, whole=trial.outcome.counts_failures))
+    if outcomes[0][0]:
+        yield outcome, chart(["all patients"], outcomes, Scale(outcome, whole=trial.outcome.counts_failures))
     statistics = [list(one.z.values()) for one in found]
     if any(histogram.counts for histograms in statistics for histogram in histograms):
-        scale = Scale("Overall Wald z, arm less control")
+        by_analysis = f"z at the last look; above 0, the arm has the higher {trial.outcome.response_name}"
+        scale = Scale(by_analysis if trial.outcome.distribution else "Overall Wald z, arm less control")
         yield "Evidence of a difference from the control", chart(trial.arm_names[1:], statistics, scale)

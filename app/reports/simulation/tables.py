@@ -17,7 +17,7 @@ MAX_STRATA_SHOWN = 24
 _MAX_CELLS = 144  # strata × arms × designs
 MAX_DECISIONS = 48
 DECISIONS_NOTE = (
-    "Figures are shares of all simulated trials. An arm closes when its comparison with the control first crosses "
+    "Percentages are shares of all simulated trials. An arm closes when its comparison with the control first crosses "
     "a boundary, and a trial ends when no comparison is left."
 )
 
@@ -68,14 +68,24 @@ def _variance(result: SimulationResult, arm: str) -> Cell:
     return cell(MonteCarlo(mean=variance, sd=None, se=variance * sqrt(2 / (result.replications - 1))), theory)
 
 
-def _cells(result: SimulationResult) -> Iterator[tuple[str, str, Cell]]:
+def mean_label(trial: Trial) -> str:
+    return (
+        f"{trial.outcome.response_name.capitalize()}, counted from 0"
+        if trial.outcome.labels
+        else "Mean response"
+    )
+
+
+def _cells(trial: Trial, result: SimulationResult) -> Iterator[tuple[str, str, Cell]]:
     for arm, share in result.allocation.items():
         yield "Share of patients", arm, cell(share, of_arm(result.theory.allocation, arm), percent=True)
     yield "For patients", "Failures per trial", cell(result.failures, result.theory.failures)
-    yield "For patients", "Mean response", cell(result.mean_response)
+    yield "For patients", mean_label(trial), cell(result.mean_response)
     yield "For patients", "Not on their best arm", cell(result.worse_arm_share, percent=True)
     yield "For patients", "Patients enrolled", cell(result.sample_size)
     yield "For patients", "Trials stopped early", cell(result.stopped_early, percent=True)
+    yield "For inference", f"Duration, in {trial.outcome.time_unit}", cell(result.duration)
+    yield "For inference", "Events at the last look", cell(result.events)
     yield "For inference", "Rejection rate", cell(result.rejection_rate, percent=True)
     yield "For inference", "False rejection rate", cell(result.false_rejection_rate, percent=True)
     yield "For inference", "Estimation error", cell(result.estimation_error)
@@ -94,7 +104,7 @@ def _cells(result: SimulationResult) -> Iterator[tuple[str, str, Cell]]:
 def figure_table(designs: Designs) -> dict[str, dict[str, list[Cell]]]:
     """By group and figure, a cell for each design. A figure that no design has is left out."""
     groups: dict[str, dict[str, list[Cell]]] = {}
-    for row in zip(*(_cells(result) for _, result in designs), strict=True):
+    for row in zip(*(_cells(*design) for design in designs), strict=True):
         (group, label, _), cells = row[0], [found for *_, found in row]
         if any(found.theory or found.mean not in ("", ABSENT) for found in cells):
             groups.setdefault(group, {})[label] = cells
@@ -108,6 +118,15 @@ class ArmInStratum:
     share: Cell
     bias: Cell
     coverage: Cell
+
+    def texts(self, trial: Trial) -> list[str]:
+        found = [self.share.estimate, self.share.theory, self.bias.estimate, self.coverage.estimate]
+        return found[: len(stratum_columns(trial))]
+
+
+def stratum_columns(trial: Trial) -> list[str]:
+    """Bias and coverage are those of a difference in means, which not every outcome is judged by."""
+    return ["Share", "Theory", *([] if trial.outcome.distribution else ["Bias", "Coverage"])]
 
 
 def shown_strata(designs: Designs) -> list[int]:
@@ -169,7 +188,7 @@ def decision_tables(designs: Designs, names: list[str]) -> Iterator[Listing]:
     for name, (trial, result) in zip(names, designs, strict=True):
         if trial.monitoring and result.looks:
             suffix = f": {name}" if len(designs) > 1 else ""
-            yield _by_look(result, suffix)
+            yield _by_look(trial, result, suffix)
             plan = trial.monitoring
             shown = {"efficacy": True, "harm": plan.sided == 2 or plan.harm, "futility": plan.sided == 1}
             yield _by_comparison(result, [decision for decision in shown if shown[decision]], suffix)
@@ -179,12 +198,18 @@ def _percents(*figures: MonteCarlo | None) -> list[str]:
     return [cell(figure, percent=True).estimate for figure in figures]
 
 
-def _by_look(result: SimulationResult, suffix: str) -> Listing:
+def _by_look(trial: Trial, result: SimulationResult, suffix: str) -> Listing:
+    timed = ["Events", "Enrolled", f"Time, in {trial.outcome.time_unit}"] if result.duration else []
     rows = [
-        [str(number), f"{look.information:.3f}", *_percents(look.rejection_rate, look.ended)]
+        [
+            str(number),
+            f"{look.information:.3f}",
+            *(cell(figure).estimate for figure in (look.events, look.patients, look.time) if timed),
+            *_percents(look.rejection_rate, look.ended),
+        ]
         for number, look in enumerate(result.looks, 1)
     ]
-    return Listing(f"By look{suffix}", "Look", ["Information", "First rejection", "Trial ends"], rows)
+    return Listing(f"By look{suffix}", "Look", ["Information", *timed, "First rejection", "Trial ends"], rows)
 
 
 def _by_comparison(result: SimulationResult, decisions: list[str], suffix: str) -> Listing:
@@ -205,7 +230,7 @@ def _name(found: Rejection) -> str:
 
 def calibration_tables(trial: Trial, result: CalibrationResult) -> Iterator[Listing]:
     errors = [[f"{error.rate:.4g}", *_percents(error.before, error.after)] for error in result.errors]
-    label = f"Control's {trial.outcome.response_name}"
+    label = f"Control's {trial.outcome.null_name}"
     yield Listing("Trials with a false finding", label, ["Before", "After"], errors)
     bounds = [
         [f"{look.information:.3f}", *(ABSENT if z is None else f"{z:.3f}" for z in (look.before, look.after))]

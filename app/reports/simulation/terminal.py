@@ -19,6 +19,7 @@ from app.reports.simulation.tables import (
     figure_table,
     selection_note,
     shown_strata,
+    stratum_columns,
     stratum_table,
 )
 from app.simulation.calibration import CalibrationResult
@@ -51,14 +52,12 @@ def _figures(designs: Designs, names: list[str]) -> Table:
 
 
 def _strata(designs: Designs, names: list[str], shown: list[int]) -> Table:
-    table = _table(["By stratum"], ["Share", "Theory", "Bias", "Coverage"])
+    table = _table(["By stratum"], stratum_columns(designs[0][0]))
     for stratum, rows in stratum_table(designs, names, shown):
         table.add_row(stratum, style="bold")
         for row in rows:
             label = f"  {row.arm}, {row.design}" if len(designs) > 1 else f"  {row.arm}"
-            table.add_row(
-                label, row.share.estimate, row.share.theory, row.bias.estimate, row.coverage.estimate
-            )
+            table.add_row(label, *row.texts(designs[0][0]))
     return table
 
 

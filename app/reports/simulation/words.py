@@ -41,7 +41,16 @@ def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
         yield f"A trial had {result.failures.mean:,.1f} failures on average."
     if result.mean_response:
         direction = "higher" if trial.outcome.higher_is_better else "lower"
-        yield f"The mean response was {cell(result.mean_response).mean}, where {direction} is better."
+        mean = cell(result.mean_response).mean
+        if labels := trial.outcome.labels:
+            yield f"The mean level was {mean}, where “{labels[0]}” counts as 0 and {direction} is better."
+        else:
+            yield f"The mean response was {mean}, where {direction} is better."
+    if result.duration and result.events:
+        yield (
+            f"On average a trial lasted {result.duration.mean:,.1f} {trial.outcome.time_unit} and had "
+            f"{result.events.mean:,.0f} events."
+        )
     yield f"{_percent(result.worse_arm_share.mean)} of patients were not on the best arm for their stratum."
     yield f"{_percent(result.rejection_rate.mean)} of trials found an arm {_finding(trial)} the control."
     if trial.monitoring and trial.monitoring.harm:
@@ -49,8 +58,9 @@ def summary(trial: Trial, result: SimulationResult) -> Iterator[str]:
     if result.false_rejection_rate:
         yield f"{_percent(result.false_rejection_rate.mean)} of trials made a finding that was false."
     if result.stopped_early and len(result.looks) > 1:
+        stopped = "stopped before enrollment was complete" if result.duration else "stopped early"
         yield (
-            f"{_percent(result.stopped_early.mean)} stopped early, and a trial enrolled "
+            f"{_percent(result.stopped_early.mean)} {stopped}, and a trial enrolled "
             f"{result.sample_size.mean:,.1f} patients on average."
         )
     yield f"Guessing the arm furthest behind was right for {_percent(result.correct_guesses.mean)} of patients."

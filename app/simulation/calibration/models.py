@@ -3,8 +3,9 @@
 from pydantic import BaseModel, Field
 
 from app.common.model import Model, Number
+from app.outcomes.distributions import Positive
 from app.simulation.results import MonteCarlo
-from app.simulation.scenario import CovariateSetting, Delay
+from app.simulation.scenario import AccrualPeriod, CovariateSetting, Delay, Dropout, Numbers, SteeringScenario
 
 MAX_NULL_TRIALS = 1_000_000  # the search holds the statistics of every false finding
 
@@ -15,7 +16,8 @@ class CalibrationOptions(Model):
     lowest: Number | None = Field(
         None,
         description="The lowest success rate of the control to allow for; 0.05 if left out. For a continuous "
-        "outcome its lowest mean; the middle of the outcome's range if left out",
+        "outcome its lowest mean; the middle of the outcome's range if left out. For an ordinal outcome its "
+        "mean level, counted from 0, and for a time to event its median",
     )
     highest: Number | None = Field(None, description="The highest; 0.95 if left out, or the same mean")
     sd: float | None = Field(
@@ -24,13 +26,22 @@ class CalibrationOptions(Model):
     covariates: dict[str, CovariateSetting] = Field({}, description="As in a scenario")
     delay: Delay = Field(0, description="As in a scenario")
     missing: float = Field(0, ge=0, lt=1, description="As in a scenario")
+    slopes: dict[str, Numbers] | None = Field(None, description="As in a scenario")
+    accrual: AccrualPeriod | None = Field(None, description="As in a scenario")
+    dropout: Dropout | None = Field(None, description="As in a scenario")
+    max_duration: Positive | None = Field(None, description="As in a scenario")
+    steering: SteeringScenario | None = Field(
+        None,
+        description="As in a scenario. If it is left out, the steering outcome is alike on all arms, arrives at "
+        "once, and has a correlation of 0.8 with the primary outcome",
+    )
 
 
 class NullError(BaseModel):
     """The chance of at least one false finding, under one null hypothesis."""
 
     rate: float = Field(
-        description="The control's success rate or mean. Other arms have it too, less any margin"
+        description="The control's success rate, mean or median. Other arms have it too, less any margin"
     )
     before: MonteCarlo = Field(description="With boundaries from `alpha`")
     after: MonteCarlo = Field(description="With boundaries from `nominal_alpha`")

@@ -24,6 +24,7 @@ from app.simulation.calibration.models import CalibrationOptions, CalibrationRes
 from app.simulation.calibration.nulls import control_rate, notes_on, null_populations
 from app.simulation.cohorts import PatientSource, arrivals_for
 from app.simulation.engine import Run
+from app.simulation.follow_up import FollowUpLog
 from app.simulation.looks import SINGLE_TEST, Schedule, Watcher, extremeness
 from app.simulation.patient_log import PatientLog
 from app.simulation.population import Population
@@ -78,8 +79,11 @@ class _PeakWatcher(Watcher):
 
     def look(self, trials: Ints, looks: Ints) -> None:
         plan = self.schedule.plan
-        z = Contrasts(self.log.data().of_trials(trials), plan, estimated=False).benefit_z
+        z = Contrasts(self.log.data_of(trials), plan, estimated=False).benefit_z
         self.z[looks, trials] = extremeness(z, plan.sided).max((0, 1))
+
+    def final_look(self, trials: Ints) -> None:
+        self.look(trials, np.full(len(trials), -1))
 
 
 @dataclass(frozen=True)
@@ -91,12 +95,20 @@ class NullStudy:
     def false_findings(self, part: Part, tick: Callable[[int], None]) -> Peaks:
         assert isinstance(part, NullPart)
         population = self.populations[part.null]
-        log = PatientLog(Allocator.start(self.method, part.trials), population.spec.sample_size)
+        allocator = Allocator.start(self.method, part.trials)
+        followed = FollowUpLog(allocator, population, self.schedule) if population.followed else None
+        log = followed or PatientLog(allocator, population.spec.sample_size)
         watcher, arrivals = _PeakWatcher(self.schedule, log), arrivals_for(population, part.trials)
-        run = Run(log, population.scenario.seed, part, arrivals, [], tick, watcher)
+        recorders = [followed] if followed else []
+        run = Run(
+            log, population.scenario.seed, part, arrivals, recorders, tick, None if followed else watcher
+        )
         for cohort in PatientSource(population, part).cohorts(cohort_steps(self.method, part.trials)):
             run.enroll(cohort)
-        watcher.look(run.trials, np.full(part.trials, -1))
+        if followed:
+            followed.finish(watcher)
+        else:
+            watcher.final_look(run.trials)
         return Peaks(watcher.z, watcher.outcomes, np.full(part.trials, part.null)).crossing(self.schedule)
 
 
@@ -134,7 +146,10 @@ def calibration_seconds(trial: Trial, options: CalibrationOptions) -> float:
 def _seconds(study: NullStudy) -> float:
     first = study.populations[0]
     searching = _SEARCH_STEPS * sizing.boundary_seconds(first, study.schedule.plan)
-    return len(study.populations) * sizing.cpu_seconds(first, study.method) + searching
+    each = sizing.cpu_seconds(first, study.method) + sizing.row_seconds(
+        first, study.method, study.schedule.plan
+    )
+    return len(study.populations) * each + searching
 
 
 def _checked(trial: Trial, options: CalibrationOptions) -> NullStudy:

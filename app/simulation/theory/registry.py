@@ -74,10 +74,10 @@ def _setting(trial: Trial, truth: Truth) -> Setting:
     present = replace(
         truth,
         stratum_probabilities=truth.stratum_probabilities[occurring],
-        means=means.clip(*trial.outcome.response_range),
+        means=means.clip(*trial.method.spec.outcome.response_range),
         sds=None if truth.sds is None else np.array(truth.sds, dtype=float),
     )
-    return Setting(**vars(present), occurring=occurring, spec=trial)
+    return Setting(**vars(present), occurring=occurring, spec=trial.method.spec)
 
 
 def _with_conditions(limits: Limits, trial: Trial, truth: Truth) -> Limits:
@@ -90,6 +90,10 @@ def _with_conditions(limits: Limits, trial: Trial, truth: Truth) -> Limits:
     )
     limits.noting(
         "Delay slows the approach to the limit, but does not change it.", adaptive and truth.delayed
+    )
+    limits.noting(
+        f"The limits follow from {trial.steering_outcome}, which steers the allocation.",
+        trial.steering_outcome is not None,
     )
     return limits.noting("Outcomes are taken to go missing at random.", adaptive and truth.missing > 0)
 
@@ -108,12 +112,13 @@ def _combined(trial: Trial, setting: Setting, limits: Limits) -> Theory:
         variance = limits.variance * weights @ weights + limits.variance_between + mix
     bound = limits.lower_bound * weights @ weights + limits.bound_between + mix
     failures = trial.sample_size * (limits.allocation * (1 - setting.means)).sum(0) @ weights
+    counts_failures = trial.outcome.counts_failures and not trial.steering_outcome
     figures = [_by_arm(trial, figure) for figure in (allocation, variance, bound)]
     return Theory(
         allocation=figures[0],
         variance=figures[1],
         lower_bound=figures[2],
-        failures=float(failures) if trial.outcome.counts_failures and np.isfinite(failures) else None,
+        failures=float(failures) if counts_failures and np.isfinite(failures) else None,
         reason=_reason(figures, [reason for reasons in limits.reasons for reason in reasons]),
         notes=limits.notes,
         strata=_strata(trial, setting, limits),

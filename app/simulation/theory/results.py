@@ -33,7 +33,7 @@ class Theory(BaseModel):
     )
     failures: float | None = Field(
         description="Failures in a trial of `sample_size` patients at the limit, seen or missing; "
-        "null for a continuous outcome"
+        "null unless the primary outcome is binary and no other one steers"
     )
     reason: str | None = Field(description="Why a figure here is null; null if none is")
     notes: list[str] = Field(description="The conditions under which the figures hold")

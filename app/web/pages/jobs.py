@@ -27,6 +27,7 @@ from app.reports.simulation.page import as_yaml
 from app.simulation.calibration import CalibrationOptions
 from app.simulation.rerandomization import RerandomizationResult
 from app.simulation.scenario import Scenario
+from app.spec.trial import TrialSpec
 from app.trials.lifecycle import trial_titles
 from app.web.context import RequestContext
 from app.web.guard import Context, needs, router
@@ -57,21 +58,56 @@ class JobForm:
 
 def _shared(trial: Trial, trials: str) -> list[NumberField]:
     spread = [NumberField(("sd",), "Standard deviation", "Of the outcome. Optional")]
+    unit = trial.outcome.time_unit
+    calendar = [
+        NumberField(("accrual", "duration"), "Length of accrual", f"In {unit}; 0 if left blank"),
+        NumberField(("dropout", "median"), "Median time to dropout", f"In {unit}. Optional"),
+    ]
     return [
+        *(calendar if trial.outcome.grows else []),
         *(spread if trial.outcome.takes_sd else []),
         NumberField(("replications",), trials, "10000 if left blank"),
         NumberField(("seed",), "Seed", "1 if left blank"),
     ]
 
 
+def _responses(spec: TrialSpec) -> Iterator[NumberField]:
+    outcome, (control, *others) = spec.outcome, spec.arm_names
+    if outcome.distribution is None:
+        measure, hint = ("Success rate", "From 0 to 1") if outcome.is_rate else ("Mean outcome", "")
+        yield from (NumberField(("response", arm), f"{measure} on {arm}", hint) for arm in spec.arm_names)
+        return
+    hint = f"In {outcome.time_unit}" if outcome.grows else "From 0 to 1"
+    for path, words in outcome.distribution.parts(outcome.labels):
+        yield NumberField(("response", control, *path), f"{words} on {control}", hint)
+    ratio, hint = (
+        outcome.distribution.ratio,
+        f"Against {control}{'' if outcome.grows else ', of a higher level'}",
+    )
+    for arm in others:
+        yield NumberField(("response", arm, ratio), f"{ratio.replace('_', ' ').capitalize()} on {arm}", hint)
+
+
+def _steering(spec: TrialSpec) -> Iterator[NumberField]:
+    own = [
+        *_responses(spec),
+        *([NumberField(("sd",), "Standard deviation", "Optional")] if spec.outcome.takes_sd else []),
+        NumberField(("delay",), "Delay", "Enrollments before it is known; 0 if left blank"),
+        NumberField(
+            ("correlation",), "Correlation with the primary outcome", "From -1 to 1; 0 if left blank"
+        ),
+    ]
+    for path, label, hint in own:
+        yield NumberField(("steering", *path), f"{spec.outcome.heading}: {label[0].lower()}{label[1:]}", hint)
+
+
 def _scenario_entries(trial: Trial) -> list[NumberField]:
-    measure, hint = ("Success rate", "From 0 to 1") if trial.outcome.is_rate else ("Mean outcome", "")
-    responses = [NumberField(("response", arm), f"{measure} on {arm}", hint) for arm in trial.arm_names]
-    return [*responses, *_shared(trial, "Trials to simulate")]
+    steering = list(_steering(trial.method.spec)) if trial.steering_outcome else []
+    return [*_responses(trial), *steering, *_shared(trial, "Trials to simulate")]
 
 
 def _calibration_entries(trial: Trial) -> list[NumberField]:
-    measure = trial.outcome.response_name
+    measure = trial.outcome.null_name
     ends = [
         NumberField(
             (end,),
@@ -148,10 +184,25 @@ def submit(
 
 
 def _put(document: dict[str, Any], entry: NumberField, value: object) -> None:
-    holder = document.setdefault(entry.path[0], {}) if len(entry.path) > 1 else document
+    holder: object = document
+    for key in entry.path[:-1]:
+        holder = holder.setdefault(key, {}) if isinstance(holder, dict) else None
     if not isinstance(holder, dict) or entry.path[-1] in holder:
         raise InvalidInput(entry.name, "is in the YAML too; give it in one place only")
     holder[entry.path[-1]] = value
+
+
+def _take(holder: object, path: tuple[str, ...]) -> float | None:
+    """Removes the number at this path, if there is one, and what that leaves empty."""
+    if not isinstance(holder, dict):
+        return None
+    key, rest = path[0], path[1:]
+    if not rest:
+        return holder.pop(key) if isinstance(holder.get(key), int | float) else None
+    number = _take(holder.get(key), rest)
+    if holder.get(key) == {}:
+        del holder[key]
+    return number
 
 
 def values_of(study: DesignJob) -> dict[str, Any]:
@@ -159,10 +210,8 @@ def values_of(study: DesignJob) -> dict[str, Any]:
     rest = study.setting.model_dump(mode="json", exclude_defaults=True)
     values: dict[str, Any] = {"definition": as_yaml(study.trial.document())}
     for entry in FORMS[study.job.kind].entries(study.trial):
-        holder = rest.get(entry.path[0], {}) if len(entry.path) > 1 else rest
-        if isinstance(holder.get(entry.path[-1]), int | float):
-            values[entry.name] = holder.pop(entry.path[-1])
-    rest = {name: value for name, value in rest.items() if value != {}}
+        if (number := _take(rest, entry.path)) is not None:
+            values[entry.name] = number
     return values | {"more": as_yaml(rest) if rest else ""}
 
 
