@@ -87,6 +87,28 @@ def test_a_trial_that_the_design_does_not_fit_is_refused(case):
         trial_of(case.design, **case.spec)
 
 
+@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        {"type": "ordinal", "levels": ["a", "b"], "better": "higher"},
+        {"type": "time_to_event", "better": "longer"},
+    ],
+    ids=lambda outcome: outcome["type"],
+)
+def test_an_outcome_that_no_method_reads_changes_no_probability_or_is_refused(name, outcome):
+    case = next(case for case in CASES if case.example[0] == name)
+    spec = case.spec | {"outcome": outcome}
+    if refusals(case.design, spec):
+        with pytest.raises(InvalidInput, match=rf"^outcome: {name} needs a .*design\.adapts_on"):
+            trial_of(case.design, **spec)
+        early = [case.spec["outcome"] | {"name": "early"}]
+        trial = trial_of(case.design | {"adapts_on": "early"}, **spec, secondary_outcomes=early)
+    else:
+        trial = trial_of(case.design, **spec)
+    assert_allclose(Player(trial, BATCH).play(case.events), case.run[0], **ROUNDING)
+
+
 @over(CASES)
 def test_definition_round_trips(case):
     again = Trial.parse(case.trial.document())

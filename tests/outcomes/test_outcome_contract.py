@@ -11,9 +11,12 @@ from app.methods.registry import METHODS
 from app.outcomes.base import Responses
 from app.outcomes.registry import OUTCOME_TYPES
 from app.simulation.calibration import CalibrationOptions, calibrate
+from app.simulation.cohorts import PatientSource
+from app.simulation.planning import PowerRequest, power_of
+from app.simulation.population import Population
 from app.simulation.run import simulate
 from app.simulation.scenario import Scenario
-from app.simulation.streams import Part, Purpose, Stream
+from app.simulation.streams import Part
 from tests.methods.support import trial_of
 from tests.support.client import body, refusal
 from tests.support.console import signed_in, text_of
@@ -27,23 +30,38 @@ def outcome(request):
     return OUTCOME_TYPES[request.param["type"]].parse(request.param)
 
 
-def truth(outcome):
-    """Two arms' responses, and their standard deviations if the type takes them."""
+def responses(outcome, differ=True):
+    """A scenario's keys for two arms. If they differ, the second has the higher response."""
     sd = outcome.typical_sd()
-    middle = np.mean(outcome.null_range(None, None, sd))
-    return np.array([middle, middle + 0.2]), None if sd is None else np.full(2, float(sd))
+    middle = float(np.mean(outcome.null_range(None, None, sd)))
+    if kind := outcome.distribution:
+        return {"response": {"A": kind.centred_on(middle, outcome.labels), "B": {kind.ratio: 1 + 2 * differ}}}
+    return {"response": {"A": middle, "B": middle + 0.2 * differ * (sd or 1)}, "sd": sd}
+
+
+def population_of(outcome, size):
+    trial = trial_of({"method": "complete"}, outcome=outcome.model_dump(), sample_size=size)
+    return Population.of(trial, Scenario.parse(responses(outcome)))
 
 
 def drawn(outcome, steps, trials=1):
     """(steps, arms, trials)"""
-    means, sds = truth(outcome)
-    random = Stream(1, Part(0, trials, 0, trials), Purpose.RESPONSES)
-    return outcome.draw(random, steps, means[None, :, None], sds).astype(float)
+    cohorts = PatientSource(population_of(outcome, steps), Part(0, trials, 0, trials)).cohorts(steps)
+    return np.concatenate([cohort.outcomes for cohort in cohorts]).astype(float)
 
 
-def reported(outcome, number):
-    """What a site sends for it."""
-    return next((label for label in outcome.labels if outcome.number(label) == number), number)
+def seen(outcome, steps, trials=1):
+    """As `drawn`, but where a value is follow-up, every third is cut short."""
+    values = drawn(outcome, steps, trials)
+    if outcome.grows:
+        values[::3] = outcome.pending(values[::3] / 2)
+    return values
+
+
+def response_in(outcome, values):
+    """Over the first axis: the mean, or the events over the time followed."""
+    values = np.asarray(values)
+    return (values > 0).sum(0) / np.abs(values).sum(0) if outcome.grows else values.mean(0)
 
 
 def test_every_type_has_an_example():
@@ -51,8 +69,8 @@ def test_every_type_has_an_example():
 
 
 def test_what_is_drawn_can_be_reported_and_reads_back_the_same(outcome):
-    for number in drawn(outcome, 50).ravel().tolist():
-        value = outcome.read("value", reported(outcome, number))
+    for number in seen(outcome, 50).ravel().tolist():
+        value = outcome.read("value", outcome.value_of(number))
         assert outcome.number(value) == number
         assert outcome.read("value", json.loads(json.dumps(value))) == value
 
@@ -63,26 +81,40 @@ def test_nonsense_is_refused_by_its_field(outcome, value):
         outcome.read("value", value)
 
 
-def test_draws_have_the_stated_mean_and_spread(outcome):
-    (means, sds), values = truth(outcome), drawn(outcome, 40_000)[..., 0]
-    spread = outcome.spread(Responses(means, sds))
-    assert (np.abs(values.mean(0) - outcome.drawn_mean(means, sds)) < 4 * spread / 200).all()
-    assert values.std(0) == pytest.approx(spread, rel=0.02)
+def test_draws_have_the_stated_response_and_spread(outcome):
+    population, values = population_of(outcome, 40_000), drawn(outcome, 40_000)[..., 0]
+    means = np.array(population.responses)[:, 0]
+    if outcome.distribution:
+        # The variance of an exponential rate's estimate, or of a mean.
+        spread = means if outcome.grows else values.std(0)
+        assert population.distribution.log_ratios[:, 0] == pytest.approx([0, np.log(3)])
+    else:
+        spread = outcome.spread(Responses(means, population.sds))
+        means = outcome.drawn_mean(means, population.sds)
+        assert values.std(0) == pytest.approx(spread, rel=0.02)
+    assert (np.abs(response_in(outcome, values) - means) < 4 * spread / 200).all()
+    assert means[1] > means[0]
 
 
-def test_the_tally_gives_the_means_of_each_stratum_and_of_all(outcome):
-    values = drawn(outcome, 60, trials=3)
+def test_the_tally_gives_the_responses_of_each_stratum_and_of_all(outcome):
+    values = seen(outcome, 60, trials=3)
     tally = outcome.tally.empty((2, 2, 3))
     for step, arms in enumerate(values):
         for arm, value in enumerate(arms):
             cell = np.ravel_multi_index((arm, int(step >= 20), np.arange(3)), (2, 2, 3))
             tally.count_assignment(cell)
             tally.count_outcome(cell, value)
-    assert tally.estimates().value[:, 1] == pytest.approx(values[20:].mean(0))
-    assert tally.pooled().observed()[:, 0] == pytest.approx(values.mean(0))
+    assert tally.estimates().value[:, 1] == pytest.approx(response_in(outcome, values[20:]))
+    assert tally.pooled().observed()[:, 0] == pytest.approx(response_in(outcome, values))
     # A proportion's variance divides by n, and a mean's by n - 1.
     variance = tally.pooled().estimates().variance[:, 0]
-    assert any(np.allclose(variance, values.var(0, ddof=ddof) / 60) for ddof in (0, 1))
+    of_rate = [response_in(outcome, values) ** 2 / (values > 0).sum(0)]
+    of_mean = [values.var(0, ddof=ddof) / 60 for ddof in (0, 1)]
+    assert any(np.allclose(variance, one) for one in (of_rate if outcome.grows else of_mean))
+    step, arm, trial = np.indices(values.shape).reshape(3, -1)
+    cells = np.ravel_multi_index((arm, step // 20 > 0, trial), (2, 2, 3))
+    at_once = outcome.tally.of_values(cells, values.ravel(), (2, 2, 3))
+    assert at_once.estimates().stacked() == pytest.approx(tally.estimates().stacked())
     assert np.isnan(outcome.tally.empty((2, 1, 1)).estimates().value).all()
 
 
@@ -96,11 +128,18 @@ def test_a_method_takes_it_only_if_it_says_so(outcome):
                 trial_of({"method": name} | method.examples[0], outcome=outcome.model_dump())
 
 
-def test_it_can_be_simulated_and_calibrated(outcome):
+def test_it_can_be_simulated_powered_and_calibrated(outcome):
     trial = trial_of({"method": "complete"}, outcome=outcome.model_dump(), sample_size=60)
-    middle = float(truth(outcome)[0][0])
-    scenario = {"response": {"A": middle, "B": middle}, "sd": outcome.typical_sd(), "replications": 2000}
-    assert 0.03 < simulate(trial, Scenario.parse(scenario)).rejection_rate.mean < 0.08
+    null, effect = (
+        simulate(trial, Scenario.parse(responses(outcome, differ) | {"replications": 2000}))
+        for differ in (False, True)
+    )
+    assert 0.03 < null.rejection_rate.mean < 0.08
+    assert (null.false_rejection_rate, effect.false_rejection_rate) == (null.rejection_rate, None)
+    [planned] = power_of(PowerRequest.parse(responses(outcome) | {"trial": trial})).comparisons
+    assert planned.power == pytest.approx(effect.rejection_rate.mean, abs=0.08)
+    assert planned.finding == ("efficacy" if outcome.higher_is_better else "harm")
+    middle = float(np.mean(outcome.null_range(None, None, outcome.typical_sd())))
     options = CalibrationOptions(replications=2000, lowest=middle, highest=middle)
     assert 0.02 < calibrate(trial, options).nominal_alpha <= 0.05
 
@@ -112,16 +151,23 @@ def test_a_trial_with_it_runs_through_the_api_and_the_console(unit, outcome):
         sample_size=30,
         monitoring={"looks": [1.0]},
     )
-    numbers = drawn(outcome, 30)[:, 0, 0].tolist()
+    numbers = seen(outcome, 30)[:, 0, 0].tolist()
     arms = [trial.enroll(f"P{at}")["arm"] for at in range(30)]
     for at, number in enumerate(numbers[1:], 1):
-        trial.record(f"P{at}", reported(outcome, number))
+        trial.record(f"P{at}", outcome.value_of(number))
     refusal(trial.report("P0", "no such thing"), 422)
-    file = f"participant,outcome\nP0,{reported(outcome, numbers[0])}\n"
-    body(trial.site.post("/outcomes/import", content=file))
-    for arm in trial.look(1)["statistics"]["overall"]["arms"]:
+    value = outcome.value_of(numbers[0])
+    if outcome.grows:
+        file, query = (
+            f"participant,outcome,died\nP0,{value['time']},{value['event']}\n",
+            {"event_column": "died"},
+        )
+    else:
+        file, query = f"participant,outcome\nP0,{value}\n", {}
+    body(trial.site.post("/outcomes/import", content=file, params=query))
+    for arm in trial.look(1, final=True, reason="follow-up is over")["statistics"]["overall"]["arms"]:
         own = [number for number, given in zip(numbers, arms, strict=True) if given == arm["arm"]]
-        assert arm["estimate"] == pytest.approx(np.mean(own))
+        assert arm["estimate"] == pytest.approx(response_in(outcome, own))
     assert outcome.measure in text_of(trial.board.get("/looks/1/report", edition="closed", format="html"))
     admin = signed_in(unit, "admin")
     assert outcome.description in text_of(admin.get(f"/trials/{trial.id}/definition"))

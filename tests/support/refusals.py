@@ -26,6 +26,20 @@ BINARY_METHODS = {
     "thompson",
     "interacting_urns",
 }
+READS_NO_OUTCOME = {
+    "complete",
+    "permuted_blocks",
+    "block_urn",
+    "big_stick",
+    "efron",
+    "wei_coin",
+    "urn_design",
+    "adjustable_coin",
+    "covariate_adjustable_coin",
+    "minimization",
+    "hu_hu",
+    "atkinson",
+}
 # Values of `target` and `reinforcement`.
 BINARY_RULES = {"urn", "rsihr", "odds", "play_the_winner"}
 CONTINUOUS_RULES = {"zhang_rosenberger", "probit", "normal_score"}
@@ -57,6 +71,8 @@ def _by_outcome(design, outcome):
     rules = {design.get("target"), design.get("reinforcement")}
     binary = design["method"] in BINARY_METHODS or rules & BINARY_RULES or "prior" in design
     return {
+        "needs a binary or continuous outcome": outcome["type"] not in ("binary", "continuous")
+        and design["method"] not in READS_NO_OUTCOME,
         "needs a binary outcome": outcome["type"] != "binary" and (binary or _is_winner_with_alpha(design)),
         "needs a continuous outcome": outcome["type"] != "continuous" and rules & CONTINUOUS_RULES,
         "needs lower to be better": "zhang_rosenberger" in rules and outcome.get("better") != "lower",
