@@ -1,5 +1,6 @@
 """Who may do and see what. Every surface goes through this module, and nothing else looks at a role."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -9,6 +10,7 @@ from app.protocol.timeline import Status
 from app.protocol.trial import Trial
 from app.spec.trial import EVERY_SITE
 from app.store.tokens import Role
+from app.store.users import GrantRow, UserRow
 
 ROLES: list[Role] = ["admin", "site", "pharmacy", "statistician", "board", "auditor"]
 _SITE_ROLES: list[Role] = ["site", "pharmacy"]
@@ -28,12 +30,40 @@ def issued_by_admin(role: str) -> bool:
     return role in _ISSUES["admin"]
 
 
+def on_opposite_sides(one: Role, other: Role) -> bool:
+    """Whether one role is blinded and the other is not."""
+    return issued_by_admin(one) != issued_by_admin(other)
+
+
+def needs_second_factor(role: Role) -> bool:
+    """A site sees only its own patients, and must be able to unblind one without a phone at hand."""
+    return role != "site"
+
+
+def is_waiting(user: UserRow, grant: GrantRow) -> bool:
+    """Whoever was shown an account's link may have used it. So it opens only the roles that they could give anyway."""
+    seen_by = user.link_seen_by
+    return seen_by is not None and not Actor(None, "", seen_by["role"], seen_by["trial"]).could_give(grant)
+
+
+# The log's actor for someone who has not signed in.
+NOBODY = {"token_id": None, "name": "sign-in page", "role": "nobody", "on_behalf_of": None}
+
+
+def logged_person(user: UserRow) -> dict[str, Any]:
+    """The log's actor for what a person does to their own account, in none of their roles."""
+    return {"token_id": None, "name": user.name, "role": "person", "on_behalf_of": None, "user_id": user.id}
+
+
 class Action(Enum):
     """What is asked, in words that complete "may not ...", and the roles that may."""
 
     READ_TRIALS = ("read trials and methods", *ROLES)
     MANAGE_TRIALS = ("define trials or change their status", "admin")
     MANAGE_TOKENS = ("manage tokens", "admin", "statistician")
+    MANAGE_USERS = ("manage people", "admin", "statistician")
+    READ_GRANTS = ("read who held which role", "admin", "auditor", "statistician")
+    OWN_ACCOUNT = ("see their own account", *ROLES)
     ENROLL = ("enroll participants", "site", "statistician")
     RANDOMIZE = ("randomize participants", "site")
     ENTER_MANUAL = ("enter manual assignments", "statistician")
@@ -71,13 +101,26 @@ class Actor:
     trial: str | None = None
     site: str | None = None
     on_behalf_of: str | None = None
+    # A person has these in place of a token.
+    user_id: str | None = None
+    grant_id: str | None = None
+
+    @property
+    def holder_id(self) -> str | None:
+        return self.token_id or self.user_id
+
+    @property
+    def _credential(self) -> str:
+        return "Your role" if self.user_id else "This token"
 
     def logged(self) -> dict[str, Any]:
+        person = {"user_id": self.user_id, "grant_id": self.grant_id} if self.user_id else {}
         return {
             "token_id": self.token_id,
             "name": self.name,
             "role": self.role,
             "on_behalf_of": self.on_behalf_of,
+            **person,
         }
 
     def acting_for(self, person: str | None) -> "Actor":
@@ -89,9 +132,8 @@ class Actor:
     def require(self, action: Action, trial: str | None = None) -> None:
         if not self.may(action):
             roles = " or ".join(filter(None, [", ".join(action.roles[:-1]), action.roles[-1]]))
-            raise WrongRole(
-                f"The {self.role} role may not {action.words}. Use a token with the role {roles}."
-            )
+            mend = "It takes" if self.user_id else "Use a token with"
+            raise WrongRole(f"The {self.role} role may not {action.words}. {mend} the role {roles}.")
         if trial is not None:
             self.require_trial(trial)
 
@@ -101,7 +143,7 @@ class Actor:
 
     def require_trial(self, trial: str | None) -> None:
         if not self.covers(trial):
-            raise WrongScope(f"This token is limited to the trial {quoted(self.trial)}.")
+            raise WrongScope(f"{self._credential} is limited to the trial {quoted(self.trial)}.")
 
     def require_may_issue(self, role: Role, trial: str | None) -> None:
         self.require(Action.MANAGE_TOKENS)
@@ -122,6 +164,41 @@ class Actor:
         if not self.covers(trial):
             raise WrongScope(f"This token manages tokens of the trial {quoted(self.trial)} only.")
 
+    def require_may_grant(self, role: Role, trial: str | None) -> None:
+        self.require(Action.MANAGE_USERS)
+        if role not in self.issues():
+            giver = next(giver for giver, given in _ISSUES.items() if role in given)
+            raise WrongRole(
+                f"The {self.role} role may not give the {role} role. "
+                f"It comes from the {giver} role, or from `urnwise user invite`."
+            )
+        if not self.covers(trial):
+            raise WrongScope(f"You give roles in the trial {quoted(self.trial)} only; name it in `trial`.")
+
+    def could_give(self, grant: GrantRow) -> bool:
+        return grant.role in self.issues() and self.covers(grant.trial)
+
+    def manages_grant(self, grant: GrantRow) -> bool:
+        """Whether it may list and end it."""
+        return grant.role in self.manages() and self.covers(grant.trial)
+
+    def require_may_end(self, grants: Sequence[GrantRow]) -> None:
+        if not all(map(self.manages_grant, grants)):
+            raise WrongRole("That would end a role which you do not manage. Ask an admin of every trial.")
+
+    def reach(self) -> dict[str, Any] | None:
+        """What `is_waiting` needs to know of someone who is shown a link. None for the operator, who can give any role."""
+        return {"role": self.role, "trial": self.trial} if self.holder_id else None
+
+    def may_send_link(self, held: Sequence[GrantRow], by_mail: bool) -> bool:
+        """Whether it may let someone choose the password and second factor of an account with these grants."""
+        if self.reach() is None:
+            return True
+        if not by_mail:
+            return bool(held) and all(map(self.could_give, held))
+        unblinded = [grant for grant in held if not issued_by_admin(grant.role)]
+        return any(map(self.could_give, unblinded or held))
+
     def issues(self) -> list[Role]:
         return _ISSUES.get(self.role, [])
 
@@ -140,7 +217,7 @@ class Actor:
         position = trial.site_choices.find(self.site)
         if position is None:
             raise WrongScope(
-                f"This token is limited to the site {quoted(self.site)}, which is not in this trial."
+                f"{self._credential} is limited to the site {quoted(self.site)}, which is not in this trial."
             )
         return trial.sites[position]
 
@@ -178,4 +255,4 @@ class Visibility:
 
     def require_site(self, site: str | None) -> None:
         if self.site not in (None, site):
-            raise WrongScope(f"This token is limited to the site {quoted(self.site)}.")
+            raise WrongScope(f"Your access is limited to the site {quoted(self.site)}.")

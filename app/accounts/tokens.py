@@ -84,7 +84,7 @@ def issue_token(storage: Storage, actor: Actor, request: TokenRequest) -> Issued
 def issue_token_once(storage: Storage, actor: Actor, request: TokenRequest, key: str) -> TokenReply:
     """An IssuedToken the first time. The same key again makes nothing, and gets that token without its secret."""
     actor.require_may_issue(request.role, request.trial)
-    token_id = digest_of(f"{actor.token_id} {key}").hex()[:16]
+    token_id = digest_of(f"{actor.grant_id or actor.token_id} {key}").hex()[:16]
     with storage.database.transaction() as connection:
         chain = events.lock_service_log(connection)
         if earlier := tokens.find(connection, token_id):
@@ -118,7 +118,7 @@ def _issue(
     at, secret = now(), "uw_" + secrets.token_hex(32)
     if request.expires_at is not None and request.expires_at <= at:
         raise InvalidInput("expires_at", "is in the past")
-    site = _site(storage, connection, request)
+    site = checked_site(storage, connection, request.role, request.trial, request.site)
     issuer = tokens.find(connection, actor.token_id) if actor.token_id else None
     ends = [end for end in (request.expires_at, issuer and issuer.expires_at) if end]
     row = TokenRow(
@@ -137,20 +137,23 @@ def _issue(
     return IssuedToken(**asdict(row), token=secret)
 
 
-def _site(storage: Storage, connection: Connection, request: TokenRequest) -> str | None:
-    if request.site is not None and not works_at_site(request.role):
-        raise InvalidInput("site", "only site and pharmacy tokens are limited to a site; leave it out")
-    if request.trial is None:
-        return request.site
-    row = trials.find(connection, request.trial)
+def checked_site(
+    storage: Storage, connection: Connection, role: Role, trial_id: str | None, site: str | None
+) -> str | None:
+    """The site of a new token or grant, as its trial spells it."""
+    if site is not None and not works_at_site(role):
+        raise InvalidInput("site", "only the site and pharmacy roles are limited to a site; leave it out")
+    if trial_id is None:
+        return site
+    row = trials.find(connection, trial_id)
     if row is None:
-        raise InvalidInput("trial", f"there is no trial {quoted(request.trial)}; define it first")
+        raise InvalidInput("trial", f"there is no trial {quoted(trial_id)}; define it first")
     trial = storage.definition(connection, row)
-    if request.site is None and trial.sites and works_at_site(request.role):
+    if site is None and trial.sites and works_at_site(role):
         raise InvalidInput("site", f"is required; use one of {listed(trial.sites)}, or {EVERY_SITE} for all")
-    if request.site in (None, EVERY_SITE):
-        return request.site
-    return trial.site_choices.label("site", request.site)
+    if site in (None, EVERY_SITE):
+        return site
+    return trial.site_choices.label("site", site)
 
 
 def list_tokens(storage: Storage, actor: Actor, paging: Paging) -> Page[TokenReply]:

@@ -21,6 +21,7 @@ from app.api.routes import (
     results,
     tokens,
     trials,
+    users,
 )
 from app.http.admission import Admission
 from app.http.metrics import Metrics
@@ -89,6 +90,7 @@ def create_application(service: Service) -> FastAPI:
         audit,
         jobs,
         tokens,
+        users,
         metrics,
     ):
         app.router.routes += module.routes.routes

@@ -18,7 +18,7 @@ _KEPT_SECONDS = 5
 class Credentials:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._actors: dict[tuple[bool, bytes], Actor] = {}
+        self._actors: dict[tuple[bool, bytes], list[Actor]] = {}
         self._since = monotonic()
 
     async def may_wait(self, request: Request, trial: str | None) -> bool:
@@ -28,15 +28,19 @@ class Credentials:
         else:
             secret = request.cookies.get(SESSION_COOKIE, "")
         try:
-            return bool(secret) and ((await self._actor(is_api, secret)).covers(trial) or trial is None)
+            actors = await self._actors_of(is_api, secret) if secret else []
+            return any(trial is None or actor.covers(trial) for actor in actors)
         except NotSignedIn:
             return False
 
-    async def _actor(self, is_api: bool, secret: str) -> Actor:
+    async def _actors_of(self, is_api: bool, secret: str) -> list[Actor]:
         """Remembered briefly, so that a busy trial does not pay for two checks a request."""
         if monotonic() - self._since > _KEPT_SECONDS:
             self._actors, self._since = {}, monotonic()
         actors, key = self._actors, (is_api, digest_of(secret))
         if key not in actors:
-            actors[key] = await run_in_threadpool(authenticate if is_api else resume, self._service, secret)
+            if is_api:
+                actors[key] = [await run_in_threadpool(authenticate, self._service, secret)]
+            else:
+                actors[key] = (await run_in_threadpool(resume, self._service, secret)).actors
         return actors[key]

@@ -45,7 +45,7 @@ class RefusalLog:
         await self._app(scope, receive, noting)
 
     def _submit(self, refusal: Refusal) -> Future[None] | None:
-        key, token = replace(refusal, actor=refusal.actor.acting_for(None)), refusal.actor.token_id
+        key, token = replace(refusal, actor=refusal.actor.acting_for(None)), refusal.actor.holder_id
         with self._lock:
             if self._quiet_until.get(key, 0) > monotonic() or self._waiting[token] >= MAX_IN_WINDOW:
                 return None
@@ -63,7 +63,7 @@ class RefusalLog:
             log.warning("A refusal could not be written to the audit log", exc_info=True)
         with self._lock:
             self._quiet_until[key] = monotonic() + seconds
-            self._waiting -= Counter([refusal.actor.token_id])
+            self._waiting -= Counter([refusal.actor.holder_id])
 
 
 def _refusal_in(scope: Scope) -> Refusal | None:

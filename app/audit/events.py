@@ -365,6 +365,81 @@ class SignedIn(ServiceEvent, name="signed_in", label="Sign-in"):
     template = "A console session was started"
 
 
+class AccountEvent(ServiceEvent):
+    user_id: Public[str]
+    name: Public[str]
+
+
+class UserInvited(AccountEvent, name="user_invited", label="Account made"):
+    email: Public[str]
+
+    template = "An account was made for {name}, with the address {email}"
+
+
+class AccountClosed(AccountEvent, name="account_closed", label="Account closed"):
+    template = "The account of {name} was closed"
+
+
+class GrantEvent(AccountEvent):
+    grant_id: Public[str]
+    role: Public[str]
+    trial: Public[str | None]
+    site: Public[str | None]
+
+    def sentence(self) -> str:
+        scope = _part(" in the trial {}", self.trial) or " in every trial"
+        return f"{self.name} {self.template} the {self.role} role{scope}"
+
+
+class GrantGiven(GrantEvent, name="grant_given", label="Role given"):
+    template = "was given"
+
+
+class GrantEnded(GrantEvent, name="grant_ended", label="Role ended"):
+    template = "no longer has"
+
+
+class LinkIssued(AccountEvent, name="link_issued", label="Link issued"):
+    purpose: Public[str]
+    mailed: Public[bool]
+
+    def sentence(self) -> str:
+        link = "A link to a new password" if self.purpose == "password" else "An invitation link"
+        return f"{link} for {self.name} was {'mailed' if self.mailed else 'shown, to be passed on'}"
+
+
+class PasswordSet(AccountEvent, name="password_set", label="Password chosen"):
+    by_link: Public[bool]
+    authenticator_removed: Public[bool]
+
+    def sentence(self) -> str:
+        removed = ", which removed their authenticator app" if self.authenticator_removed else ""
+        return f"{self.name} chose a password{' through a link' if self.by_link else ''}{removed}"
+
+
+class AuthenticatorSet(AccountEvent, name="authenticator_set", label="Authenticator set up"):
+    template = "{name} set up an authenticator app, and got new recovery codes"
+
+
+class RecoveryCodeUsed(AccountEvent, name="recovery_code_used", label="Recovery code used"):
+    left: Public[int]
+
+    template = "{name} used a recovery code, and has {left} left"
+
+
+class SignInFailed(ServiceEvent, name="sign_in_failed", label="Sign-in failed"):
+    user_id: Public[str | None]
+    name: Public[str | None]
+    wrong: Public[Literal["password", "code"]]
+    attempt: Public[int]
+
+    notable = True
+
+    def sentence(self) -> str:
+        whom = self.name or "an address that has no account"
+        return f"A wrong {self.wrong} was given for {whom} (attempt {self.attempt} in a row)"
+
+
 class JobEvent(ServiceEvent):
     job: Public[str]
     kind: Public[str]

@@ -17,7 +17,8 @@ Whatever happened after {time} is not in this database.
   the original order and with its time. Then enter the other missing changes.
 - {draws}
 - Tokens revoked since then work again: revoke them again. Tokens issued since then do not work.
-- Console sessions have ended. Never run the old database beside this one."""
+- Accounts, roles, passwords and recovery codes are as they were then. End again the roles that have ended.
+- Console sessions and invitation links have ended. Never run the old database beside this one."""
 _NEW_DRAWS = "Each trial but the drafts and the locked ones has a new key, so nobody has seen its next draws."
 _KEPT_DRAWS = """The trials kept their keys. Until every missing assignment is entered, the next enrollments would
   meet draws that were already used and seen."""

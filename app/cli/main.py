@@ -6,7 +6,7 @@ import sys
 import typer
 
 from app import __version__
-from app.cli import database, keys, serve, simulate, tokens, verify, worker
+from app.cli import database, keys, serve, simulate, tokens, users, verify, worker
 from app.cli.signals import unwinding_on
 from app.cli.terminal import print_in_any_encoding
 from app.common.errors import UrnwiseError
@@ -28,6 +28,7 @@ command.command()(database.restore)
 command.command()(database.migrate)
 command.add_typer(keys.command, name="key")
 command.add_typer(tokens.command, name="token")
+command.add_typer(users.command, name="user")
 
 
 def _show_version(wanted: bool) -> None:

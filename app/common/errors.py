@@ -76,6 +76,8 @@ Cause = Literal[
     "look-after-final",
     "no-new-information",
     "stratum-not-enrolling",
+    "blinding-conflict",
+    "account-closed",
 ]
 
 
@@ -96,6 +98,10 @@ class NotFound(UrnwiseError):
 
 
 class TooLarge(UrnwiseError):
+    pass
+
+
+class TooManyAttempts(UrnwiseError):
     pass
 
 
@@ -132,6 +138,7 @@ _KINDS: list[tuple[type[UrnwiseError], int, str]] = [
     (NotFound, 404, "not-found"),
     (TooLarge, 413, "too-large"),
     (InvalidInput, 422, "invalid-input"),
+    (TooManyAttempts, 429, "too-many-attempts"),
     (Busy, 503, "trial-busy"),
 ]
 

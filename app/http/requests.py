@@ -26,7 +26,8 @@ def refuse_nul(request: Request) -> None:
 
 async def read_body(request: Request, most: int) -> bytes:
     """Stops reading as soon as the limit is passed."""
-    too_large = TooLarge(f"The request's body is over the limit of {most // 1_000_000} MB.")
+    limit = f"{most // 1_000_000} MB" if most >= 1_000_000 else f"{most // 1000} kB"
+    too_large = TooLarge(f"The request's body is over the limit of {limit}.")
     declared = request.headers.get("content-length", "")
     if declared.isdecimal() and int(declared) > most:
         raise too_large

@@ -63,9 +63,10 @@ def rotate(database: Database, place: KeyPlace, actor: Actor) -> Rotated:
     with database.transaction() as connection:
         key = locked_key(connection, place)
         require_new_key(key, place)
+        chain = events.lock_service_log(connection)  # first, since accounts change under this lock
         count = reencrypt(connection, key)
         deliveries.reencrypt(connection, key)
-        MasterKeyRotated().record(connection, events.lock_service_log(connection), actor.logged())
+        MasterKeyRotated().record(connection, chain, actor.logged())
     return Rotated(count, None if place.configured else _retire(database, place, key))
 
 

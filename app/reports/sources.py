@@ -1,5 +1,6 @@
 """What a look's reports are made from. The open edition is handed nothing sealed, so it can leak nothing."""
 
+from app.store import users
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -42,7 +43,7 @@ class ClosedSource(OpenSource):
     state: list[StratumState]
     closures: list[Closure]
     rerandomization: RerandomizationResult | None
-    issuers: dict[str, Document] = field(default_factory=dict)  # the actor who issued each token, by its id
+    issuers: dict[str, Document] = field(default_factory=dict)  # the actor who issued each token or grant, by its id
 
 
 def open_source(service: Service, actor: Actor, trial_id: str, number: int) -> OpenSource:
@@ -62,7 +63,7 @@ def closed_source(service: Service, actor: Actor, trial_id: str, number: int) ->
                 closure_of(view, event) for event in view.events(ArmClosed) if event.number <= source.cutoff
             ],
             rerandomization=recorded_for(view, number),
-            issuers={row.id: issuer for row, issuer in tokens.with_issuers(view.connection, None)},
+            issuers={row.id: issuer for row, issuer in tokens.with_issuers(view.connection, None)} | users.grantors(view.connection),
         )
 
 

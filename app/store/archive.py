@@ -19,13 +19,12 @@ from app.common.errors import UrnwiseError, quoted
 from app.common.times import now
 from app.store import schema
 from app.store.master_key import KEY_FILE, MasterKey
-from app.store.tables import deliveries, metadata, sessions
+from app.store.tables import SHORT_LIVED, metadata
 from app.store.watch import WatchedCursor
 
 FORMAT: Literal[1] = 1
 MANIFEST = "manifest.json"
 # A restore must not open old sessions or send old mail, and waiting mail can hold a link to an account.
-_LEFT_OUT = {sessions.name, deliveries.name}
 _CHUNK = 1 << 20
 # With every transaction's own settings, these spell values alike on every server and leave no row out.
 _SETTINGS = (
@@ -62,7 +61,7 @@ def write_archive(
     connection: Connection, file: BinaryIO, key_check: bytes, key_place: str, key: MasterKey | None
 ) -> BackupManifest:
     """The connection is in a snapshot. Its schema may be an older one, which is kept as it is."""
-    created_at, present = now(), schema.table_names(connection) - _LEFT_OUT
+    created_at, present = now(), schema.table_names(connection) - set(SHORT_LIVED)
     with ZipFile(file, "w", ZIP_DEFLATED) as archive, _cursor(connection) as cursor:
         tables = [
             _describe(connection, table.name) for table in metadata.sorted_tables if table.name in present

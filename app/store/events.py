@@ -21,7 +21,7 @@ from sqlalchemy import (
 
 from app.store.chain import Chain, Event
 from app.store.database import Lock, Prepared, hold
-from app.store.tables import events
+from app.store.tables import events, grants
 
 SERVICE_LOG = "/service"  # no trial can have this id
 PAGE = 1000
@@ -43,22 +43,26 @@ class EventFilter:
     until: datetime | None = None
     trial: str | None = None  # in the service's log: the trial that a token is limited to
     newest_first: bool = False
-    token: str | None = None  # its id; `actor` also matches names, which anyone can choose
+    holder: str | None = None  # the id of a token or a person; `actor` also matches names, which anyone can choose
     for_every_trial: Sequence[str] = ()  # the types that `trial` also keeps when they name no trial
 
     def conditions(self) -> list[ColumnElement[bool]]:
         found = [events.c.type.in_(self.types)] if self.types else []
         actor = [
-            events.c.actor[key].as_string() == self.actor for key in ("name", "token_id", "on_behalf_of")
+            events.c.actor[key].as_string() == self.actor for key in ("name", "token_id", "user_id", "on_behalf_of")
         ]
         trial = events.c.data["trial"].as_string()
-        shared = trial.is_(None) & events.c.type.in_(self.for_every_trial)
+        # What concerns a person's account is shared with the trials in which they have had a role.
+        user = func.coalesce(events.c.data["user_id"].as_string(), events.c.actor["user_id"].as_string())
+        team = select(grants.c.user_id).where(grants.c.trial.is_(None) | (grants.c.trial == self.trial))
+        shared = trial.is_(None) & events.c.type.in_(self.for_every_trial) & (user.is_(None) | user.in_(team))
+        holder = func.coalesce(events.c.actor["token_id"].as_string(), events.c.actor["user_id"].as_string())
         optional: list[tuple[object, Any]] = [
             (self.participant, events.c.participant == self.participant),
             (self.actor, or_(*actor)),
             (self.site, events.c.data["site"].as_string() == self.site),
             (self.trial, (trial == self.trial) | shared),
-            (self.token, events.c.actor["token_id"].as_string() == self.token),
+            (self.holder, holder == self.holder),
             (self.since, self.since and events.c.at >= self.since),
             (self.until, self.until and events.c.at <= self.until),
         ]

@@ -1,4 +1,4 @@
-"""The master key, which encrypts every trial's key and is never kept in the database."""
+"""The master key, which encrypts every trial's key and every authenticator's secret, and is never kept in the database."""
 
 import secrets
 from base64 import urlsafe_b64encode
@@ -13,7 +13,7 @@ from sqlalchemy import Connection, insert, select, update
 from app.common.errors import UrnwiseError, listed
 from app.store.database import Database, Lock, hold
 from app.store.private_files import written_whole
-from app.store.tables import master_key_check, trials
+from app.store.tables import master_key_check, trials, users
 
 KEY_FILE = "master.key"
 SETTING = "URNWISE_MASTER_KEY"
@@ -132,6 +132,11 @@ def reencrypt(connection: Connection, key: MasterKey) -> int:
     for trial, encrypted in rows:
         renewed = key.encrypt(key.decrypt(encrypted))
         connection.execute(update(trials).where(trials.c.id == trial).values(encrypted_key=renewed))
+    apps = select(users.c.id, users.c.encrypted_totp).where(users.c.encrypted_totp.is_not(None))
+    for user, encrypted in connection.execute(apps).all():
+        if key.opens(encrypted):  # otherwise its owner needs a recovery code or a new link, as they did before
+            renewed = key.encrypt(key.decrypt(encrypted))
+            connection.execute(update(users).where(users.c.id == user).values(encrypted_totp=renewed))
     connection.execute(update(master_key_check).values(encrypted=key.encrypt(_KNOWN_TEXT)))
     return len(rows)
 

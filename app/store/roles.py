@@ -12,13 +12,16 @@ from app.common.errors import InvalidInput, UrnwiseError, quoted
 from app.store.database import Database
 from app.store.private_files import written_whole
 from app.store.schema import ASK_THE_OWNER, VERSION_TABLE, current_role, take_turn
-from app.store.tables import metadata
+from app.store.tables import SHORT_LIVED, metadata
 
 # Every table can be read and added to. These columns alone can change.
 _CHANGEABLE = {
     "participants": ["memo", "outcome", "first_outcome", "outcome_recorded_at", "deviations", "unblinded_at"],
     "tokens": ["revoked_at"],
-    "sessions": ["seen_at"],
+    "sessions": ["seen_at", "grant_id"],
+    "users": ["closed_at", "password_hash", "encrypted_totp", "totp_step", "recovery_digests", "link_seen_by"],
+    "grants": ["ended_at"],
+    "attempts": ["count", "latest_at"],
     "subscriptions": ["ended_at", "last_event", "last_digest"],
     "deliveries": [
         "last_event",
@@ -60,7 +63,8 @@ WHERE t.oid = to_regclass(:table) AND pg_has_role(:role, r.oid, 'MEMBER') AND (
 
 
 def _rights() -> Iterator[Right]:
-    yield from [("SELECT", VERSION_TABLE, None), ("DELETE", "sessions", None), ("DELETE", "deliveries", None)]
+    yield ("SELECT", VERSION_TABLE, None)
+    yield from (("DELETE", table, None) for table in SHORT_LIVED)
     for table in metadata.tables:
         yield from [("SELECT", table, None), ("INSERT", table, None)]
         yield from (("UPDATE", table, column) for column in _CHANGEABLE.get(table, []))

@@ -1,6 +1,8 @@
 """Queries on the console's sessions."""
 
+from dataclasses import dataclass, fields
 from datetime import timedelta
+from typing import Literal
 
 from sqlalchemy import Connection, delete, func, insert, update
 
@@ -10,25 +12,41 @@ IDLE = timedelta(minutes=30)
 LONGEST = timedelta(hours=12)
 _LIVE = (sessions.c.seen_at > func.now() - IDLE) & (sessions.c.started_at > func.now() - LONGEST)
 
+# How far a person has shown who they are. A session that awaits a code opens nothing.
+Proof = Literal["awaiting code", "one factor", "two factors"]
 
-def add(connection: Connection, digest: bytes, token: str, person: str | None) -> None:
+
+@dataclass
+class SessionRow:
+    token: str | None = None
+    person: str | None = None  # the name that was typed beside a token
+    user_id: str | None = None
+    proof: Proof | None = None
+    grant_id: str | None = None
+
+
+def add(connection: Connection, digest: bytes, row: SessionRow) -> None:
     connection.execute(delete(sessions).where(~_LIVE))
-    row = {
-        "digest": digest,
-        "token": token,
-        "person": person,
-        "started_at": func.now(),
-        "seen_at": func.now(),
-    }
-    connection.execute(insert(sessions).values(row))
+    connection.execute(
+        insert(sessions).values(**vars(row), digest=digest, started_at=func.now(), seen_at=func.now())
+    )
 
 
-def touch(connection: Connection, digest: bytes) -> tuple[str, str | None] | None:
-    """A live session's token id and person. Asking keeps it alive."""
+def touch(connection: Connection, digest: bytes) -> tuple[SessionRow, timedelta] | None:
+    """A live session and its age. Asking keeps it alive."""
     statement = update(sessions).where(sessions.c.digest == digest, _LIVE).values(seen_at=func.now())
-    row = connection.execute(statement.returning(sessions.c.token, sessions.c.person)).first()
-    return None if row is None else (row.token, row.person)
+    columns = [sessions.c[field.name] for field in fields(SessionRow)]
+    row = connection.execute(statement.returning(*columns, func.now() - sessions.c.started_at)).first()
+    return None if row is None else (SessionRow(*row[:-1]), row[-1])
+
+
+def choose_grant(connection: Connection, digest: bytes, grant_id: str | None) -> None:
+    connection.execute(update(sessions).where(sessions.c.digest == digest).values(grant_id=grant_id))
 
 
 def remove(connection: Connection, digest: bytes) -> None:
     connection.execute(delete(sessions).where(sessions.c.digest == digest))
+
+
+def remove_all(connection: Connection, user_id: str) -> None:
+    connection.execute(delete(sessions).where(sessions.c.user_id == user_id))

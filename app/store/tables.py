@@ -153,14 +153,68 @@ reports = Table(
     Column("signature", Text, nullable=False),
 )
 
+users = Table(
+    "users",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False, unique=True),  # of the event that made it
+    Column("email", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("created_at", Time, nullable=False),
+    Column("closed_at", Time),
+    Column("password_hash", Text),
+    Column("encrypted_totp", LargeBinary),
+    Column("totp_step", BigInteger),  # of the latest code, so that none is taken twice
+    Column("recovery_digests", Document),
+    Column("link_seen_by", Document),  # the role and trial of whoever else could have chosen the password
+    Index("users_by_email", "email", unique=True, postgresql_where=text("closed_at IS NULL")),
+)
+
+grants = Table(
+    "grants",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("number", BigInteger, nullable=False, unique=True),  # of the event that made it
+    Column("user_id", Text, ForeignKey("users.id"), nullable=False),
+    Column("role", Text, nullable=False),
+    Column("trial", Text),
+    Column("site", Text),
+    Column("granted_at", Time, nullable=False),
+    Column("granted_by", Document, nullable=False),
+    Column("ended_at", Time),
+    Index("grants_by_user", "user_id"),
+)
+
+links = Table(
+    "links",
+    metadata,
+    Column("digest", LargeBinary, primary_key=True),
+    Column("purpose", Text, nullable=False),
+    Column("user_id", Text, ForeignKey("users.id")),
+    Column("seen_by", Document),
+    Column("expires_at", Time, nullable=False),
+)
+
+attempts = Table(
+    "attempts",
+    metadata,
+    Column("key", LargeBinary, primary_key=True),
+    Column("count", Integer, nullable=False),
+    Column("latest_at", Time, nullable=False),
+    Index("attempts_by_time", "latest_at"),
+)
+
 sessions = Table(
     "sessions",
     metadata,
     Column("digest", LargeBinary, primary_key=True),
-    Column("token", Text, ForeignKey("tokens.id"), nullable=False),
+    Column("token", Text, ForeignKey("tokens.id")),
     Column("person", Text),
     Column("started_at", Time, nullable=False),
     Column("seen_at", Time, nullable=False),
+    Column("user_id", Text, ForeignKey("users.id")),  # in place of a token
+    Column("proof", Text),
+    Column("grant_id", Text),
 )
 
 subscriptions = Table(
@@ -202,3 +256,6 @@ deliveries = Table(
     Index("deliveries_waiting", "due_at", postgresql_where=text("status = 'waiting'")),
     Index("deliveries_by_subscription", "subscription", "created_at"),
 )
+
+# Their rows are deleted after use. A backup leaves them out, so that a restore revives no session, link or message.
+SHORT_LIVED = [sessions.name, links.name, attempts.name, deliveries.name]

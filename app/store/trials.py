@@ -63,3 +63,13 @@ def change(connection: Connection, trial: str, columns: dict[str, Any]) -> None:
 @cache
 def _update_of(columns: tuple[str, ...]) -> Prepared:
     return Prepared(update(trials).where(_BY_ID), columns)
+
+
+def existed(connection: Connection, trial: str | None, at: datetime) -> bool:
+    """Whether this trial, or with None any trial, was defined by then."""
+    query = select(trials.c.id).where(trials.c.created_at <= at).limit(1)
+    return connection.scalar(query if trial is None else query.where(trials.c.id == trial)) is not None
+
+
+def any_enrolled(connection: Connection) -> bool:
+    return connection.scalar(select(trials.c.id).where(trials.c.enrolled > 0).limit(1)) is not None

@@ -15,7 +15,7 @@ from app.store.events import SERVICE_LOG, EventFilter
 from app.trials.service import Service, TrialChange, find_trial
 
 WINDOW = timedelta(hours=1)
-MAX_IN_WINDOW = 20  # of one token, in one log
+MAX_IN_WINDOW = 20  # of one token or person, in one log
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _recent(
     connection: Connection, log: str, refusal: Refusal, at: datetime
 ) -> list[tuple[datetime, AccessRefused]]:
     wanted = EventFilter(
-        [AccessRefused.type_name], since=at - WINDOW, token=refusal.actor.token_id, newest_first=True
+        [AccessRefused.type_name], since=at - WINDOW, holder=refusal.actor.holder_id, newest_first=True
     )
     found = events.page(connection, log, wanted, 0, events.end_of(connection, log).events, MAX_IN_WINDOW)
     return [(datetime.fromisoformat(event.at), AccessRefused.read(event)) for event in found]

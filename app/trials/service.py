@@ -20,7 +20,7 @@ from app.methods.allocator import Allocator
 from app.methods.codec import dump_state, load_state
 from app.protocol.timeline import Timeline
 from app.protocol.trial import Trial
-from app.store import events, participants, tokens, trials
+from app.store import events, participants, tokens, trials, users
 from app.store.chain import Chain, Document, Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantRow
@@ -143,7 +143,9 @@ class TrialChange(TrialView):
         return event
 
     def issuer(self) -> Document | None:
-        """Who issued the actor's token."""
+        """Who issued the actor's token, or gave them their grant."""
+        if self.actor.grant_id:
+            return users.grantor(self.connection, self.actor.grant_id)
         return tokens.issuer(self.connection, self.actor.token_id)
 
     def log_read(

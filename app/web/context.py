@@ -1,8 +1,11 @@
 """One request to the console: who it is from, where they can go, what they typed, and what went wrong."""
 
+from app.accounts.sessions import Session
+from app.store.users import UserRow
 import hmac
 import re
 from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
@@ -13,7 +16,7 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
 from app.accounts.permissions import Action, Actor, Visibility
-from app.common.errors import FieldError, InvalidInput, NotSignedIn, UrnwiseError, classify
+from app.common.errors import FieldError, InvalidInput, NotSignedIn, UrnwiseError, classify, quoted
 from app.common.model import invalid_input
 from app.http.requests import service_of
 from app.protocol.trial import Trial
@@ -36,6 +39,8 @@ class MenuItem(NamedTuple):
 SERVICE_PLACES = [
     MenuItem("Trials", "/trials", Action.READ_TRIALS),
     MenuItem("Simulations", "/jobs", Action.SIMULATE),
+    MenuItem("People", "/people", Action.MANAGE_USERS),
+    MenuItem("Roles held", "/roles", Action.READ_GRANTS),
     MenuItem("Tokens", "/tokens", Action.MANAGE_TOKENS),
     MenuItem("Service log", "/log", Action.READ_SERVICE_LOG),
 ]
@@ -55,13 +60,14 @@ TRIAL_PLACES = [
     MenuItem("Open reports", "reports", Action.READ_OPEN_REPORT),
     MenuItem("Definition", "definition", Action.READ_TRIALS),
 ]
+# Those who may do this reach the page from another: the list of looks, or of people.
+_LINKED_FOR = {"reports": Action.READ_RESULTS, "/roles": Action.MANAGE_USERS}
 
 
-def places_for(actor: Actor, places: list[MenuItem]) -> list[MenuItem]:
+def places_for(actor: Actor | Session, places: list[MenuItem]) -> list[MenuItem]:
     """A link shows if its action is allowed; the use cases do the refusing."""
     allowed = [place for place in places if actor.may(place.action)]
-    # The list of looks links to both editions already.
-    return [place for place in allowed if not (place.path == "reports" and actor.may(Action.READ_RESULTS))]
+    return [one for one in allowed if not (one.path in _LINKED_FOR and actor.may(_LINKED_FOR[one.path]))]
 
 
 Parameters = TypeVar("Parameters", bound=BaseModel)
@@ -71,7 +77,8 @@ Parameters = TypeVar("Parameters", bound=BaseModel)
 class RequestContext:
     request: Request
     secret: str  # the session's; before sign-in, one that serves only for the form's CSRF token
-    signed_in: Actor | None = None
+    session: Session | None = None
+    signed_in: Actor | None = None  # the token, or the one of a person's grants in which this request is made
     form: FormData = field(default_factory=FormData)
     error: UrnwiseError | None = None
 
@@ -83,6 +90,15 @@ class RequestContext:
     def actor(self) -> Actor:
         assert self.signed_in is not None
         return self.signed_in
+
+    @property
+    def own_session(self) -> Session:
+        assert self.session is not None
+        return self.session
+
+    @property
+    def user(self) -> UserRow | None:
+        return self.session.user if self.session else None
 
     @property
     def csrf_token(self) -> str:
@@ -104,8 +120,8 @@ class RequestContext:
 
     def trial_notices(self, trial: str) -> list[Notice]:
         """For the pages that an admin or a statistician meets first."""
-        told = self.actor.may(Action.READ_NOTICES)
-        return read_notices(self.service, self.actor, trial).items if told else []
+        told = self.own_session.able(Action.READ_NOTICES, trial)
+        return read_notices(self.service, told[0], trial).items if told else []
 
     def at(self, page: str) -> str:
         """The path of one of this trial's pages."""
@@ -120,6 +136,20 @@ class RequestContext:
         """What was typed in a field; None if it was left blank."""
         value = self.given.get(name)
         return value.strip() or None if isinstance(value, str) else None
+
+    def typed(self, name: str) -> str:
+        """A posted field exactly as it was typed, for a password or a code."""
+        value = self.form.get(name)
+        return value if isinstance(value, str) else ""
+
+    def moment(self, name: str, time_of_day: time) -> datetime | None:
+        """A typed date, at this time in UTC."""
+        if (text := self.text(name)) is None:
+            return None
+        try:
+            return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
+        except ValueError:
+            raise InvalidInput(name, f"{quoted(text)} is not a date; write it like 2026-03-31") from None
 
     def number(self, name: str) -> int | float | str | None:
         """A typed number, with a decimal point or comma. Anything else stays text, for the use case to refuse."""
@@ -160,7 +190,7 @@ class RequestContext:
 
     @property
     def places(self) -> list[MenuItem]:
-        return places_for(self.actor, SERVICE_PLACES) if self.signed_in else []
+        return places_for(self.session, SERVICE_PLACES) if self.session else []
 
     @property
     def trial_places(self) -> list[MenuItem]:
@@ -196,7 +226,7 @@ class _Attempt:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
-        signed_out = isinstance(error, NotSignedIn) and self.ctx.signed_in is not None
+        signed_out = isinstance(error, NotSignedIn) and self.ctx.session is not None
         if isinstance(error, UrnwiseError) and not signed_out:
             self.ctx.error = error
         return error is not None and error is self.ctx.error

@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Message
 
 from app.accounts.permissions import Action
-from app.accounts.sessions import resume
+from app.accounts.sessions import MustChoose, pick_actor, resume
 from app.common.documents import MAX_BYTES
 from app.common.errors import InvalidInput, NotFound, NotSignedIn, UrnwiseError, WrongScope
 from app.http.requests import read_body, refuse_nul
@@ -49,6 +49,8 @@ class ConsoleRoute(APIRoute):
                 return await handler(request)
             except NotSignedIn as error:
                 return _to_sign_in(ctx, error)
+            except MustChoose:
+                return _to_choice(ctx)
             except RequestValidationError:
                 return error_page(ctx, NotFound("There is no such page."))
             except UrnwiseError as error:
@@ -81,8 +83,7 @@ async def _admit(ctx: RequestContext, action: Action | None, max_bytes: int) -> 
     if action is not None:
         if SESSION_COOKIE not in request.cookies:
             raise NotSignedIn("")
-        ctx.signed_in = await run_in_threadpool(resume, ctx.service, ctx.secret)
-        ctx.actor.require(action, request.path_params.get("trial"))
+        await run_in_threadpool(_resume, ctx, action)
     if request.method == "POST":
         ctx.form = await _read_form(request, max_bytes)
         if not hmac.compare_digest(
@@ -91,6 +92,35 @@ async def _admit(ctx: RequestContext, action: Action | None, max_bytes: int) -> 
             raise StaleForm(
                 "This form is out of date, or came from another site. Go back, reload it and try again."
             )
+        if ctx.user and action and action is not Action.OWN_ACCOUNT:
+            _keep_the_forms_grant(ctx, action)
+
+
+def _resume(ctx: RequestContext, action: Action) -> None:
+    ctx.session = session = resume(ctx.service, ctx.secret)
+    trial = ctx.request.path_params.get("trial")
+    if not session.actors:
+        if action is not Action.OWN_ACCOUNT:
+            raise MustChoose
+        return
+    try:
+        ctx.signed_in = pick_actor(ctx.service, ctx.secret, session, action, trial)
+    except MustChoose:
+        if ctx.request.method != "POST":
+            raise
+        return  # the form says which
+    ctx.actor.require(action, trial)
+
+
+def _keep_the_forms_grant(ctx: RequestContext, action: Action) -> None:
+    """A form is sent at the site where it was shown, even if another tab has switched to another since."""
+    session, shown = ctx.own_session, ctx.text("grant")
+    if shown and shown not in {actor.grant_id for actor in session.actors}:
+        raise StaleForm("The role in which you opened this form has ended. Nothing was saved.")
+    able = session.able(action, ctx.request.path_params.get("trial"))
+    ctx.signed_in = next((actor for actor in able if actor.grant_id == shown), ctx.signed_in)
+    if ctx.signed_in is None:
+        raise MustChoose
 
 
 async def _read_form(request: Request, max_bytes: int) -> FormData:
@@ -110,11 +140,23 @@ async def _read_form(request: Request, max_bytes: int) -> FormData:
     return form
 
 
+def _way_back(ctx: RequestContext) -> tuple[str | None, str]:
+    """The page to return to, and a warning if a form cannot be returned to."""
+    url = ctx.request.url
+    if ctx.request.method == "POST":
+        return None, "What you sent was not saved."
+    return f"{url.path}?{url.query}".rstrip("?") if url.path != "/" else None, ""
+
+
+def _to_choice(ctx: RequestContext) -> Response:
+    back, lost = _way_back(ctx)
+    choice = link("/account/role", trial=ctx.request.path_params.get("trial"), next=back)
+    return ctx.redirect(choice if ctx.own_session.actors else "/account", warning=lost)
+
+
 def _to_sign_in(ctx: RequestContext, error: NotSignedIn) -> Response:
-    url, ctx.error = ctx.request.url, error
-    back = f"{url.path}?{url.query}".rstrip("?") if ctx.request.method == "GET" and url.path != "/" else None
-    lost = " What you sent was not saved." if ctx.request.method == "POST" else ""
-    response = ctx.redirect(link("/sign-in", next=back), warning=(str(error) + lost).strip())
+    (back, lost), ctx.error = _way_back(ctx), error
+    response = ctx.redirect(link("/sign-in", next=back), warning=f"{error} {lost}".strip())
     response.delete_cookie(SESSION_COOKIE)
     return response
 

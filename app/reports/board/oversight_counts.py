@@ -25,7 +25,7 @@ UNBLINDING, LOOK, ENROLLMENT = "emergency unblinding", "took a look", "arm at en
 
 
 class Holder(NamedTuple):
-    """A token, and the person whom it acted for."""
+    """A token and the person whom it acted for, or a person in one of their grants."""
 
     token_id: str | None
     name: str
@@ -34,7 +34,7 @@ class Holder(NamedTuple):
     @classmethod
     def of(cls, actor: Document) -> "Holder":
         name, person = actor["name"], actor["on_behalf_of"]
-        return cls(actor["token_id"], f"{name}, for {person}" if person else name, actor["role"])
+        return cls(actor["token_id"] or actor.get("grant_id"), f"{name}, for {person}" if person else name, actor["role"])
 
 
 @dataclass(slots=True)

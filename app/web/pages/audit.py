@@ -63,20 +63,11 @@ def history(ctx: Context) -> Response:
 
 
 def _query(ctx: RequestContext, model: type[Query]) -> Query:
-    since, until = _moment(ctx, "since", time.min), _moment(ctx, "until", time.max)
+    since, until = ctx.moment("since", time.min), ctx.moment("until", time.max)
     if since and until and until < since:
         raise InvalidInput("until", "is before the first day")
     defaults: dict[str, Any] = {"order": "newest", "limit": _PAGE_LENGTH} | ctx.filled("order", "limit")
     return ctx.parameters(model, **defaults, type=[*ctx.filled("type").values()], since=since, until=until)
-
-
-def _moment(ctx: RequestContext, name: str, time_of_day: time) -> datetime | None:
-    if (text := ctx.text(name)) is None:
-        return None
-    try:
-        return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
-    except ValueError:
-        raise InvalidInput(name, f"{quoted(text)} is not a date; write it like 2026-03-31") from None
 
 
 def _log_page(

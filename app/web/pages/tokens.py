@@ -1,5 +1,6 @@
 """Issuing, listing and revoking tokens."""
 
+from typing import Any
 import re
 import secrets
 
@@ -33,15 +34,22 @@ def token_list(ctx: Context) -> Response:
     return ctx.page("admin/tokens.html", tokens=found, now=now())
 
 
+def scope_choices(ctx: RequestContext) -> dict[str, Any]:
+    """The roles and the trials that a form for a token or a grant offers."""
+    return {
+        "roles": [(role, text) for role, text in _PURPOSES.items() if role in ctx.actor.issues()],
+        # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
+        "trials": dict.fromkeys([*trial_titles(ctx.service, ctx.actor), *ctx.filled("trial").values()]),
+    }
+
+
 @routes.get("/new", **ISSUER)
 def token_form(ctx: Context) -> Response:
-    trials = trial_titles(ctx.service, ctx.actor)
+    own = ctx.actor.token_id
     return ctx.page(
         "admin/new_token.html",
-        roles=[(role, text) for role, text in _PURPOSES.items() if role in ctx.actor.issues()],
-        # One that is asked for stays chosen even if it is not in the list, so that the scope never widens unseen.
-        trials=dict.fromkeys([*trials, *ctx.filled("trial").values()]),
-        latest=tokens.read_token(ctx.service, ctx.actor, ctx.actor.token_id or "").expires_at,
+        **scope_choices(ctx),
+        latest=own and tokens.read_token(ctx.service, ctx.actor, own).expires_at,
         key=ctx.form.get("key") or secrets.token_hex(16),
     )
 
