@@ -1,10 +1,13 @@
 import pytest
+from argon2 import PasswordHasher
 from fastapi.testclient import TestClient
 from hypothesis import settings
 
+from app.accounts import passwords
 from app.api.application import create_application
 from app.operations.startup import started
 from app.settings import Settings
+from app.web import hashing
 from tests.support.client import Unit
 from tests.support.databases import new_database, scratch_folder
 from tests.support.mail import mail_sink
@@ -51,3 +54,10 @@ def sink():
     """A mail server. `sink.serving(service)` is a service that sends to it."""
     with mail_sink() as running:
         yield running
+
+
+@pytest.fixture
+def quick_passwords(monkeypatch):
+    """For tests that sign in often: the same hash at a small cost, and no wait before a refusal."""
+    monkeypatch.setattr(passwords, "_HASHER", PasswordHasher(time_cost=1, memory_cost=8, parallelism=1))
+    monkeypatch.setattr(hashing, "EVEN_SECONDS", 0)

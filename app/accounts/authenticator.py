@@ -54,8 +54,12 @@ def add_authenticator(storage: Storage, session_secret: str, secret: str, code: 
     """It replaces any earlier app and recovery codes, and every session of the account."""
     step = _step_of(secret, _plain(code), after=None) if _SECRET.fullmatch(secret) else None
     if step is None:
-        raise InvalidInput("code", "is not the app's code; check that the phone's clock is right, and try again")
-    codes = ["".join(secrets.choice(_LETTERS) for _ in range(_RECOVERY_LENGTH)) for _ in range(RECOVERY_CODES)]
+        raise InvalidInput(
+            "code", "is not the app's code; check that the phone's clock is right, and try again"
+        )
+    codes = [
+        "".join(secrets.choice(_LETTERS) for _ in range(_RECOVERY_LENGTH)) for _ in range(RECOVERY_CODES)
+    ]
     with storage.database.transaction() as connection:
         chain, session = events.lock_service_log(connection), resume_in(connection, session_secret)
         if (user := session.user) is None or not may_set_up(session):

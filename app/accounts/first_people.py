@@ -8,8 +8,9 @@ from app.accounts.permissions import Actor
 from app.accounts.tokens import digest_of
 from app.accounts.users import GrantRequest, InvitedUser, UserRequest, changing_accounts
 from app.common.errors import InvalidInput
+from app.common.mail import AccountAddress
 from app.common.model import Model
-from app.common.text import Email, Name, fold
+from app.common.text import Name, fold
 from app.store import links, trials, users
 from app.store.storage import Storage
 
@@ -19,9 +20,9 @@ _INSTALLER = Actor(token_id=None, name="set-up link", role="admin")
 
 class FirstPeople(Model):
     admin_name: Name
-    admin_email: Email
+    admin_email: AccountAddress
     statistician_name: Name
-    statistician_email: Email
+    statistician_email: AccountAddress
 
     @model_validator(mode="after")
     def _two_people(self) -> "FirstPeople":

@@ -13,7 +13,7 @@ from app.accounts.sessions import Admitted, start_session
 from app.accounts.tokens import digest_of
 from app.audit.events import LinkIssued, PasswordSet
 from app.common.errors import NotFound, TooManyAttempts
-from app.common.text import fold_email
+from app.common.mail import fold_email
 from app.common.times import now
 from app.store import events, links, sessions, users
 from app.store.chain import Chain, Document
@@ -64,7 +64,9 @@ def new_link(
 ) -> str:
     secret = secrets.token_hex(32)
     links.add(connection, LinkRow(digest_of(secret), purpose, user_id, seen_by, now() + LIFETIMES[purpose]))
-    return f"{storage.public_url or DEFAULT_URL}/{'set-up' if purpose == 'set-up' else 'welcome'}?key={secret}"
+    return (
+        f"{storage.public_url or DEFAULT_URL}/{'set-up' if purpose == 'set-up' else 'welcome'}?key={secret}"
+    )
 
 
 def send_invitation(
@@ -135,7 +137,9 @@ def use_link(storage: Storage, secret: str, password: str) -> Admitted:
             )
             throttle.CODES.forget(connection, user.id)
         store_password(connection, user, password_hash)
-        event = PasswordSet(user_id=user.id, name=user.name, by_link=True, authenticator_removed=removes_factor)
+        event = PasswordSet(
+            user_id=user.id, name=user.name, by_link=True, authenticator_removed=removes_factor
+        )
         event.record(connection, chain, logged_person(user))
         return start_session(connection, chain, user)
 

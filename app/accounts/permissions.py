@@ -187,7 +187,7 @@ class Actor:
             raise WrongRole("That would end a role which you do not manage. Ask an admin of every trial.")
 
     def reach(self) -> dict[str, Any] | None:
-        """What `is_waiting` needs to know of someone who is shown a link. None for the operator, who can give any role."""
+        """What `is_waiting` needs to know of someone who is shown a link. None for the operator."""
         return {"role": self.role, "trial": self.trial} if self.holder_id else None
 
     def may_send_link(self, held: Sequence[GrantRow], by_mail: bool) -> bool:

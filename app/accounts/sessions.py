@@ -1,4 +1,4 @@
-"""The console's sessions. One stands for a token, and ends with it, or for a person, whose grants it reads anew each time."""
+"""The console's sessions. One stands for a token or a person, whose rights it reads anew for each request."""
 
 import secrets
 from contextlib import suppress
@@ -70,7 +70,9 @@ def sign_in(storage: Storage, request: SignInRequest) -> str:
     return secret
 
 
-def start_session(connection: Connection, chain: Chain, user: UserRow, second_factor: bool = False) -> Admitted:
+def start_session(
+    connection: Connection, chain: Chain, user: UserRow, second_factor: bool = False
+) -> Admitted:
     """Starts a session for a person whom the caller has verified, by a password, a link or in any other way.
 
     In one transaction: take `chain` from `events.lock_service_log`, then read `user`, then call this. The lock

@@ -1,6 +1,5 @@
 """Signing in with a password and a code, and changing the password."""
 
-from base64 import urlsafe_b64encode
 from datetime import timedelta
 from typing import Literal
 
@@ -15,7 +14,7 @@ from app.accounts.sessions import ENDED, Admitted, resume, resume_in, start_sess
 from app.accounts.tokens import digest_of
 from app.audit.events import PasswordSet, RecoveryCodeUsed, SignInFailed
 from app.common.errors import InvalidInput, NotSignedIn
-from app.common.text import fold_email
+from app.common.mail import fold_email
 from app.common.times import now
 from app.store import events, sessions, users
 from app.store.chain import Chain
@@ -30,7 +29,9 @@ _MAX_PEOPLE_AT_BROWSER = 50
 _MARK_BYTES = 8
 
 
-def sign_in_with_password(storage: Storage, email: str, password: str, known_browser: bool = False) -> Admitted:
+def sign_in_with_password(
+    storage: Storage, email: str, password: str, known_browser: bool = False
+) -> Admitted:
     """An address without an account gets the same work, the same waits and the same words."""
     email = fold_email(email)
     counted = throttle.KNOWN_BROWSERS if known_browser else throttle.PASSWORDS
@@ -61,7 +62,9 @@ def sign_in_with_code(storage: Storage, secret: str, code: str) -> Admitted:
                 counted.forget(connection, user.id)
             sessions.remove(connection, digest_of(secret))
             if recovery:
-                used = RecoveryCodeUsed(user_id=user.id, name=user.name, left=len(user.recovery_digests or []))
+                used = RecoveryCodeUsed(
+                    user_id=user.id, name=user.name, left=len(user.recovery_digests or [])
+                )
                 used.record(connection, chain, logged_person(user))
             return start_session(connection, chain, user, second_factor=True)
         _log_failure(connection, chain, user, "code", attempt)
@@ -100,15 +103,21 @@ def change_password(storage: Storage, secret: str, current: str, new: str) -> Ad
 
 
 def _log_failure(
-    connection: Connection, chain: Chain, user: UserRow | None, wrong: Literal["password", "code"], attempt: int
+    connection: Connection,
+    chain: Chain,
+    user: UserRow | None,
+    wrong: Literal["password", "code"],
+    attempt: int,
 ) -> None:
-    """Attempts 1, 2, 4, 8 and so on. An unknown address is left out, since it can be a password typed in the wrong field."""
+    """Attempts 1, 2, 4, 8 and so on. An unknown address is left out: it can be a misplaced password."""
     if attempt.bit_count() > 1:
         return
     if user is None:
         wanted = EventFilter([SignInFailed.type_name], since=now() - timedelta(hours=1), newest_first=True)
         # Looking back a fixed number of events keeps this quick in a long log.
-        recent = events.page(connection, SERVICE_LOG, wanted, chain.events - 10_000, chain.events, MAX_UNKNOWN_LOGGED)
+        recent = events.page(
+            connection, SERVICE_LOG, wanted, chain.events - 10_000, chain.events, MAX_UNKNOWN_LOGGED
+        )
         if len(recent) == MAX_UNKNOWN_LOGGED:
             return
     failed = SignInFailed(

@@ -19,7 +19,8 @@ _HEADINGS = {"email", "e-mail", "email address", "e-mail address"}
 def invite_team(storage: Storage, actor: Actor, text: str, grant: GrantRequest) -> list[InvitedUser]:
     """Everyone or nobody. Each gets `grant`, at their line's site if it names one."""
     actor.require_may_grant(grant.role, grant.trial)
-    lines, faults, names = list(_lines(text)), [], {}
+    lines, faults = list(_lines(text)), []
+    names: dict[str, str] = {}
     invited: dict[str, InvitedUser] = {}
     with changing_accounts(storage, actor) as change:
         for number, line in lines:
@@ -66,4 +67,7 @@ def _cells(line: str) -> list[str]:
     if found := _BRACKETED.fullmatch(line):
         return [part.strip(' \t,;"') for part in found.groups()]
     separator = next((mark for mark in "\t;" if mark in line.strip(" ;")), ",")
-    return [cell.strip() for cell in next(csv.reader([line.strip(" ;")], delimiter=separator, skipinitialspace=True))]
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line.strip(" ;")], delimiter=separator, skipinitialspace=True))
+    ]

@@ -18,9 +18,10 @@ from app.accounts.permissions import Action, Actor, is_waiting, on_opposite_side
 from app.accounts.tokens import checked_site
 from app.audit.events import AccountClosed, GrantEnded, GrantGiven, UserInvited
 from app.common.errors import Conflict, InvalidInput, NotFound, WrongRole, quoted
+from app.common.mail import AccountAddress
 from app.common.model import Model
 from app.common.paging import Page, Paging, split
-from app.common.text import Email, Name
+from app.common.text import Name
 from app.common.times import now
 from app.protocol.trial import TrialId
 from app.store import events, links, sessions, tokens, trials, users
@@ -34,12 +35,14 @@ MAX_GRANTS = 200  # that one person holds at a time
 
 class GrantRequest(Model):
     role: Role
-    trial: TrialId | None = Field(None, description="Without it, the role holds in every trial, now and later")
+    trial: TrialId | None = Field(
+        None, description="Without it, the role holds in every trial, now and later"
+    )
     site: Name | None = Field(None, description="For the site and pharmacy roles: one site, or `*` for all")
 
 
 class UserRequest(Model):
-    email: Email
+    email: AccountAddress
     name: Name = Field(description="The audit log shows it")
     grants: list[GrantRequest] = Field(min_length=1, max_length=MAX_GRANTS, fail_fast=True)
 
@@ -74,7 +77,9 @@ class UserReply(BaseModel):
 
 class Invitation(BaseModel):
     mailed: bool = Field(False, description="Whether this request sent the person a link")
-    link: str | None = Field(None, description="Where no mail is set up: the link to pass on, shown only this once")
+    link: str | None = Field(
+        None, description="Where no mail is set up: the link to pass on, shown only this once"
+    )
 
 
 class InvitedUser(Invitation, UserReply):
@@ -257,7 +262,12 @@ def close_account(storage: Storage, actor: Actor, user_id: str) -> UserReply:
             for grant in held:
                 change.end(user, grant)
             users.change(
-                connection, user, closed_at=now(), password_hash=None, encrypted_totp=None, recovery_digests=None
+                connection,
+                user,
+                closed_at=now(),
+                password_hash=None,
+                encrypted_totp=None,
+                recovery_digests=None,
             )
             sessions.remove_all(connection, user.id)
             links.remove_all(connection, user.id)

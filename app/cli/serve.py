@@ -1,5 +1,6 @@
 """`urnwise serve` and `urnwise demo`."""
 
+import re
 import signal
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,6 +12,7 @@ from app.cli.signals import unwinding_on
 
 Host = Annotated[str, typer.Option(help="The address to listen on.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The port to listen on; 0 picks a free one.")]
+_EVERY_ADDRESS = re.compile(r"//(0\.0\.0\.0|\[::\])")
 _INTRODUCTION = """\
 Two rehearsal trials are under way. Their patients are synthetic and their history is dated over past months.
 Ctrl-C stops the demo and deletes everything in it.
@@ -25,7 +27,8 @@ def serve(
     workers: Annotated[int, typer.Option(min=1, max=64, help="Processes that answer requests.")] = 1,
     jobs: Annotated[bool, typer.Option(help="Run queued jobs too, in a low-priority process.")] = True,
 ) -> None:
-    """Migrate the database and serve. On a new database, show the first admin token, once."""
+    """Migrate the database and serve. On a new database, show a set-up link, and the first admin token once."""
+    from app.accounts.first_people import set_up_link
     from app.accounts.tokens import first_admin_token
     from app.cli.operator import operator
     from app.cli.server import address_of, listen, run_server
@@ -33,7 +36,11 @@ def serve(
     from app.settings import Settings
 
     with listen(host, port) as socket, started(Settings()) as installation:
-        if issued := first_admin_token(installation.service, operator()):
+        service = installation.service
+        service.public_url = service.public_url or _EVERY_ADDRESS.sub("//localhost", address_of(socket))
+        if link := set_up_link(service):
+            print(f"To set up the first people, open this link within 24 hours:\n\n  {link}\n")
+        if issued := first_admin_token(service, operator()):
             print(f"First admin token, shown only this once:\n\n  {issued.token}\n")
         print(f"Data folder: {installation.data_dir}")
         print(f"Urnwise is serving at {address_of(socket)}", flush=True)
@@ -66,6 +73,7 @@ def demo(port: Port = 8000) -> None:
     ):
         print(f"Preparing the demo in {folder}", flush=True)
         sign_ins, address = stage(installation.service, operator()), address_of(socket)
+        installation.service.public_url = address
         print(f"\n{_INTRODUCTION}")
         for issued, invitation in sign_ins:
             print(

@@ -36,7 +36,9 @@ def invite(
     if user.link:
         _show(user.link, settings)
     else:
-        _tell(f"{user.name} has an account, which now holds this role. For a new link, use `urnwise user reset`.")
+        _tell(
+            f"{user.name} has an account, which now holds this role. For a new link, use `urnwise user reset`."
+        )
 
 
 @command.command()
@@ -44,7 +46,7 @@ def reset(email: Address) -> None:
     """Print a link with which a person chooses a new password and sets up a new authenticator app."""
     from app.accounts.users import reset_as_operator
     from app.cli.operator import operator
-    from app.common.text import fold_email
+    from app.common.mail import fold_email
     from app.operations.startup import require_existing, started
     from app.settings import Settings
 

@@ -32,6 +32,17 @@ def mail_address(text: str) -> str:
 MailAddress = Annotated[str, Field(min_length=1, max_length=254), AfterValidator(mail_address)]
 
 
+def fold_email(text: str) -> str:
+    """The form in which an account's address is stored and looked up. Letter case does not count."""
+    try:
+        return mail_address(text[:300]).lower()
+    except ValueError:
+        return text.strip()
+
+
+AccountAddress = Annotated[MailAddress, AfterValidator(str.lower)]
+
+
 @dataclass(frozen=True)
 class MailServer:
     scheme: str

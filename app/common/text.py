@@ -13,7 +13,6 @@ from app.common.errors import InvalidInput, listed, quoted
 _IGNORABLE = re.compile(
     r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200d\u3164\ufe00-\ufe0f\ufeff\uffa0\U000e0100-\U000e01ef]"
 )
-_EMAIL = re.compile(r"[\w'+&=/-]+(\.[\w'+&=/-]+)*@[a-z0-9-]+(\.[a-z0-9-]+)+", re.ASCII)
 
 
 def fold(text: str) -> str:
@@ -44,18 +43,6 @@ def _prose(text: str) -> str:
     return _trimmed(text, {"Cc", "Cs"}, allowed="\t\r\n")
 
 
-def fold_email(text: str) -> str:
-    return text.strip().lower()
-
-
-def _email(text: str) -> str:
-    # ASCII only, so that no address can pass for another by letters that look the same.
-    if not (text.isascii() and _EMAIL.fullmatch(fold_email(text))):
-        raise ValueError("must be one e-mail address, such as name@example.org")
-    return fold_email(text)
-
-
-Email = Annotated[str, Field(max_length=254), AfterValidator(_email)]
 Name = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(one_line)]
 Title = Annotated[str, Field(min_length=1, max_length=500), AfterValidator(one_line)]
 Reason = Annotated[str, Field(min_length=1, max_length=2000), AfterValidator(_prose)]

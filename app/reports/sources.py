@@ -1,6 +1,5 @@
 """What a look's reports are made from. The open edition is handed nothing sealed, so it can leak nothing."""
 
-from app.store import users
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,7 +11,7 @@ from app.jobs.rerandomizations import recorded_for
 from app.protocol.calibration import AppliedCalibration
 from app.protocol.trial import Trial
 from app.simulation.rerandomization import RerandomizationResult
-from app.store import tokens
+from app.store import tokens, users
 from app.store.chain import Document, Event
 from app.store.events import EventFilter
 from app.trials.audit import stream_events
@@ -43,7 +42,9 @@ class ClosedSource(OpenSource):
     state: list[StratumState]
     closures: list[Closure]
     rerandomization: RerandomizationResult | None
-    issuers: dict[str, Document] = field(default_factory=dict)  # the actor who issued each token or grant, by its id
+    issuers: dict[str, Document] = field(
+        default_factory=dict
+    )  # the actor who issued each token or grant, by its id
 
 
 def open_source(service: Service, actor: Actor, trial_id: str, number: int) -> OpenSource:
@@ -63,7 +64,8 @@ def closed_source(service: Service, actor: Actor, trial_id: str, number: int) ->
                 closure_of(view, event) for event in view.events(ArmClosed) if event.number <= source.cutoff
             ],
             rerandomization=recorded_for(view, number),
-            issuers={row.id: issuer for row, issuer in tokens.with_issuers(view.connection, None)} | users.grantors(view.connection),
+            issuers={row.id: issuer for row, issuer in tokens.with_issuers(view.connection, None)}
+            | users.grantors(view.connection),
         )
 
 

@@ -24,7 +24,6 @@ from app.store.watch import WatchedCursor
 
 FORMAT: Literal[1] = 1
 MANIFEST = "manifest.json"
-# A restore must not open old sessions or send old mail, and waiting mail can hold a link to an account.
 _CHUNK = 1 << 20
 # With every transaction's own settings, these spell values alike on every server and leave no row out.
 _SETTINGS = (

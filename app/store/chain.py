@@ -20,7 +20,9 @@ class Event(BaseModel):
     number: int
     type: str
     at: str = Field(json_schema_extra={"format": "date-time"})
-    actor: Document = Field(description="`token_id`, `name`, `role` and `on_behalf_of`; for a person, also `user_id` and `grant_id`")
+    actor: Document = Field(
+        description="`token_id`, `name`, `role` and `on_behalf_of`; for a person, also `user_id` and `grant_id`"
+    )
     participant: str | None
     data: Document = Field(description="The public part")
     sealed: Document | None = Field(description="The secret part; null for a reader who may not see it")

@@ -43,13 +43,16 @@ class EventFilter:
     until: datetime | None = None
     trial: str | None = None  # in the service's log: the trial that a token is limited to
     newest_first: bool = False
-    holder: str | None = None  # the id of a token or a person; `actor` also matches names, which anyone can choose
+    holder: str | None = (
+        None  # the id of a token or a person; `actor` also matches names, which anyone can choose
+    )
     for_every_trial: Sequence[str] = ()  # the types that `trial` also keeps when they name no trial
 
     def conditions(self) -> list[ColumnElement[bool]]:
         found = [events.c.type.in_(self.types)] if self.types else []
         actor = [
-            events.c.actor[key].as_string() == self.actor for key in ("name", "token_id", "user_id", "on_behalf_of")
+            events.c.actor[key].as_string() == self.actor
+            for key in ("name", "token_id", "user_id", "on_behalf_of")
         ]
         trial = events.c.data["trial"].as_string()
         # What concerns a person's account is shared with the trials in which they have had a role.

@@ -1,4 +1,4 @@
-"""The master key, which encrypts every trial's key and every authenticator's secret, and is never kept in the database."""
+"""The master key, which encrypts the trials' keys and other secrets, and is never kept in the database."""
 
 import secrets
 from base64 import urlsafe_b64encode
@@ -134,7 +134,9 @@ def reencrypt(connection: Connection, key: MasterKey) -> int:
         connection.execute(update(trials).where(trials.c.id == trial).values(encrypted_key=renewed))
     apps = select(users.c.id, users.c.encrypted_totp).where(users.c.encrypted_totp.is_not(None))
     for user, encrypted in connection.execute(apps).all():
-        if key.opens(encrypted):  # otherwise its owner needs a recovery code or a new link, as they did before
+        if key.opens(
+            encrypted
+        ):  # otherwise its owner needs a recovery code or a new link, as they did before
             renewed = key.encrypt(key.decrypt(encrypted))
             connection.execute(update(users).where(users.c.id == user).values(encrypted_totp=renewed))
     connection.execute(update(master_key_check).values(encrypted=key.encrypt(_KNOWN_TEXT)))

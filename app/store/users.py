@@ -75,7 +75,9 @@ def page(
     if trial is not None:
         holders = holders.where(grants.c.trial == trial)
     query = select(users).where(users.c.number > after, users.c.id.in_(holders))
-    return [UserRow(**row._asdict()) for row in connection.execute(query.order_by(users.c.number).limit(limit))]
+    return [
+        UserRow(**row._asdict()) for row in connection.execute(query.order_by(users.c.number).limit(limit))
+    ]
 
 
 def add_grant(connection: Connection, row: GrantRow) -> None:
@@ -122,7 +124,7 @@ def history(
     after: int,
     limit: int,
 ) -> list[tuple[GrantRow, str, str]]:
-    """The grants that reach this trial and were held at some time in the period, each with its holder's name and address."""
+    """The grants that reach this trial and were held in the period, each with its holder's name and address."""
     query = select(grants, users.c.name, users.c.email).join(users).where(grants.c.number > after)
     if trial is not None:
         query = query.where((grants.c.trial == trial) | grants.c.trial.is_(None))

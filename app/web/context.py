@@ -1,7 +1,5 @@
 """One request to the console: who it is from, where they can go, what they typed, and what went wrong."""
 
-from app.accounts.sessions import Session
-from app.store.users import UserRow
 import hmac
 import re
 from dataclasses import dataclass, field
@@ -16,10 +14,12 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 
 from app.accounts.permissions import Action, Actor, Visibility
+from app.accounts.sessions import Session
 from app.common.errors import FieldError, InvalidInput, NotSignedIn, UrnwiseError, classify, quoted
 from app.common.model import invalid_input
 from app.http.requests import service_of
 from app.protocol.trial import Trial
+from app.store.users import UserRow
 from app.trials.notices import Notice, read_notices
 from app.trials.service import Service, TrialView
 from app.web.rendering import render

@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import Message
 
 from app.accounts.permissions import Action
-from app.accounts.sessions import MustChoose, pick_actor, resume
+from app.accounts.sessions import MustChoose, choose_grant, pick_actor, resume
 from app.common.documents import MAX_BYTES
 from app.common.errors import InvalidInput, NotFound, NotSignedIn, UrnwiseError, WrongScope
 from app.http.requests import read_body, refuse_nul
@@ -93,7 +93,7 @@ async def _admit(ctx: RequestContext, action: Action | None, max_bytes: int) -> 
                 "This form is out of date, or came from another site. Go back, reload it and try again."
             )
         if ctx.user and action and action is not Action.OWN_ACCOUNT:
-            _keep_the_forms_grant(ctx, action)
+            await run_in_threadpool(_keep_the_forms_grant, ctx, action)
 
 
 def _resume(ctx: RequestContext, action: Action) -> None:
@@ -121,6 +121,8 @@ def _keep_the_forms_grant(ctx: RequestContext, action: Action) -> None:
     ctx.signed_in = next((actor for actor in able if actor.grant_id == shown), ctx.signed_in)
     if ctx.signed_in is None:
         raise MustChoose
+    if len(able) > 1:  # so that the page which follows is at the same site
+        choose_grant(ctx.service, ctx.secret, ctx.signed_in.grant_id)
 
 
 async def _read_form(request: Request, max_bytes: int) -> FormData:

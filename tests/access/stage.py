@@ -4,8 +4,10 @@ import json
 from itertools import count
 
 from app.accounts.tokens import TokenRequest, issue_as_operator
+from app.accounts.users import UserRequest, invite_as_operator
 from app.cli.operator import operator
 from tests.support.client import RunningTrial, body, definition
+from tests.support.people import address, grant
 
 ARMS = ["placebex", "verumab"]
 SURVIVED, DIED = "survivedz", "perishedz"
@@ -89,6 +91,20 @@ class Stage(RunningTrial):
         )
         found, request = self.column(query, role), TokenRequest(name="spare", role=role, trial=self.id)
         return found[0] if found else issue_as_operator(self.unit.service, operator(), request).id
+
+    def live_user(self, role):
+        """The ids of a person whose only grant is this role in this trial, and of that grant."""
+        found = self.column(
+            "SELECT json_build_object('id', user_id, 'grant', g.id) FROM grants g JOIN users u ON u.id = user_id "
+            "WHERE trial = %s AND role = %s AND name = 'spare' AND ended_at IS NULL "
+            "AND (SELECT count(*) FROM grants WHERE user_id = u.id) = 1",
+            role,
+        )
+        if found:
+            return found[0]
+        request = UserRequest.parse({"email": address(), "name": "spare", "grants": [grant(role, self)]})
+        user = invite_as_operator(self.unit.service, operator(), request)
+        return {"id": user.id, "grant": user.grants[0].id}
 
     def simulation(self):
         return {"trial": self.id, "scenario": {"replications": 10, "response": dict.fromkeys(ARMS, 0.5)}}

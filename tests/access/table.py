@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from tests.access.stage import COVARIATES, DIED, KNOWN, LYON, MANUAL, SURVIVED
 from tests.support.client import definition
+from tests.support.people import address, grant
 
 ROLES = "admin site pharmacy statistician board auditor"
 SEALED = "arms outcomes probabilities draws site_reasons unit_reasons"
@@ -67,6 +68,18 @@ def token(role):
     return lambda stage: {"path": {"id": stage.live_token(role)}}
 
 
+def user(role):
+    return lambda stage: {"path": stage.live_user(role)}
+
+
+def new_user(role, site):
+    return lambda stage: {"json": {"email": address(), "name": "new", "grants": [grant(role, stage, site)]}}
+
+
+def new_grant(role, held):
+    return lambda stage: {"path": stage.live_user(held), "json": grant(role, stage)}
+
+
 def job(stage):
     return {"path": {"id": stage.queued_job()}}
 
@@ -113,6 +126,22 @@ ROWS = [
     *(write("POST /v1/tokens", issuer, new_token(role, site=site), case=role, locked=None) for role, site, issuer in [
         ("admin", None, "admin"), ("site", "paris", "admin"), ("auditor", None, "admin"),
         ("statistician", None, "statistician"), ("pharmacy", "*", "statistician"), ("board", None, "statistician"),
+    ]),
+
+    Row("GET /v1/users", "admin statistician", covers="nothing", locked=None),
+    Row("GET /v1/grants", f"admin {LOG_READERS}", covers="nothing", locked=None),
+    *(write("POST /v1/users", giver, new_user(role, site), case=role, locked=None) for role, site, giver in [
+        ("admin", None, "admin"), ("site", "paris", "admin"), ("auditor", None, "admin"),
+        ("statistician", None, "statistician"), ("pharmacy", "*", "statistician"), ("board", None, "statistician"),
+    ]),
+    *(row for role, higher, giver, managers in [
+        ("auditor", "admin", "admin", "admin"), ("board", "statistician", "statistician", "admin statistician"),
+    ] for row in [
+        Row("GET /v1/users/{id}", managers, send=user(role), case=role, locked=None),
+        write("DELETE /v1/users/{id}", managers, user(role), case=role, running=200, locked=None),
+        write("POST /v1/users/{id}/invitations", giver, user(role), case=role, locked=None),
+        write("POST /v1/users/{id}/grants", giver, new_grant(higher, role), case=role, locked=None),
+        write("DELETE /v1/users/{id}/grants/{grant}", managers, user(role), case=role, running=200, locked=None),
     ]),
 
     write("POST /v1/simulations", "statistician", lambda stage: {"json": stage.simulation()}, running=202, locked=None),

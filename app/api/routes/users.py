@@ -81,6 +81,8 @@ def end_grant(service: TheService, caller: Caller, id: str, grant: str) -> UserG
 
 
 @routes.get("/grants", **needs(Action.READ_GRANTS))
-def list_grants(service: TheService, caller: Caller, query: Annotated[GrantQuery, Query()]) -> Page[PastGrant]:
+def list_grants(
+    service: TheService, caller: Caller, query: Annotated[GrantQuery, Query()]
+) -> Page[PastGrant]:
     """Who held which role when, oldest first."""
     return users.list_grants(service, caller, query)

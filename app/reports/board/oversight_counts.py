@@ -34,7 +34,11 @@ class Holder(NamedTuple):
     @classmethod
     def of(cls, actor: Document) -> "Holder":
         name, person = actor["name"], actor["on_behalf_of"]
-        return cls(actor["token_id"] or actor.get("grant_id"), f"{name}, for {person}" if person else name, actor["role"])
+        return cls(
+            actor["token_id"] or actor.get("grant_id"),
+            f"{name}, for {person}" if person else name,
+            actor["role"],
+        )
 
 
 @dataclass(slots=True)

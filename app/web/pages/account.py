@@ -62,7 +62,9 @@ async def save_password(ctx: Context) -> Response:
     def save() -> Response:
         with ctx.attempt():
             admitted = change_password(ctx.service, ctx.secret, ctx.typed("current"), new_password(ctx))
-            return enter(ctx, admitted, "/account", "Your password is changed, and your other sessions have ended.")
+            return enter(
+                ctx, admitted, "/account", "Your password is changed, and your other sessions have ended."
+            )
         return own_password_form(ctx)
 
     _user(ctx)
@@ -89,7 +91,9 @@ def save_authenticator(ctx: Context) -> Response:
     """No redirect, since the recovery codes are stored nowhere."""
     _user(ctx)
     with ctx.attempt():
-        added = authenticator.add_authenticator(ctx.service, ctx.secret, ctx.typed("secret"), ctx.typed("code"))
+        added = authenticator.add_authenticator(
+            ctx.service, ctx.secret, ctx.typed("secret"), ctx.typed("code")
+        )
         ctx.secret = added.session.secret
         response = ctx.page("account/recovery_codes.html", codes=added.recovery_codes)
         ctx.set_cookie(response, SESSION_COOKIE, ctx.secret)

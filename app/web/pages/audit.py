@@ -1,6 +1,6 @@
 """The auditor's pages: the logs, a participant's history, verification and the bundle."""
 
-from datetime import UTC, date, datetime, time
+from datetime import time
 from typing import Any, TypeVar
 
 from fastapi import Response

@@ -164,7 +164,7 @@ def prose(text: str) -> Markup:
 def docs(ctx: Context) -> Response:
     if SESSION_COOKIE in ctx.request.cookies:
         with suppress(UrnwiseError):
-            ctx.signed_in = resume(ctx.service, ctx.secret)
+            ctx.session = resume(ctx.service, ctx.secret)
     document = ctx.request.app.openapi()
     return ctx.page(
         "reference/page.html",

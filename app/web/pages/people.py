@@ -24,7 +24,9 @@ def _grant(ctx: RequestContext) -> GrantRequest:
 
 @routes.get("/people", **MANAGER)
 def people(ctx: Context) -> Response:
-    return ctx.page("people/list.html", people=users.list_users(ctx.service, ctx.actor, ctx.parameters(Paging)))
+    return ctx.page(
+        "people/list.html", people=users.list_users(ctx.service, ctx.actor, ctx.parameters(Paging))
+    )
 
 
 @routes.get("/people/new", **MANAGER)
@@ -40,7 +42,10 @@ def invite(ctx: Context) -> Response:
         try:
             invited, _ = users.invite_user(ctx.service, ctx.actor, request)
         except InvalidInput as error:
-            faults = [FieldError(one.field.removeprefix("grants.0").lstrip("."), one.message) for one in error.faults]
+            faults = [
+                FieldError(one.field.removeprefix("grants.0").lstrip("."), one.message)
+                for one in error.faults
+            ]
             raise InvalidInput.of(faults) from None
         return ctx.page("people/invited.html", people=[invited])
     return invitation_form(ctx)
@@ -93,6 +98,8 @@ def close(ctx: Context, user: str) -> Response:
 def role_history(ctx: Context) -> Response:
     found = None
     with ctx.attempt():
-        query = ctx.parameters(GrantQuery, since=ctx.moment("since", time.min), until=ctx.moment("until", time.max))
+        query = ctx.parameters(
+            GrantQuery, since=ctx.moment("since", time.min), until=ctx.moment("until", time.max)
+        )
         found = users.list_grants(ctx.service, ctx.actor, query)
     return ctx.page("people/history.html", grants=found, trials=scope_choices(ctx)["trials"])

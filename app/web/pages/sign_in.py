@@ -26,7 +26,9 @@ _BROWSER_SECONDS = 365 * 24 * 3600
 _OWN_PATH = re.compile(r"/(?!/)[\w\-./?=&%+~]*", re.ASCII)
 
 
-def enter(ctx: RequestContext, admitted: Admitted, back: str | None = None, notice: str | None = None) -> Response:
+def enter(
+    ctx: RequestContext, admitted: Admitted, back: str | None = None, notice: str | None = None
+) -> Response:
     """The reply to every way in which a person signs in. `back` is the page that they had asked for."""
     sessions.sign_out(ctx.service, ctx.secret)
     if admitted.awaits_code:
@@ -121,7 +123,9 @@ def forgot_form(ctx: Context) -> Response:
 async def ask_for_reset(ctx: Context) -> Response:
     def ask() -> Response:
         links.request_reset(ctx.service, ctx.text("email") or "")
-        return ctx.redirect("/sign-in", "If that address has an account, a link is on its way. It works for an hour.")
+        return ctx.redirect(
+            "/sign-in", "If that address has an account, a link is on its way. It works for an hour."
+        )
 
     if not ctx.service.sends_mail:
         return forgot_form(ctx)
@@ -140,7 +144,9 @@ def password_form(ctx: Context) -> Response:
 async def choose_password(ctx: Context) -> Response:
     def choose() -> Response:
         with ctx.attempt():
-            return enter(ctx, links.use_link(ctx.service, key, new_password(ctx)), notice="Your password is saved.")
+            return enter(
+                ctx, links.use_link(ctx.service, key, new_password(ctx)), notice="Your password is saved."
+            )
         return password_form(ctx)
 
     key = ctx.text("key") or ""
@@ -158,5 +164,7 @@ def set_up_form(ctx: Context) -> Response:
 def set_up(ctx: Context) -> Response:
     with ctx.attempt():
         people = FirstPeople.parse(ctx.filled(*FirstPeople.model_fields))
-        return ctx.page("people/invited.html", people=first_people.set_up(ctx.service, ctx.text("key") or "", people))
+        return ctx.page(
+            "people/invited.html", people=first_people.set_up(ctx.service, ctx.text("key") or "", people)
+        )
     return set_up_form(ctx)

@@ -1,8 +1,8 @@
 """Issuing, listing and revoking tokens."""
 
-from typing import Any
 import re
 import secrets
+from typing import Any
 
 from fastapi import Response
 
