@@ -221,6 +221,15 @@ class OutcomeType(Model):
         """The reverse of `number`."""
         return next((label for label in self.labels if self.number(label) == number), number)
 
+    @property
+    def time_unit(self) -> str | None:
+        """Of a follow-up."""
+        return None
+
+    @property
+    def days_per_unit(self) -> float:
+        return 1
+
     def extends(self, old: Value, new: Value) -> bool:
         """Whether the new value only adds to the old one, so that it is no correction."""
         return False

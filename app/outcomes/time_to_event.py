@@ -18,6 +18,7 @@ from app.outcomes.distributions import TimeDistribution
 
 LONGEST_TIME = 1e6
 MAX_EVENTS = 1_000_000
+_DAYS = {"hours": 1 / 24, "days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,14 @@ class TimeToEventOutcome(OutcomeType):
     def number(self, value: Value) -> float:
         assert isinstance(value, dict)
         return float(follow_up(value["time"], value["event"]))
+
+    @property
+    def time_unit(self) -> str:
+        return self.unit
+
+    @property
+    def days_per_unit(self) -> float:
+        return _DAYS[self.unit]
 
     def extends(self, old: Value, new: Value) -> bool:
         assert isinstance(old, dict)

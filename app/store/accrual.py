@@ -16,10 +16,8 @@ class SiteCount(NamedTuple):
     enrolled: int = 0
     outcomes: int = 0
     latest: datetime | None = None
-
-    @property
-    def due(self) -> int:
-        return self.enrolled - self.outcomes
+    due: int = 0  # this and the next are summed over the outcomes, by those who need them
+    overdue: int = 0
 
 
 def by_site(connection: Connection, trial: str) -> list[SiteCount]:

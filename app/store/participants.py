@@ -79,6 +79,7 @@ class ParticipantFilter:
     code: str | None = None
     search: str | None = None
     awaiting_outcome: bool | None = None
+    outcome_status: ColumnElement[bool] | None = None  # from a `Schedule`
 
     def conditions(self) -> Iterator[ColumnElement[bool]]:
         if self.site is not None:
@@ -90,6 +91,8 @@ class ParticipantFilter:
             yield (func.strpos(_column.folded_id, text) > 0) | (func.strpos(_column.code, text.upper()) > 0)
         if self.awaiting_outcome is not None:
             yield _column.outcome.is_(None) if self.awaiting_outcome else _column.outcome.is_not(None)
+        if self.outcome_status is not None:
+            yield self.outcome_status
 
 
 _column = participants.c

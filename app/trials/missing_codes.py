@@ -19,10 +19,16 @@ class Suspects(NamedTuple):
     possible: set[float]  # these get a warning
 
 
+def number_of(value: object) -> float | None:
+    """The number that was typed for a value: of a follow-up, its time."""
+    number = value["time"] if isinstance(value, dict) else value
+    return number if isinstance(number, float) else None
+
+
 def suspects(outcome: OutcomeType, values: Collection[object]) -> Suspects:
     """A declared limit refuses a code or shows that it is a value, so only a side with no limit is in doubt."""
     found = Suspects(set(), set())
-    numbers = [value for value in values if isinstance(value, float)]
+    numbers = [number for number in map(number_of, values) if number is not None]
     if not numbers:
         return found
     low, high = outcome.response_range
@@ -54,4 +60,4 @@ def looks_like_code(outcome: OutcomeType, value: object) -> bool:
 
 
 def code_warning(value: object) -> str:
-    return f"{shown(value)} looks like a missing-data code, but counts as a result. Check that it is real."
+    return f"{shown(number_of(value))} looks like a missing-data code, but counts as a result. Check that it is real."

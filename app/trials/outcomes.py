@@ -16,6 +16,8 @@ from app.common.text import Name, Reason
 from app.methods.codec import load_memo
 from app.outcomes.base import Value
 from app.spec.patients import Patients
+from app.store import events
+from app.store.events import EventFilter
 from app.store.participants import ParticipantRow
 from app.trials.data import Periods
 from app.trials.missing_codes import code_warning, looks_like_code
@@ -103,17 +105,33 @@ def _checked(view: TrialView, report: OutcomeReport) -> _Checked:
     # Naming the previous value keeps a delayed request from undoing a later correction.
     if known is None and previous is not None:
         raise Conflict("outcome-differs", f"{quoted(row.id)} has no outcome now; leave out `previous`.")
-    if known is None or (value is not None and outcome.extends(known, value) and previous is None):
+    if known is None:
         return _Checked(row, secondary, value, False)
+    rule = "Follow-up can only lengthen, and it ends with the event. " if outcome.grows else ""
+    if value is not None and outcome.extends(known, value) and previous is None:
+        if value not in corrected_values(view, secondary, row.id).get(row.id, []):
+            return _Checked(row, secondary, value, False)
+        rule = "The follow-up that you sent was corrected earlier. "
     if previous != known or report.reason is None:
         shown = json.dumps(known) if outcome.grows else quoted(known)
-        rule = "Follow-up can only lengthen, and it ends with the event. " if outcome.grows else ""
         raise Conflict(
             "outcome-differs",
             f"{quoted(row.id)} already has the outcome {shown}. {rule}"
             "To correct it, send that as `previous`, with a `reason`.",
         )
     return _Checked(row, secondary, value, True)
+
+
+def corrected_values(
+    view: TrialView, secondary: str | None, participant: str | None = None
+) -> dict[str, list[Value | None]]:
+    """By participant, the values that corrections replaced. Sent again, one could pass for longer follow-up."""
+    found: dict[str, list[Value | None]] = {}
+    wanted = EventFilter([OutcomeCorrected.type_name], participant)
+    for event in events.stream(view.connection, view.row.id, wanted, view.row.events):
+        if (correction := OutcomeCorrected.read(event)).outcome == secondary:
+            found.setdefault(correction.participant, []).append(correction.previous)
+    return found
 
 
 def count_outcomes(

@@ -4,18 +4,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
 from app.accounts.permissions import Action, Actor, Visibility
 from app.audit.events import DeviationKind
-from app.common.errors import WrongRole
+from app.common.errors import InvalidInput, WrongRole
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Name
-from app.outcomes.base import Value
+from app.common.times import now
+from app.outcomes.base import OutcomeType, Value
 from app.spec.trial import Covariates, Stratum
-from app.store import participants
+from app.store import due, participants
+from app.store.due import OUTSTANDING, OutcomeStatus, Schedule
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.trials.codes import read_code
 from app.trials.service import Service, TrialChange, TrialView
@@ -45,12 +47,22 @@ class Deviation(BaseModel):
     duplicate_of: str | None = Field(None, description="`duplicate`: the same person's other id")
 
 
+class OutcomeProgress(BaseModel):
+    status: OutcomeStatus
+    due_at: datetime | None = Field(description="Null if the outcome has no `due_after_days`")
+    recorded_at: datetime | None = Field(description="When the value, or the latest follow-up, arrived")
+    retracted: bool = Field(description="It had a value, and has none now")
+
+
 class Participant(Assignment):
     outcome: Value | None = Field(None, description="Null until recorded; absent for a pharmacy")
     first_outcome: Value | None = Field(None, description="As first recorded, before any correction")
     outcome_recorded_at: datetime | None = None
     secondary_outcomes: dict[str, Value | None] | None = Field(
         None, description="By name, and null until recorded; absent for a pharmacy"
+    )
+    outcome_status: dict[str, OutcomeProgress] | None = Field(
+        None, description="By name, with the primary outcome first; absent for a pharmacy"
     )
     corrected_covariates: Covariates = Field(description="`covariates` with every correction applied")
     deviations: list[Deviation]
@@ -61,7 +73,15 @@ class ParticipantQuery(Paging):
     site: Name | None = None
     code: Name | None = Field(None, description="The one participant with this code")
     search: Name | None = Field(None, description="Part of an id or a code")
-    awaiting_outcome: bool | None = None
+    awaiting_outcome: bool | None = Field(None, description="Whether the primary outcome has no value")
+    outcome_status: Literal[OutcomeStatus, "outstanding"] | None = Field(
+        None, description="Those with an outcome in this status. `outstanding` is due or overdue"
+    )
+    outcome: Name | None = Field(None, description="Limits `outcome_status` to the outcome of this name")
+
+
+def schedule_of(view: TrialView) -> Schedule:
+    return Schedule(view.trial, now(), view.row.status == "locked")
 
 
 def _assignment_fields(view: TrialView, row: ParticipantRow) -> dict[str, Any]:
@@ -74,11 +94,23 @@ def show_assignment(view: TrialView, row: ParticipantRow) -> Assignment:
     return Assignment(**_assignment_fields(view, row))
 
 
+def _progress(schedule: Schedule, row: ParticipantRow, outcome: OutcomeType) -> OutcomeProgress:
+    secondary = schedule.secondary(outcome)
+    return OutcomeProgress(
+        status=schedule.status(row, outcome),
+        due_at=due.due_at(outcome, row.randomized_at),
+        recorded_at=row.recorded_at(secondary),
+        retracted=row.value_of(secondary) is None and row.ever_had(secondary),
+    )
+
+
 def show_participant(view: TrialView, row: ParticipantRow) -> Participant:
     fields = _assignment_fields(view, row)
     if view.visibility.outcomes:
         fields |= {name: getattr(row, name) for name in ("outcome", "first_outcome", "outcome_recorded_at")}
         fields["secondary_outcomes"] = {one.key: row.value_of(one.name) for one in view.trial.outcomes[1:]}
+        schedule = schedule_of(view)
+        fields["outcome_status"] = {one.key: _progress(schedule, row, one) for one in view.trial.outcomes}
     return Participant(
         **fields,
         corrected_covariates=corrected_covariates(row),
@@ -155,9 +187,28 @@ def _ranges(numbers: Iterable[int]) -> str:
 def _filter(view: TrialView, query: ParticipantQuery) -> ParticipantFilter:
     site = view.trial.site_choices.label("site", query.site) if query.site else view.visibility.site
     view.visibility.require_site(site)
-    if query.awaiting_outcome is not None and not view.visibility.outcomes:
-        raise WrongRole(f"The {view.actor.role} role may not see outcomes; leave out awaiting_outcome.")
-    return ParticipantFilter(site, query.code and read_code(query.code), query.search, query.awaiting_outcome)
+    for name in ("awaiting_outcome", "outcome_status", "outcome"):
+        if getattr(query, name) is not None and not view.visibility.outcomes:
+            raise WrongRole(f"The {view.actor.role} role may not see outcomes; leave out {name}.")
+    wanted = ParticipantFilter(
+        site, query.code and read_code(query.code), query.search, query.awaiting_outcome
+    )
+    if query.outcome_status is None:
+        if query.outcome is not None:
+            raise InvalidInput("outcome", "needs `outcome_status` beside it")
+        return wanted
+    trial = view.trial
+    named = trial.spec_of(trial.secondary_named("outcome", query.outcome)).outcome
+    statuses = OUTSTANDING if query.outcome_status == "outstanding" else (query.outcome_status,)
+    condition = schedule_of(view).any_of([named] if query.outcome else trial.outcomes, statuses)
+    return replace(wanted, outcome_status=condition)
+
+
+def count_outstanding(service: Service, actor: Actor, trial_id: str) -> tuple[int, int]:
+    """The outcomes that are due and those that are overdue, at the reader's sites."""
+    with service.reading(actor, Action.RECORD, trial_id) as view:
+        found = list(due.counts(view.connection, schedule_of(view), view.visibility.site))
+    return sum(one.due for one in found), sum(one.overdue for one in found)
 
 
 def all_participants(

@@ -13,6 +13,11 @@ from app.web.rendering import link
 LABELS = {
     "id": "Participant id",
     "value": "Outcome",
+    **{
+        f"{name}.{part}": label
+        for name in ("value", "right")
+        for part, label in (("event", "Event"), ("date", "Date"), ("time", "Time since randomization"))
+    },
     "covariates": "Corrected details",
     "duplicate_of": "The other id",
     "manual.arm": "Arm that was assigned",
@@ -20,6 +25,7 @@ LABELS = {
     "manual.assigned_at": "Time of assignment (UTC)",
     "participant_column": "Column of ids",
     "outcome_column": "Column of outcomes",
+    "event_column": "Column of events",
     "missing": "Codes for no outcome",
     "decimal": "Decimal mark",
     "encoding": "Encoding",
@@ -42,7 +48,10 @@ def plainly(message: str) -> str:
 
 
 def clinical_page(ctx: RequestContext, template: str, **values: Any) -> Response:
-    return ctx.page(f"clinical/{template}.html", label_of=label_of, plainly=plainly, **values)
+    options = [(outcome.key, outcome.heading) for outcome in ctx.trial.outcomes]
+    return ctx.page(
+        f"clinical/{template}.html", label_of=label_of, plainly=plainly, outcome_options=options, **values
+    )
 
 
 def require_filled(ctx: RequestContext, *names: str) -> None:

@@ -14,7 +14,7 @@ from app.common.errors import Conflict, Unavailable, join_fields
 from app.common.model import shown
 from app.common.times import now
 from app.trials.enrollment import Enrollment, check_enrollment, enroll
-from app.trials.participants import read_slip
+from app.trials.participants import count_outstanding, read_slip
 from app.web.clinical import clinical_page, typed_covariates
 from app.web.context import RequestContext
 from app.web.form_state import pack, unpack
@@ -51,7 +51,9 @@ def check_manual(ctx: Context) -> Response:
 
 def _form(ctx: RequestContext, manual: bool) -> Response:
     kept = _as_typed(_entry(ctx)) if "entry" in ctx.request.query_params else {}
-    return clinical_page(ctx, "enroll", manual=manual, kept=kept, now=now())
+    timed = not manual and any(outcome.due_after_days is not None for outcome in ctx.trial.outcomes)
+    owed = count_outstanding(ctx.service, ctx.actor, ctx.trial.id) if timed else (0, 0)
+    return clinical_page(ctx, "enroll", manual=manual, kept=kept, now=now(), owed=owed)
 
 
 def _to_review(ctx: RequestContext, manual: dict[str, str] | None) -> Response:

@@ -11,6 +11,7 @@ from app.common.text import looks_like_list
 from app.protocol.timeline import NEXT_STATUSES
 from app.reports.accrual import Total, read_accrual
 from app.reports.charts import Panel, Scale, Series, data_uri, line_chart
+from app.store.due import GRACE
 from app.trials.lifecycle import StatusChange, change_status, read_trial
 from app.trials.notices import final_look_taken
 from app.trials.sites import NewSite, add_site
@@ -98,6 +99,7 @@ def overview(ctx: Context, trial: str) -> Response:
     return ctx.page(
         "admin/overview.html",
         accrual=accrual,
+        grace_days=GRACE.days,
         chart=_chart(accrual.totals) if accrual.totals else None,
         sites=Page(items=accrual.sites[after:end], next=str(end) if end < len(accrual.sites) else None),
         steps=_steps(ctx),

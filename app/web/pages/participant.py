@@ -7,62 +7,111 @@ from fastapi import Response
 from app.accounts.permissions import Action
 from app.audit.events import DeviationKind
 from app.common.errors import Conflict, InvalidInput
+from app.common.model import shown
+from app.outcomes.base import OutcomeType, Value
 from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
-from app.trials.missing_codes import looks_like_code
+from app.trials.missing_codes import looks_like_code, number_of
 from app.trials.outcomes import OutcomeReport, record_outcome
+from app.trials.participants import Participant
 from app.web.clinical import clinical_page, named_participant, page_of, require_filled, typed_covariates
 from app.web.context import RequestContext
 from app.web.guard import Context, needs, router
+from app.web.outcome_entry import as_field, chosen_outcome, from_field, typed_follow_up, with_date
+from app.web.rendering import link
 
 routes = router()
+_SAME = "is the one on record already; give the right one"
+
+
+def _outcome_page(ctx: RequestContext, template: str, participant: Participant) -> Response:
+    secondary, outcome = chosen_outcome(ctx)
+    return clinical_page(
+        ctx,
+        template,
+        participant=participant,
+        outcome=outcome,
+        secondary=secondary,
+        values=_values(ctx, participant),
+        as_field=as_field,
+        with_date=with_date,
+    )
+
+
+def _values(ctx: RequestContext, participant: Participant) -> dict[str, Value | None]:
+    return {ctx.trial.outcome.key: participant.outcome, **(participant.secondary_outcomes or {})}
 
 
 @routes.get("/participant", **needs(Action.READ_PARTICIPANTS))
 def participant_page(ctx: Context) -> Response:
-    return clinical_page(ctx, "participant", participant=named_participant(ctx, arms=True))
+    return _outcome_page(ctx, "participant", named_participant(ctx, arms=True))
 
 
 @routes.post("/participant", **needs(Action.RECORD))
 def record_or_correct(ctx: Context) -> Response:
-    correcting = ctx.text("previous") is not None
+    correcting, (_, outcome) = ctx.text("previous") is not None, chosen_outcome(ctx)
     with ctx.attempt():
-        require_filled(ctx, "value", *(["reason"] if correcting else []))
-        if (value := _outcome(ctx, "value")) == _outcome(ctx, "previous"):
-            raise InvalidInput("value", "is the one on record already; give the right one")
-        _require_confirmed(ctx, value)
+        require_filled(ctx, *([] if outcome.grows else ["value"]), *(["reason"] if correcting else []))
+        value = (_follow_up if outcome.grows else _single_value)(ctx, outcome, correcting)
         participant = _report_outcome(ctx, value)
-        address = ctx.at("due") if ctx.text("from") == "due" else page_of(ctx, participant)
-        done = "corrected" if correcting else "recorded"
-        return ctx.redirect(address, f"The outcome of {participant} is {done}.")
+        if ctx.text("from") == "due":
+            return _done(ctx, participant, "recorded", ctx.at("due"))
+        return _done(ctx, participant, "corrected" if correcting else "recorded")
     return participant_page(ctx)
 
 
 @routes.get("/retraction", **needs(Action.RECORD))
 def retraction_form(ctx: Context) -> Response:
-    return clinical_page(ctx, "retraction", participant=named_participant(ctx))
+    return _outcome_page(ctx, "retraction", named_participant(ctx))
 
 
 @routes.post("/retraction", **needs(Action.RECORD))
 def retract(ctx: Context) -> Response:
     with ctx.attempt():
         require_filled(ctx, "reason")
-        participant = _report_outcome(ctx, None)
-        return ctx.redirect(page_of(ctx, participant), f"The outcome of {participant} is retracted.")
+        return _done(ctx, _report_outcome(ctx, None), "retracted")
     return retraction_form(ctx)
 
 
-def _require_confirmed(ctx: RequestContext, value: object) -> None:
-    outcome = ctx.trial.outcome
-    if looks_like_code(outcome, outcome.read("value", value)) and not ctx.text("confirm"):
+def _done(ctx: RequestContext, participant: str, done: str, address: str | None = None) -> Response:
+    secondary, outcome = chosen_outcome(ctx)
+    name = f" “{outcome.heading[:100]}”" if outcome.label or secondary else ""
+    address = address or link(ctx.at("participant"), id=participant, outcome=secondary)
+    return ctx.redirect(address, f"The outcome{name} of {participant} is {done}.")
+
+
+def _single_value(ctx: RequestContext, outcome: OutcomeType, correcting: bool) -> Value:
+    value = outcome.read("value", typed := from_field(ctx, outcome, "value"))
+    if correcting and typed == from_field(ctx, outcome, "previous"):
+        raise InvalidInput("value", _SAME)
+    _require_confirmed(ctx, outcome, value)
+    return value
+
+
+def _follow_up(ctx: RequestContext, outcome: OutcomeType, correcting: bool) -> Value:
+    """The page can hold two forms, one to lengthen it and one to correct it, so their fields differ in name."""
+    participant, name = named_participant(ctx), "right" if correcting else "value"
+    value = typed_follow_up(ctx, outcome, name, participant.randomized_at)
+    known, field = _values(ctx, participant)[outcome.key], "date" if ctx.text(f"{name}.date") else "time"
+    if correcting and value == from_field(ctx, outcome, "previous"):
+        raise InvalidInput(f"{name}.{field}", _SAME)
+    if not correcting and known is not None and value != known and not outcome.extends(known, value):
+        raise InvalidInput(
+            f"{name}.{field}",
+            f"does not lengthen what is on record: {with_date(outcome, known, participant.randomized_at)}. "
+            "If the record is wrong, open “Correct or retract it” and give a reason",
+        )
+    if field == "time":
+        _require_confirmed(ctx, outcome, value)
+    return value
+
+
+def _require_confirmed(ctx: RequestContext, outcome: OutcomeType, value: Value) -> None:
+    if looks_like_code(outcome, value) and not ctx.text("confirm"):
         raise InvalidInput(
             "confirm",
-            f"{ctx.text('value')} looks like a missing-data code. If there is no result, record nothing. "
+            f"{shown(number_of(value))} looks like a missing-data code. If there is no result, record nothing. "
             "If it is a real result, tick the box and send it again",
         )
-
-
-def _outcome(ctx: RequestContext, name: str) -> object:
-    return ctx.text(name) if ctx.trial.outcome.labels else ctx.number(name)
 
 
 def _about_participant(ctx: RequestContext, *names: str, **more: object) -> dict[str, Any]:
@@ -70,7 +119,9 @@ def _about_participant(ctx: RequestContext, *names: str, **more: object) -> dict
 
 
 def _report_outcome(ctx: RequestContext, value: object) -> str:
-    report = _about_participant(ctx, "reason", value=value, previous=_outcome(ctx, "previous"))
+    secondary, outcome = chosen_outcome(ctx)
+    previous = from_field(ctx, outcome, "previous")
+    report = _about_participant(ctx, "reason", outcome=secondary, value=value, previous=previous)
     try:
         reply, _ = record_outcome(ctx.service, ctx.actor, ctx.trial.id, OutcomeReport.parse(report))
     except Conflict as conflict:
@@ -78,7 +129,10 @@ def _report_outcome(ctx: RequestContext, value: object) -> str:
             raise
         raise Conflict(
             conflict.cause,
-            "The outcome was changed after you opened this page, so your entry was not saved. "
+            "This follow-up was corrected earlier, so your entry was not saved. "
+            "To go back to it, open “Correct or retract it” and give a reason."
+            if outcome.grows and previous is None
+            else "The outcome was changed after you opened this page, so your entry was not saved. "
             "Check what is on record now before you send it again.",
         ) from None
     return reply.participant

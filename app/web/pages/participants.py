@@ -34,7 +34,8 @@ def outcomes_due(ctx: Context) -> Response:
 def _list(ctx: RequestContext, due: bool) -> Response:
     found = None
     with ctx.attempt():
-        query = ctx.parameters(ParticipantQuery, limit=_PAGE, awaiting_outcome=due or None)
+        status = ctx.text("outcome_status") or ("outstanding" if due else None)
+        query = ctx.parameters(ParticipantQuery, limit=_PAGE, outcome_status=status)
         found = list_participants(ctx.service, ctx.actor, ctx.trial.id, query, arms=not due)
     return clinical_page(ctx, "participants", found=found, due=due)
 
