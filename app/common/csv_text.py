@@ -24,7 +24,7 @@ _ESCAPED_IN_JSON = re.compile(r"[;\x85\u2028\u2029]")
 class Json:
     """A document in one cell. It parses back exactly, so its hash can be checked."""
 
-    document: dict[str, Any] | None
+    document: dict[str, Any] | list[str] | None
 
 
 Cell = str | float | bool | datetime | Json | None
@@ -73,6 +73,6 @@ def _quoted(text: str) -> str:
     return text if text.isidentifier() else '"' + text.replace('"', '""') + '"'
 
 
-def _json(document: dict[str, Any] | None) -> str:
+def _json(document: object) -> str:
     text = json.dumps(document, ensure_ascii=False, separators=(",", ":"))
     return _ESCAPED_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text)

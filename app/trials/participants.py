@@ -211,6 +211,12 @@ def count_outstanding(service: Service, actor: Actor, trial_id: str) -> tuple[in
     return sum(one.due for one in found), sum(one.overdue for one in found)
 
 
+def export_view(service: Service, actor: Actor, trial_id: str) -> TrialView:
+    """What decides an export's columns. No participant is read, so nothing is logged."""
+    with service.reading(actor, Action.READ_PARTICIPANTS, trial_id) as view:
+        return view
+
+
 def all_participants(
     service: Service, actor: Actor, trial_id: str
 ) -> tuple[TrialView, Iterator[Participant]]:

@@ -9,7 +9,18 @@ from base64 import b64decode, b64encode, urlsafe_b64encode
 
 from pypdf import PdfReader
 
-from tests.access.stage import AGES, ARMS, DIED, FLOOR, SITE_REASON, SURVIVED, UNIT_REASON
+from tests.access.stage import (
+    AGES,
+    ARMS,
+    DIED,
+    FLOOR,
+    FOLLOWED,
+    GRADES,
+    LONGER,
+    SITE_REASON,
+    SURVIVED,
+    UNIT_REASON,
+)
 
 # Fields that give a secret away by holding anything at all.
 _FIELDS = {
@@ -19,6 +30,8 @@ _FIELDS = {
     "min_probability": "design",
     "outcome": "outcomes",
     "first_outcome": "outcomes",
+    "secondary_outcomes": "outcomes",
+    "outcome_status": "outcomes",
 }
 
 
@@ -42,7 +55,7 @@ def _marks(stage):
     key = stage.key
     return {
         "arms": ARMS,
-        "outcomes": [SURVIVED, DIED],
+        "outcomes": [SURVIVED, DIED, *GRADES, str(FOLLOWED)[:7], str(LONGER)[:7]],
         "design": [str(FLOOR)],
         "draws": [str(draw)[:12] for draw in stage.draws],
         "site_reasons": [SITE_REASON],
@@ -77,12 +90,14 @@ def _words(value, fields):
         value = json.loads(value)
     if isinstance(value, dict):
         # A definition declares the arms and the outcome's labels to everyone.
-        declared = ("arms", "outcome") if "sample_size" in value else ()
+        declared = ("arms", "outcome", "secondary_outcomes") if "sample_size" in value else ()
+        declared += ("levels",) * ("column" in value)  # and so does the data dictionary
         # A scenario's responses are the statistician's guesses, not the trial's results.
         declared += ("response",) * ("replications" in value)
         for name, part in value.items():
             if name not in declared:
-                if part not in (None, "", [], {}):
+                # An outcome's name is no secret.
+                if part not in (None, "", [], {}, "primary", "grade", "relapse"):
                     fields.add(name)
                 yield name
                 yield from _words(part, fields)

@@ -11,6 +11,7 @@ from tests.support.people import address, grant
 
 ARMS = ["placebex", "verumab"]
 SURVIVED, DIED = "survivedz", "perishedz"
+GRADES, FOLLOWED, LONGER = ["mildz", "gravez"], 31.4159265, 57.7215664
 FLOOR = 0.0731597
 SITE_REASON, UNIT_REASON = "the-sites-words", "the-units-words"
 KNOWN, LYON = "paris-patient", "lyon-patient"
@@ -41,6 +42,10 @@ class Stage(RunningTrial):
             "sites": list(AGES),
             "strata": ["sex", "age"],
             "outcome": {"type": "binary", "success": SURVIVED, "failure": DIED},
+            "secondary_outcomes": [
+                {"name": "grade", "type": "ordinal", "levels": GRADES, "better": "lower", "safety": True},
+                {"name": "relapse", "type": "time_to_event", "better": "longer", "due_after_days": 90},
+            ],
             "blinding": self.blinding,
             "design": {"method": "interacting_urns", "min_probability": FLOOR},
             "monitoring": {"looks": [0.5, 1]},
@@ -57,6 +62,9 @@ class Stage(RunningTrial):
             self.record(drawn["id"], DIED)
             self.record(participant, SURVIVED)
             body(self.report(participant, DIED, previous=SURVIVED, reason=SITE_REASON))
+            body(self.report(participant, GRADES[1], outcome="grade"), 201)
+            body(self.report(participant, {"time": FOLLOWED, "event": False}, outcome="relapse"), 201)
+            body(self.report(participant, {"time": LONGER, "event": True}, outcome="relapse"))
             about = {"participant": participant, "reason": f"{SITE_REASON} on {participant}"}
             wrong = {"code": drawn["code"]} if "code" in drawn else {"arm": ARMS[1]}
             body(self.site.post("/deviations", about | wrong | {"kind": "treatment_received"}), 201)

@@ -176,7 +176,16 @@ ROWS = [
     Row("GET …/participants", READERS, PARTICIPANT, query(site="paris"), "by site", "paris"),
     Row("GET …/participants/{id}", READERS, PARTICIPANT, lambda stage: {"path": {"id": KNOWN}}, covers="paris"),
     Row("GET …/export", READERS, f"{PARTICIPANT} lyon"),
+    Row("GET …/export/dictionary", READERS),
+    Row("GET …/participants", "site statistician", f"{PARTICIPANT} lyon",
+        query(outcome="relapse", outcome_status="recorded"), "by an outcome's status"),
 
+    Row("POST …/outcomes", "site", "outcomes",
+        json(participant=KNOWN, outcome="relapse", value={"time": 1, "event": False}),
+        "shorter follow-up", "paris", running=409, locked=None),
+    Row("POST …/outcomes/import", "site", "outcomes",
+        lambda stage: {"content": f"participant,time,event\n{KNOWN},1,0\n", "params": {"outcome": "relapse"}},
+        "shorter follow-up", "paris's rows", running=422, locked=None),
     write("POST …/outcomes", "site", lambda stage: {"json": {"participant": stage.awaiting(), "value": DIED}},
           shows="paris outcomes", covers="paris"),
     Row("POST …/outcomes", "site", "outcomes", json(participant=KNOWN, value=SURVIVED), "another value", "paris",
@@ -195,6 +204,7 @@ ROWS = [
 
     Row("GET …/state", "statistician", "results urns"),
     Row("GET …/statistics", "statistician board", "results"),
+    Row("GET …/statistics", "statistician board", "results", query(outcome="relapse"), "a secondary outcome"),
 
     write("POST …/looks", "statistician", lambda stage: {"json": stage.next_look()}, shows="results unit_reasons"),
     Row("POST …/looks", "statistician", "results unit_reasons", json(number=1), "again"),

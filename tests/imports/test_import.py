@@ -35,6 +35,7 @@ def test_a_dry_run_and_a_repeat_change_nothing(unit):
     ]
     expected = {
         "recorded": 2,
+        "extended": 0,
         "unchanged": 0,
         "missing": 1,
         "rehearsal": True,

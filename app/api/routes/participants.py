@@ -9,7 +9,7 @@ from app.common.errors import InvalidInput
 from app.common.paging import TrialPage
 from app.http.downloads import download, sends
 from app.http.requests import in_thread, read_body
-from app.reports.exports import participants_csv
+from app.reports.exports import dictionary_csv, participants_csv
 from app.trials import deviations, enrollment, outcomes, participants
 from app.trials.deviations import DeviationReply, DeviationReport, Unblinding, UnblindingRequest
 from app.trials.enrollment import Enrollment
@@ -22,7 +22,10 @@ from app.trials.participants import Assignment, Participant, ParticipantQuery
 routes = router("Participants")
 _REPEATED = {200: {"model": Assignment, "description": "A repeat: the first answer again"}}
 _UNCHANGED = {
-    200: {"model": OutcomeReply, "description": "A correction, a retraction, or the same value again"}
+    200: {
+        "model": OutcomeReply,
+        "description": "Longer follow-up, a correction, a retraction, or the same value again",
+    }
 }
 _KNOWN = {200: {"model": DeviationReply, "description": "A repeat of the latest deviation of its kind"}}
 
@@ -126,3 +129,16 @@ def export_participants(
     """A row per participant, as randomized and as corrected, with the columns that the reader may see."""
     view, rows = participants.all_participants(service, caller, trial)
     return download(view.trial, "participants.csv", participants_csv(view, rows))
+
+
+@routes.get(
+    "/export/dictionary",
+    response_class=Response,
+    **needs(Action.READ_PARTICIPANTS, 404, responses=sends("csv")),
+)
+def export_dictionary(
+    service: TheService, caller: Caller, trial: str, query: Annotated[ExportQuery, Query()]
+) -> Response:
+    """A row for each column of the reader's export, with its label, type, unit, levels and range."""
+    view = participants.export_view(service, caller, trial)
+    return download(view.trial, "dictionary.csv", dictionary_csv(view))

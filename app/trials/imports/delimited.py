@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from app.common.errors import InvalidInput, TooLarge
-from app.trials.imports.cells import Header, HeaderSearch, Pair, Row, Unreadable, row_field
+from app.trials.imports.cells import Header, HeaderSearch, Headings, Pair, Row, Unreadable, row_field
 
 _SEPARATORS = ",;\t|"
 _LONGEST_LINE = 1_000_000
@@ -42,7 +42,7 @@ class FoldedLine(NamedTuple):
     row: Pair  # what the whole row says
     alone: Pair  # what the line would say
     whole: bool  # whether it has a cell for every heading
-    among_rows: bool  # whether each of the row's lines reaches both columns
+    among_rows: bool  # whether each of the row's lines reaches all our columns
 
 
 @dataclass
@@ -68,7 +68,7 @@ class DelimitedFile:
 
     def _joined(self, cells: list[str]) -> bool:
         """Whether separators between quotes, ahead of our columns, are just those that a short row lacks."""
-        ahead = cells[: max(self.header.participant, self.header.outcome)]
+        ahead = cells[: self.header.last]
         return len(cells) + sum(cell.count(self.separator) for cell in ahead) == len(self.header.names)
 
     def unfold(self, number: int, cells: Sequence[str]) -> None:
@@ -80,7 +80,7 @@ class DelimitedFile:
             lines[-1] += first.split(self.separator) if more else [first]
             lines += [line.split(self.separator) for line in more]
         header = self.header
-        among_rows = min(map(len, lines)) > max(header.participant, header.outcome)
+        among_rows = min(map(len, lines)) > header.last
         self.folded += [
             FoldedLine(
                 number, header.pair(cells), header.pair(line), len(line) >= len(header.names), among_rows
@@ -120,7 +120,7 @@ def _escapings(text: str, quote: str) -> Iterator[str]:
         yield text.replace(escaped, quote * 2)
 
 
-def _irregularity(text: str, quote: str, columns: tuple[str, str]) -> tuple[int, int]:
+def _irregularity(text: str, quote: str, columns: Headings) -> tuple[int, int]:
     """Lowest for the text that gives the most regular table, or else can be read the furthest."""
     try:
         file, rows = _read(text, quote, HeaderSearch(columns))
@@ -178,7 +178,7 @@ def _rows(text: str, start: int, separator: str, quote: str) -> Iterator[tuple[i
 
 def _splits_number(cells: list[str], header: Header) -> bool:
     """Whether a decimal comma at or before the outcome could be what made the row too long."""
-    pairs = enumerate(pairwise(cells[: header.outcome + 2]))
+    pairs = enumerate(pairwise(cells[: header.last_value + 2]))
     return any(
         position != header.participant and all(map(_DIGITS.fullmatch, pair)) for position, pair in pairs
     )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from app.common.text import fold
-from app.trials.imports.cells import Cell, Pair, text_of
+from app.trials.imports.cells import Cell, Pair, text_of, value_cell
 
 MAX_ROWS = 3
 _IMPORT_ID = '{"importid"'  # Qualtrics's last row of headings
@@ -21,7 +21,7 @@ def heading_rows(strangers: Sequence[Pair], below: Sequence[Pair], labelled: boo
     count = 0
     for position, (participant, outcome) in enumerate(strangers):
         if fold(text_of(participant)).startswith(_IMPORT_ID) or (
-            position == count and _describes(participant, outcome, numbered, labelled)
+            position == count and _describes(participant, value_cell(outcome), numbered, labelled)
         ):
             count = position + 1
     return count

@@ -14,17 +14,17 @@ from app.common.errors import FieldError, InvalidInput, listed, quoted
 from app.common.model import LARGEST_NUMBER, plain
 from app.common.paging import TrialScoped
 from app.common.text import fold
-from app.outcomes.base import Value
+from app.outcomes.base import OutcomeType, Value
 from app.store import participants
 from app.store.participants import PAGE, ParticipantFilter, ParticipantRow, find_many
 from app.trials.imports import headings
-from app.trials.imports.cells import UNDECODED, Cell, Unreadable, row_field, text_of
+from app.trials.imports.cells import UNDECODED, Cell, OutcomeCells, Unreadable, row_field, text_of
 from app.trials.imports.delimited import FoldedLine
 from app.trials.imports.encodings import respellings
 from app.trials.imports.table import MAX_BAD_ROWS, Entries, ImportOptions, OutcomeTable, read_table
 from app.trials.imports.values import Values
-from app.trials.missing_codes import code_warning, suspects
-from app.trials.outcomes import count_outcomes
+from app.trials.missing_codes import code_warning, number_of, suspects
+from app.trials.outcomes import corrected_values, count_outcomes
 from app.trials.service import Service, TrialChange, TrialView
 
 PREVIEWED = 500
@@ -49,6 +49,7 @@ class ImportedOutcome(BaseModel):
 
 class ImportResult(TrialScoped):
     recorded: int = Field(description="Participants whose outcome is new; in a dry run, would be")
+    extended: int = Field(0, description="Those among `recorded` who had a shorter follow-up before")
     unchanged: int = Field(description="Participants who already have the outcome that the file gives")
     missing: int = Field(description="Participants in the file for whom it gives no outcome")
     dry_run: bool
@@ -62,14 +63,16 @@ def import_outcomes(
     service: Service, actor: Actor, trial_id: str, content: bytes, options: ImportOptions
 ) -> ImportResult:
     with service.reading(actor, Action.RECORD, trial_id) as view:
-        outcome = view.trial.outcome
+        chosen = _chosen(view, options)
     # Parsing takes the longest, and enrollment must not wait for it.
-    table = read_table(content, options, outcome.labels)
-    values = Values(outcome, options, table)
+    table = read_table(content, options, *chosen)
+    values = Values(chosen[0], options, table)
     with service.changing(actor, Action.RECORD, trial_id, lock=not options.dry_run) as change:
-        if change.trial.outcome != outcome:  # a draft can be edited meanwhile
-            values = Values(change.trial.outcome, options, table)
-        plan = _Plan(Roster(change, table.code_pages), values)
+        if _chosen(change, options) != chosen:  # a draft can be edited meanwhile
+            chosen = _chosen(change, options)
+            table = read_table(content, options, *chosen)
+            values = Values(chosen[0], options, table)
+        plan = _Plan(Roster(change, table.code_pages), values, chosen[1])
         plan.check(table)
         plan.check_codes(options.confirm)
         if plan.new:
@@ -77,6 +80,11 @@ def import_outcomes(
             if not options.dry_run:
                 plan.record(change)
     return plan.result(options.dry_run, change.trial.rehearsal)
+
+
+def _chosen(view: TrialView, options: ImportOptions) -> tuple[OutcomeType, str | None]:
+    secondary = view.trial.secondary_named("outcome", options.outcome)
+    return view.trial.spec_of(secondary).outcome, secondary
 
 
 class Roster:
@@ -161,8 +169,9 @@ class _Given(NamedTuple):
 class _Plan:
     """What a file would change."""
 
-    def __init__(self, roster: Roster, values: Values) -> None:
-        self.roster, self.values = roster, values
+    def __init__(self, roster: Roster, values: Values, secondary: str | None) -> None:
+        self.roster, self.values, self.secondary = roster, values, secondary
+        self._extended = 0
         self.new: list[str] = []  # only ids: whole records of a large file would take hundreds of megabytes
         self._named: set[str] = set()
         self._given: dict[str, _Given] = {}
@@ -228,9 +237,9 @@ class _Plan:
         """A value that is on record already is not questioned again."""
         if confirmed:
             return
-        new = [self._given[one] for one in self.new]
+        new = [(self._given[one].row, number_of(self._given[one].value)) for one in self.new]
         likely, possible = suspects(self.values.outcome, [given.value for given in self._given.values()])
-        if doubted := {row: value for row, value in new if isinstance(value, float) and value in likely}:
+        if doubted := {row: number for row, number in new if number is not None and number in likely}:
             advice = "name it in `missing` if it means no outcome, or set `confirm` to true if it is a result"
             causes = {
                 row: f"{plain(value)} looks like a missing-data code; {advice}"
@@ -240,34 +249,65 @@ class _Plan:
             error = LikelyCodes(first.field, first.message, more)
             error.codes = [plain(code) for code in sorted(set(doubted.values()))]
             raise error
-        self._warnings += [code_warning(code) for code in sorted(possible & {given.value for given in new})]
+        self._warnings += [code_warning(code) for code in sorted(possible & {number for _, number in new})]
 
-    def _add(self, number: int, participant: Cell, outcome: Cell) -> None:
+    def _add(self, number: int, participant: Cell, outcome: OutcomeCells) -> None:
         if participant == "" and self.values.read(outcome) is None:
             return
         row = self.roster.find(participant)
         self._named.add(row.id)
         if (value := self.values.read(outcome)) is None:
             return
-        _require_no_correction(row, value)
+        self._require_no_correction(row, value)
         first_number, first = self._given.setdefault(row.id, _Given(number, value))
         if first != value:
             raise InvalidInput(
                 "",
-                f"gives {quoted(row.id)} the outcome {quoted(value)}, but row {first_number} gives {quoted(first)}",
+                f"gives {quoted(row.id)} the outcome {self._shown(value)}, "
+                f"but row {first_number} gives {self._shown(first)}",
             )
-        if first_number == number and row.outcome is None:
+        if first_number == number and (known := row.value_of(self.secondary)) != value:
             self.new.append(row.id)
+            self._extended += known is not None
+
+    def _shown(self, value: Value) -> str:
+        return quoted(self.values.outcome.in_words(value) if isinstance(value, dict) else value)
+
+    @cached_property
+    def _corrected(self) -> dict[str, list[Value | None]]:
+        return corrected_values(self.roster.view, self.secondary)
+
+    def _require_no_correction(self, row: ParticipantRow, value: Value) -> None:
+        """An old file must not undo a correction or a retraction."""
+        outcome, known = self.values.outcome, row.value_of(self.secondary)
+        if known is None and row.ever_had(self.secondary):
+            raise InvalidInput(
+                "", f"the outcome of {quoted(row.id)} was retracted; clear this cell, or record it on its own"
+            )
+        if known is None or known == value:
+            return
+        rule = "follow-up can only lengthen, and it ends with the event; " if outcome.grows else ""
+        if outcome.extends(known, value):
+            if value not in self._corrected.get(row.id, []):
+                return
+            rule = "that was corrected earlier; "
+        raise InvalidInput(
+            "",
+            f"{quoted(row.id)} already has the outcome {self._shown(known)}, not {self._shown(value)}; {rule}"
+            "a correction is recorded on its own, with a reason",
+        )
 
     def record(self, change: TrialChange) -> None:
         for start in range(0, len(self.new), PAGE):
             ids = self.new[start : start + PAGE]
             rows = find_many(change.connection, change.row.id, ids)
-            count_outcomes(change, [(rows[fold(one)], self._given[one].value) for one in ids])
+            new = [(rows[fold(one)], self._given[one].value) for one in ids]
+            count_outcomes(change, new, secondary=self.secondary)
 
     def result(self, dry_run: bool, rehearsal: bool) -> ImportResult:
         return ImportResult(
             recorded=len(self.new),
+            extended=self._extended,
             unchanged=len(self._given) - len(self.new),
             missing=len(self._named) - len(self._given),
             dry_run=dry_run,
@@ -281,17 +321,3 @@ class _Plan:
 
 def _faults(causes: dict[int, str]) -> list[FieldError]:
     return [FieldError(row_field(number), causes[number]) for number in sorted(causes)[:MAX_BAD_ROWS]]
-
-
-def _require_no_correction(row: ParticipantRow, value: Value) -> None:
-    """An old file must not undo a correction or a retraction."""
-    if row.outcome is None and row.first_outcome is not None:
-        raise InvalidInput(
-            "", f"the outcome of {quoted(row.id)} was retracted; clear this cell, or record it on its own"
-        )
-    if row.outcome not in (None, value):
-        raise InvalidInput(
-            "",
-            f"{quoted(row.id)} already has the outcome {quoted(row.outcome)}, not {quoted(value)}; "
-            "a correction is recorded on its own, with a reason",
-        )

@@ -8,10 +8,11 @@ from app.common.errors import InvalidInput, listed, quoted
 from app.common.model import plain
 from app.common.text import Choices, fold
 from app.outcomes.base import OutcomeType, Value
-from app.trials.imports.cells import Cell, Unreadable, text_of
+from app.trials.imports.cells import Cell, FollowUpCells, OutcomeCells, Unreadable, text_of, value_cell
 from app.trials.imports.table import ImportOptions, OutcomeTable
 
 _LONGEST = 400
+_EVENTS = {"yes": True, "true": True, "no": False, "false": False}
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = str.maketrans("０１２３４５６７８９．，＋－−\u00a0\u2009\u202f", "0123456789.,+--   ")
 
@@ -81,7 +82,7 @@ def _sure_number(text: str) -> float | None:
 
 
 class Values:
-    """Reads the outcome column of one file."""
+    """Reads the outcomes of one file."""
 
     def __init__(self, outcome: OutcomeType, options: ImportOptions, table: OutcomeTable) -> None:
         self.outcome, self.encoding_unknown = outcome, bool(table.code_pages)
@@ -91,27 +92,64 @@ class Values:
         self.numeric_codes = {_sure_number(code) for code in self.codes} - {None}
         for label in filter(self._is_missing, outcome.labels):
             raise InvalidInput("missing", f"{quoted(label)} is one of this trial's outcomes")
-        cells = {cell for _, cell in table.entries}
+        cells = {value_cell(cell) for _, cell in table.entries}
         texts = (_spelling(cell) for cell in cells if isinstance(cell, str) and not self._is_missing(cell))
         self.numbers = Numbers(texts, options.decimal, table.separator)
 
-    def read(self, cell: Cell) -> Value | None:
+    def read(self, cell: OutcomeCells) -> Value | None:
         """None for no outcome."""
+        if isinstance(cell, FollowUpCells):
+            return self._follow_up(*cell)
         if self._is_missing(cell):
             return None
         if isinstance(cell, Unreadable):
             raise InvalidInput("", cell.cause)
         if self.outcome.labels:
             return self._label(text_of(cell))
-        number = self.numbers.read(_spelling(cell)) if isinstance(cell, str) else cell
-        if number in self.numeric_codes:
+        number = self._number(cell)
+        return None if number is None else self._checked(number)
+
+    def _number(self, cell: Cell) -> float | None:
+        if self._is_missing(cell):
             return None
+        if isinstance(cell, Unreadable):
+            raise InvalidInput("", cell.cause)
+        number = self.numbers.read(_spelling(cell)) if isinstance(cell, str) else cell
+        return None if number in self.numeric_codes else number
+
+    def _follow_up(self, time_cell: Cell, event_cell: Cell) -> Value | None:
+        """Half a follow-up is refused. Only a named code, beside no event, says that there is none."""
+        time, event = self._number(time_cell), self._event(event_cell)
+        if time is None and (event or (event is not None and not text_of(time_cell).strip())):
+            raise InvalidInput(
+                "", "says whether the event happened but has no time; fill or clear both cells"
+            )
+        if time is not None and event is None:
+            raise InvalidInput(
+                "", "has a time but does not say whether the event happened; fill or clear both cells"
+            )
+        return None if time is None else self._checked({"time": time, "event": event})
+
+    def _event(self, cell: Cell) -> bool | None:
+        text = _spelling(cell)
+        if (number := _sure_number(text)) in (0, 1):
+            return bool(number)
+        if fold(text) in _EVENTS or self._is_missing(cell):
+            return _EVENTS.get(fold(text))
+        if isinstance(cell, Unreadable):
+            raise InvalidInput("", cell.cause)
+        raise InvalidInput(
+            "",
+            f"{quoted(text)} does not say whether the event happened; use 1 or 0, yes or no, or true or false",
+        )
+
+    def _checked(self, value: object) -> Value:
         try:
-            return self.outcome.read("", number)
+            return self.outcome.read("", value)
         except InvalidInput as error:
             raise InvalidInput("", f"{error}, or name it in `missing` if it means no outcome") from None
 
-    def readable(self, cell: Cell) -> bool:
+    def readable(self, cell: OutcomeCells) -> bool:
         try:
             self.read(cell)
         except InvalidInput:

@@ -5,11 +5,12 @@ from fastapi import Response
 from app.accounts.permissions import Action
 from app.common.errors import NotFound, quoted
 from app.http.downloads import download
-from app.reports.exports import participants_csv
+from app.reports.exports import dictionary_csv, participants_csv
 from app.trials.participants import (
     Participant,
     ParticipantQuery,
     all_participants,
+    export_view,
     list_participants,
     read_participant,
 )
@@ -44,6 +45,12 @@ def _list(ctx: RequestContext, due: bool) -> Response:
 def export(ctx: Context) -> Response:
     view, everyone = all_participants(ctx.service, ctx.actor, ctx.trial.id)
     return download(view.trial, "participants.csv", participants_csv(view, everyone))
+
+
+@routes.get("/dictionary", **needs(Action.READ_PARTICIPANTS))
+def dictionary(ctx: Context) -> Response:
+    view = export_view(ctx.service, ctx.actor, ctx.trial.id)
+    return download(view.trial, "dictionary.csv", dictionary_csv(view))
 
 
 @routes.get("/lookup", **needs(Action.DISPENSE))

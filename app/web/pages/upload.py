@@ -5,6 +5,7 @@ from starlette.datastructures import FormData, UploadFile
 
 from app.accounts.permissions import Action
 from app.common.errors import InvalidInput
+from app.common.text import fold
 from app.trials.imports.outcomes import ImportResult, LikelyCodes, import_outcomes
 from app.trials.imports.table import MAX_BAD_ROWS, MAX_BYTES, ImportOptions
 from app.web.clinical import clinical_page
@@ -72,9 +73,11 @@ def _preview(ctx: RequestContext, content: bytes, name: str) -> Response:
 
 
 def _findings(ctx: RequestContext, content: bytes, name: str, result: ImportResult | None) -> Response:
+    outcomes = {fold(one.key): one for one in ctx.trial.outcomes}
     return clinical_page(
         ctx,
         "preview",
+        outcome=outcomes.get(fold(ctx.text("outcome") or ""), ctx.trial.outcome),
         result=result,
         codes=ctx.error.codes if isinstance(ctx.error, LikelyCodes) else [],
         name=name[:200],
