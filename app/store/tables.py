@@ -90,7 +90,6 @@ participants = Table(
     Column("secondary_outcomes", Document, nullable=False),  # by name: `value` and `recorded_at`
     UniqueConstraint("trial", "folded_id"),
     Index("participants_by_code", "trial", "code", unique=True, postgresql_where=text("code IS NOT NULL")),
-    Index("participants_by_time", "trial", "randomized_at"),
     Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),
 )
 

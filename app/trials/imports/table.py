@@ -91,7 +91,9 @@ class ImportOptions(Model):
         if given := self._named(option):
             return [given]
         taken = {
-            fold(name or "") for name in (self.participant_column, self.outcome_column, self.event_column)
+            fold(self.participant_column),
+            fold(self._named("outcome_column")),
+            fold(self.event_column or ""),
         }
         if not (free := [heading for heading in defaults if fold(heading) not in taken]):
             raise InvalidInput(option, f"is required, since {quoted(defaults[-1])} is another column")
