@@ -222,11 +222,6 @@ class OutcomeType(Model):
         return next((label for label in self.labels if self.number(label) == number), number)
 
     @property
-    def time_unit(self) -> str | None:
-        """Of a follow-up."""
-        return None
-
-    @property
     def days_per_unit(self) -> float:
         return 1
 

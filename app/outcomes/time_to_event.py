@@ -114,10 +114,6 @@ class TimeToEventOutcome(OutcomeType):
         return float(follow_up(value["time"], value["event"]))
 
     @property
-    def time_unit(self) -> str:
-        return self.unit
-
-    @property
     def days_per_unit(self) -> float:
         return _DAYS[self.unit]
 
