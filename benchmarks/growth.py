@@ -1,4 +1,4 @@
-"""How each request's cost grows with the trial: python -m benchmarks.growth [SMALL MIDDLE LARGE]"""
+"""How each request's cost grows with the trial: python -m benchmarks.growth [survival] [SMALL MIDDLE LARGE]"""
 
 import sys
 from collections.abc import Callable
@@ -7,10 +7,12 @@ from itertools import count
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from benchmarks.clients import Request, Server, enrolling, serving
 from benchmarks.trials import fill, open_trial, settle, throwaway
 
-SIZES = tuple(map(int, sys.argv[1:])) or (1_000, 10_000, 100_000)
+SIZES = tuple(int(word) for word in sys.argv[1:] if word != "survival") or (1_000, 10_000, 100_000)
 ROUNDS, EACH = 20, 15
 ADJUSTED: dict[str, Any] = {
     "covariates": [
@@ -21,6 +23,10 @@ ADJUSTED: dict[str, Any] = {
     ],
     "analysis": {"adjust": ["age", "risk", "sex"]},
     "monitoring": {"looks": [1]},
+}
+SURVIVAL: dict[str, Any] = {
+    "outcome": {"type": "time_to_event", "better": "longer", "due_after_days": 365},
+    "design": {"method": "permuted_blocks"},
 }
 
 
@@ -107,6 +113,37 @@ def show_adjusted(server: Server) -> None:
         )
 
 
+def follow_up(trial: str, number: int) -> Request:
+    """Each participant's first follow-up, and then two longer ones."""
+    value = {"time": 10 + number % 3, "event": False}
+    return "POST", f"{trial}/outcomes", {"participant": f"N{number // 3}", "value": value}
+
+
+def survival() -> None:
+    """The statistics of a time to event read every participant, so they are set against an export."""
+    with throwaway() as installation:
+        service = installation.service
+        for size in SIZES:
+            fill(service, open_trial(service, f"of-{size}", **SURVIVAL), size)
+        settle(service)
+        with serving(service) as server:
+            show_sizes()
+            show("enrollment", steady(server, "site", enrollment))
+            show("follow-up", steady(server, "site", follow_up))
+            paths = "/statistics", "/export", "/participants?outcome_status=overdue"
+            turns = [[once(server, "statistician", "GET", path) for path in paths] for _ in range(3)]
+            analysis, export, overdue = np.median(turns, axis=0).tolist()
+            show("statistics", analysis)
+            show("export", export)
+            show("overdue list", overdue)
+            print(f"Survival statistics at {SIZES[-1]:,}: {analysis[-1] / export[-1]:.2f} times an export")
+            print(f"The worker's peak memory: {server.peak_megabytes():.0f} MB")
+
+
+def show_sizes() -> None:
+    print(f"{'milliseconds':16}{''.join(f'{size:11,}' for size in SIZES)}  /smallest   /middle")
+
+
 def main() -> None:
     with throwaway() as installation:
         service = installation.service
@@ -115,7 +152,7 @@ def main() -> None:
         fill(service, open_trial(service, "adjusted", **ADJUSTED), SIZES[-1])
         settle(service)
         with serving(service) as server:
-            print(f"{'milliseconds':16}{''.join(f'{size:11,}' for size in SIZES)}  /smallest   /middle")
+            show_sizes()
             show("enrollment", steady(server, "site", enrollment))
             show("outcome", steady(server, "site", outcome))
             show("statistics", steady(server, "statistician", statistics))
@@ -137,4 +174,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    (survival if "survival" in sys.argv else main)()

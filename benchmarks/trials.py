@@ -11,6 +11,7 @@ import psycopg
 
 from app.accounts.permissions import Action, Actor
 from app.operations.startup import Installation, started
+from app.outcomes.base import OutcomeType, Value
 from app.protocol.trial import Trial
 from app.settings import Settings
 from app.trials.enrollment import assign
@@ -69,7 +70,13 @@ def fill(service: Service, trial: Trial, participants: int, outcomes: bool = Tru
                 for _ in range(min(_BATCH, participants - start))
             ]
             if outcomes:
-                count_outcomes(change, [(row, rng.choice(["success", "failure"])) for row in rows])
+                count_outcomes(change, [(row, _any_value(trial.outcome, rng)) for row in rows])
+
+
+def _any_value(outcome: OutcomeType, rng: random.Random) -> Value:
+    if outcome.grows:  # whole days, as in a real trial, so that many times are tied
+        return {"time": float(round(rng.expovariate(1 / 365))), "event": rng.random() < 0.7}
+    return rng.choice(outcome.labels)
 
 
 def settle(service: Service) -> None:

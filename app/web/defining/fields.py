@@ -17,6 +17,7 @@ from app.common.model import shown
 from app.common.text import looks_like_list
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.analysis_plan import AnalysisPlan
+from app.outcomes.base import OutcomeType
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Harm, Monitoring
@@ -39,6 +40,8 @@ _LABELS = {
     "strata": "Compare within",
     "adjust": "Adjust for",
     "event": "Counted result",
+    "due_after_days": "Due after (days)",
+    "safety": "Safety outcome",
     "site": "site",  # as it must be typed
     "sided": "Sides of the test",
     "parameter": "Spending parameter",
@@ -133,6 +136,12 @@ class FormField:
     options: list[tuple[str, str]] = field(default_factory=list)
     default: str = ""  # what a blank stands for
     blank: str = "Not chosen"  # the name of no choice, among options without a default
+    types: tuple[str, ...] = ()  # the types of outcome that have this field, if only some do
+
+    @property
+    def path(self) -> str:
+        """Two types of outcome can give one key different choices. The second field's name then has a suffix."""
+        return self.name.partition("-")[0]
 
 
 def label_of(name: str) -> str:
@@ -206,7 +215,41 @@ def covariate(row: int) -> list[FormField]:
     ]
 
 
-ROWS = {"arms": arm, "covariates": covariate}
+def _outcome(parent: str) -> dict[str, FormField]:
+    """By the last part of their names: the fields of every type, with those that several types share once."""
+    kinds = [(name, kind.title) for name, kind in OUTCOME_TYPES.items()]
+    found = {"type": FormField(f"{parent}.type", "Kind of outcome", options=kinds)}
+    for name, kind in OUTCOME_TYPES.items():
+        for one in _fields(parent, kind.model_json_schema(), "type", "analysis"):
+            key = one.name.rpartition(".")[2]
+            if key in found and found[key].options != one.options:
+                key = f"{key}-{name}"
+            types = () if key in OutcomeType.model_fields else (*found.get(key, one).types, name)
+            found[key] = replace(found.get(key, one), name=f"{parent}.{key}", types=types)
+    return found
+
+
+def _analysis(parent: str) -> list[FormField]:
+    return [
+        replace(one, blank="The default", hint=one.hint + " Write [] for none." * (one.kind == "lines"))
+        for one in _fields(parent, AnalysisPlan.model_json_schema())
+    ]
+
+
+@cache
+def secondary_outcome(row: int) -> list[FormField]:
+    own = _outcome(f"secondary_outcomes.{row}")
+    name = replace(own.pop("name"), label=f"Name of outcome {row + 1}", hint="For programs and files.")
+    safety = replace(own.pop("safety"), blank="The default: no")
+    first = [name, own.pop("label"), own.pop("type"), own.pop("due_after_days")]
+    return [*first, *own.values(), safety, *_analysis(f"secondary_outcomes.{row}.analysis")]
+
+
+ROWS: dict[str, Callable[[int], list[FormField]]] = {
+    "arms": arm,
+    "covariates": covariate,
+    "secondary_outcomes": secondary_outcome,
+}
 BASICS = [
     FormField("title", "Title"),
     FormField("id", "Short id", hint="Lower-case letters, digits and hyphens. It cannot change once saved."),
@@ -234,20 +277,19 @@ STRATA = FormField(
     "lines",
     "One on each line: a covariate with levels or cuts, or the word site. Leave blank for one stratum.",
 )
-OUTCOME_TYPE = FormField(
-    "outcome.type",
-    "Kind of outcome",
-    options=[(name, kind.title) for name, kind in OUTCOME_TYPES.items()],
-    default=next(iter(OUTCOME_TYPES)),
-)
-OUTCOMES = {
-    name: _fields("outcome", kind.model_json_schema(), "type") for name, kind in OUTCOME_TYPES.items()
-}
-METHOD = FormField("design.method", "Method")
-ANALYSIS = [
-    replace(one, blank="The default", hint=one.hint + " Write [] for none." * (one.kind == "lines"))
-    for one in _fields("analysis", AnalysisPlan.model_json_schema())
+_PRIMARY = _outcome("outcome")
+OUTCOME_TYPE = replace(_PRIMARY["type"], default=next(iter(OUTCOME_TYPES)))
+OUTCOME = [
+    OUTCOME_TYPE,
+    _PRIMARY["label"],
+    *(one for one in _PRIMARY.values() if one.types),
+    _PRIMARY["due_after_days"],
+    _PRIMARY["name"],
 ]
+# The form of a trial with one outcome shows these only if they hold something.
+FOR_SEVERAL_OUTCOMES = ("outcome.name", "design.adapts_on")
+METHOD = FormField("design.method", "Method")
+ANALYSIS = _analysis("analysis")
 # The default statistic depends on the rest of the definition, so the form must be able to send none.
 MONITORING = [
     replace(one, default="", blank="The default") if one.name == "monitoring.statistic" else one

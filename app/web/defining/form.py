@@ -1,19 +1,23 @@
 """A definition as the texts of a form's fields, and back, with each error and warning beside its field."""
 
+import json
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
 
+from app.common.documents import read_json
 from app.common.errors import FieldError, InvalidInput
-from app.protocol.trial import Trial
+from app.protocol.trial import MAX_SECONDARY_OUTCOMES, Trial
 from app.spec.trial import MAX_ARMS, MAX_COVARIATES
 from app.web.defining import fields
 from app.web.defining.fields import ROWS, FormField, label_of, parameters_of, read, write
 
-MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES}
+MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES, "secondary_outcomes": MAX_SECONDARY_OUTCOMES}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
+_OTHER_KEYS = f"{_KEPT}keys"  # those of a definition that the form has no fields for, as JSON
 _NAMED = re.compile(r"\b(?:analysis|design|monitoring|outcome)\.\w+|\bsample_size\b")
 _MEANT = re.compile(rf"{_NAMED.pattern}|(?<=under )(?:strata|arms)\b|(?<=fewer )strata\b")
 _ONE_LINE = (
@@ -52,18 +56,25 @@ class DefinitionForm:
     def of(cls, trial: Trial) -> "DefinitionForm":
         document, method = trial.document(), trial.design.method
         form = cls({"shown_method": method, "outcome.type": trial.outcome.type})
-        form.typed |= {f"{group}.{row}.name": "" for group in ROWS for row in range(len(document[group]))}
+        form.typed |= {
+            f"{group}.{row}.name": "" for group in ROWS for row in range(len(document.get(group, [])))
+        }
+        for row, outcome in enumerate(trial.outcomes[1:]):
+            form.typed[f"secondary_outcomes.{row}.type"] = outcome.type
         form.typed |= {switch: "true" for switch in _SWITCHES if value_at(document, switch)}
         if trial.monitoring and trial.monitoring.sided == 1:
             harm = trial.monitoring.harm
             form.typed[fields.HARM_SWITCH.name] = write("flag", harm is not None)
             form.typed[fields.HARM_ALPHA.name] = write("number", harm and harm.alpha)
         for field in form.fields():
-            value = value_at(document, field.name)
+            value = value_at(document, field.path)
             empty = value in ([], {}) and (
                 field in (fields.SITES, fields.STRATA) or field.default in ("[]", "{}")
             )
             form.typed[field.name] = "" if empty else write(field.kind, value)
+        shown = {*ROWS, *_SWITCHES, *(field.path.partition(".")[0] for field in form.fields())}
+        if others := {key: value for key, value in document.items() if key not in shown}:
+            form.typed[_OTHER_KEYS] = json.dumps(others)
         return form
 
     def text(self, name: str) -> str:
@@ -90,30 +101,44 @@ class DefinitionForm:
     def fields(self) -> list[FormField]:
         """Those that count, given the kind of outcome, the method and what is switched on."""
         switched = takewhile(self.text, _SWITCHES)
-        return [
+        every = [
             *fields.BASICS,
             *(field for group in ROWS for row in self.rows(group) for field in row),
             fields.SITES,
             fields.STRATA,
-            fields.OUTCOME_TYPE,
-            *fields.OUTCOMES.get(self.text("outcome.type"), []),
+            *fields.OUTCOME,
             fields.METHOD,
             *parameters_of(self.method),
             *fields.ANALYSIS,
             *(field for switch in switched for field in _SWITCHES[switch]),
             *([fields.HARM_ALPHA] if self._has_harm else []),
         ]
+        return [
+            one
+            for one in every
+            if not one.types or self.text(f"{one.name.rpartition('.')[0]}.type") in one.types
+        ]
+
+    def has_any(self, listed: Iterable[FormField]) -> bool:
+        return any(self.text(field.name) for field in listed)
+
+    def hides(self, field: FormField) -> bool:
+        needless = field.name in fields.FOR_SEVERAL_OUTCOMES and not self.rows("secondary_outcomes")
+        return needless and not self.text(field.name)
 
     def document(self) -> dict[str, Any]:
         document: dict[str, Any] = {group: [{} for _ in self.rows(group)] for group in ROWS}
-        document |= {"outcome": {}, "design": {}}
+        if not document["secondary_outcomes"]:
+            del document["secondary_outcomes"]
+        others = read_json((self.text(_OTHER_KEYS) or "{}").encode())
+        document = (others if isinstance(others, dict) else {}) | document | {"outcome": {}, "design": {}}
         for switch in takewhile(self.text, _SWITCHES):
             _put(document, switch, {})
         if self._has_harm is False:
             _put(document, fields.HARM_SWITCH.name, None)
         for field in self.fields():
             if text := self.text(field.name):
-                _put(document, field.name, read(field.kind, text))
+                _put(document, field.path, read(field.kind, text))
         return document
 
     def add_row(self, group: str) -> str:
@@ -128,7 +153,7 @@ class DefinitionForm:
 
     def drop_blank_rows(self) -> None:
         for group in ROWS:
-            self._keep(group, [row for row in self.rows(group) if any(self.text(one.name) for one in row)])
+            self._keep(group, [row for row in self.rows(group) if self.has_any(row)])
 
     def _keep(self, group: str, rows: list[list[FormField]]) -> None:
         moved = {
@@ -185,13 +210,14 @@ def placed_warnings(form: DefinitionForm, warnings: list[str]) -> dict[str, list
 
 
 def placed_faults(form: DefinitionForm, error: InvalidInput) -> InvalidInput:
-    places = _places(form)
-    return InvalidInput.of(list(dict.fromkeys(_placed(fault, places) for fault in error.faults)))
+    places, names = _places(form), {field.path: field.name for field in form.fields()}
+    faults = (FieldError(names.get(fault.field, fault.field), fault.message) for fault in error.faults)
+    return InvalidInput.of(list(dict.fromkeys(_placed(fault, places) for fault in faults)))
 
 
 def _placed(fault: FieldError, places: dict[str, str]) -> FieldError:
     message, steps = _PLAINER.get(fault.message.partition(";")[0], fault.message), fault.field.split(".")
-    for whole in (f"{fault.field}.{part}" for part in ("name", "method", "type")):
+    for whole in (f"{fault.field}.{part}" for part in ("method", "type", "name")):
         if whole in places:
             return FieldError(whole, message)
     if fault.field == "monitoring.futility":

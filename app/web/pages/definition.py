@@ -33,6 +33,7 @@ def show_definition(ctx: Context, trial: str) -> Response:
         method=method,
         parameters=_facts(definition, fields.parameters_of(method.name)),
         analysis=analysis_facts(ctx.trial),
+        own_analyses=[_facts(one, fields.ANALYSIS) for one in definition.get("secondary_outcomes", [])],
         monitoring=_facts(definition, fields.MONITORING),
         futility=_facts(definition, fields.FUTILITY),
         harm=_facts(definition, [fields.HARM_ALPHA]),
