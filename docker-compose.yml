@@ -13,6 +13,9 @@ services:
       URNWISE_DATABASE_URL: postgresql://urnwise_service@database/urnwise
       PGPASSFILE: /var/lib/urnwise/pgpass
       URNWISE_MASTER_KEY: ${URNWISE_MASTER_KEY:-}
+      URNWISE_PUBLIC_URL: ${URNWISE_PUBLIC_URL:-}
+      URNWISE_SMTP_URL: ${URNWISE_SMTP_URL:-}
+      URNWISE_MAIL_FROM: ${URNWISE_MAIL_FROM:-}
       # Where a TLS proxy's requests come from, so that cookies are marked Secure.
       FORWARDED_ALLOW_IPS: ${FORWARDED_ALLOW_IPS:-127.0.0.1}
     ports:

@@ -84,6 +84,7 @@ class Action(Enum):
     PLAN = ("plan boundaries or power", "admin", "statistician", "board")
     READ_OPEN_REPORT = ("read a look's reports", "admin", "auditor", "statistician", "board")
     READ_NOTICES = ("read a trial's notices", "admin", "statistician")
+    MANAGE_SUBSCRIPTIONS = ("manage subscriptions and their messages", "admin")
     READ_METRICS = ("read the metrics", "admin")
     READ_LOG = ("read the audit log", "auditor", "statistician")
     READ_SERVICE_LOG = ("read the service's log", "admin", "auditor", "statistician")

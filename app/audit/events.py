@@ -440,6 +440,35 @@ class SignInFailed(ServiceEvent, name="sign_in_failed", label="Sign-in failed"):
         return f"A wrong {self.wrong} was given for {whom} (attempt {self.attempt} in a row)"
 
 
+class SubscriptionEvent(ServiceEvent):
+    subscription: Public[str]
+    trial: Public[str]
+    recipient: Public[str]
+    events: Public[list[str]]
+    site: Public[str | None]
+
+    def sentence(self) -> str:
+        topics = f"{', '.join(self.events)} in the trial {self.trial}{_part(', at {}', self.site)}"
+        return f"{self.recipient} {self.template} {topics}"
+
+
+class SubscriptionCreated(SubscriptionEvent, name="subscription_created", label="Subscribed"):
+    template = "was subscribed to"
+
+
+class SubscriptionEnded(SubscriptionEvent, name="subscription_ended", label="Unsubscribed"):
+    template = "was unsubscribed from"
+
+
+class DeliveriesRetried(ServiceEvent, name="deliveries_retried", label="Messages tried again"):
+    subscription: Public[str | None]  # none for the mail of accounts
+    trial: Public[str | None]
+    count: Public[int]
+
+    def sentence(self) -> str:
+        return f"Messages that were not sent{_part(' in the trial {}', self.trial)} were queued again: {self.count}"
+
+
 class JobEvent(ServiceEvent):
     job: Public[str]
     kind: Public[str]

@@ -18,6 +18,7 @@ Whatever happened after {time} is not in this database.
 - {draws}
 - Tokens revoked since then work again: revoke them again. Tokens issued since then do not work.
 - Accounts, roles, passwords and recovery codes are as they were then. End again the roles that have ended.
+- Mail that was waiting is not sent. Check each trial's subscriptions: they are as they were then.
 - Console sessions and invitation links have ended. Never run the old database beside this one."""
 _NEW_DRAWS = "Each trial but the drafts and the locked ones has a new key, so nobody has seen its next draws."
 _KEPT_DRAWS = """The trials kept their keys. Until every missing assignment is entered, the next enrollments would

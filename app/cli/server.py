@@ -25,7 +25,7 @@ from app.common.errors import UrnwiseError
 from app.common.mail import MailServer
 from app.http.logs import log_as_json
 from app.operations.startup import Installation
-from app.outbox.sender import sending
+from app.outbox.sender import mail_warnings, sending
 from app.store.database import Database, setting_warnings
 from app.store.master_key import MasterKey
 from app.trials.service import Service
@@ -135,7 +135,7 @@ def run_server(
     """`quiet` logs only errors."""
     log_as_json(quiet)
     service = installation.service
-    for warning in setting_warnings(service.database):
+    for warning in [*setting_warnings(service.database), *mail_warnings(service)]:
         log.warning(warning)
     service.database.close()
     child = _Child(

@@ -19,6 +19,8 @@ class Vitals:
 
     database_up: bool
     jobs: dict[str, int]
+    deliveries: dict[str, int]
+    longest_wait: float | None
 
     def collect(self) -> Iterable[Metric]:
         yield GaugeMetricFamily("urnwise_database_up", "1 if the database takes writes", self.database_up)
@@ -26,6 +28,13 @@ class Vitals:
         for status, count in self.jobs.items():
             jobs.add_metric([status], count)
         yield jobs
+        deliveries = GaugeMetricFamily("urnwise_deliveries", "Messages by status", labels=["status"])
+        for status, count in self.deliveries.items():
+            deliveries.add_metric([status], count)
+        yield deliveries
+        if self.longest_wait is not None:
+            words = "The age of the oldest message that should have left"
+            yield GaugeMetricFamily("urnwise_delivery_wait_seconds", words, self.longest_wait)
 
 
 class Metrics:

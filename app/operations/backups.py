@@ -12,7 +12,7 @@ from app.common.errors import UrnwiseError
 from app.common.times import timestamp
 from app.operations.startup import connected, key_place, require_existing
 from app.settings import Settings
-from app.store import events, schema, trials
+from app.store import events, schema, subscriptions, trials
 from app.store.archive import Archive, BackupManifest, read_archive, write_archive
 from app.store.database import require_durable
 from app.store.master_key import SETTING, KeyPlace, MasterKey, stored_check, unreadable_trials, write_key_file
@@ -110,6 +110,7 @@ def _take_over(
 ) -> Restored:
     rows = [find_trial(connection, trial) for trial in trials.ids(connection)]
     unreadable = unreadable_trials(connection, service.master_key)
+    subscriptions.skip_history(connection)  # the old service went on to send it
     restored = BackupRestored(
         backup_created_at=timestamp(archive.manifest.created_at),
         backup_digest=archive.digest,

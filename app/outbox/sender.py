@@ -1,6 +1,5 @@
 """Sends what is due, in a thread of its own. Any number of senders may share one database."""
 
-import json
 import logging
 import math
 import threading
@@ -9,9 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import timedelta
 from time import monotonic
+from urllib.parse import urlsplit
 
 from app.common.errors import Unavailable
-from app.outbox.mail import Mail, NotDelivered, send_mail
+from app.outbox.dispatch import dispatch
+from app.outbox.mail import NotDelivered, send_mail
+from app.outbox.messages import mail_of
 from app.store import deliveries
 from app.store.deliveries import DeliveryRow
 from app.trials.service import Service
@@ -33,13 +35,14 @@ class Sender:
     timeout: float = 30  # seconds for one attempt. Its lease is twice as long
     pulse: float = 1  # seconds between looks at the queue
     stopping: threading.Event = field(default_factory=threading.Event)
+    _dispatched_at: float = -math.inf
     _tidied_at: float = -math.inf
 
     def run(self) -> None:
         failing = False
         while not self.stopping.is_set():
             try:
-                self._tidy()
+                self._fill_queue()
                 worked, failing = self.send_one(), False
             except Exception as error:  # nothing would start this thread again
                 if not failing and isinstance(error, Unavailable):
@@ -80,20 +83,27 @@ class Sender:
             raise NotDelivered("It met an internal error; see the service's log.") from None
 
     def _send_mail(self, delivery: DeliveryRow) -> bool:
-        key, server = self.service.master_key, self.service.mail_server
-        assert server is not None
-        assert delivery.encrypted is not None
-        if not key.opens(delivery.encrypted):
-            raise NotDelivered("The sender lacks the newest master key. Restart every `serve` and `worker`.")
-        mail = Mail(**json.loads(key.decrypt(delivery.encrypted)))
-        send_mail(server, delivery.id, delivery.recipient, mail, self.timeout)
-        return True
+        assert self.service.mail_server is not None
+        if mail := mail_of(self.service, delivery):
+            send_mail(self.service.mail_server, delivery.id, delivery.recipient, mail, self.timeout)
+        return mail is not None
 
-    def _tidy(self) -> None:
+    def _fill_queue(self) -> None:
+        if monotonic() - self._dispatched_at >= self.pulse:
+            dispatch(self.service)
+            self._dispatched_at = monotonic()
         if monotonic() - self._tidied_at > _TIDY_SECONDS:
             with self.service.database.transaction() as connection:
                 deliveries.forget_old(connection)
             self._tidied_at = monotonic()
+
+
+def mail_warnings(service: Service) -> Iterator[str]:
+    server = service.mail_server
+    if server and server.user and server.scheme == "smtp":
+        yield "URNWISE_SMTP_URL sends its password unencrypted. Begin it with smtp+starttls:// or smtps://."
+    if server and urlsplit(service.public_url or "").hostname in (None, "localhost", "127.0.0.1", "::1"):
+        yield "Links in mail work only on this machine. Set URNWISE_PUBLIC_URL to the console's address."
 
 
 @contextmanager

@@ -115,6 +115,12 @@ def stream(
         after, upto = wanted.beyond(found[-1].number, after, upto)
 
 
+def numbers(connection: Connection, log: str, wanted: EventFilter, after: int, upto: int) -> list[int]:
+    within = events.c.log == log, events.c.number > after, events.c.number <= upto
+    query = select(events.c.number).where(*within, *wanted.conditions())
+    return list(connection.scalars(query.order_by(events.c.number)))
+
+
 def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Event]]:
     """Each of these participants' events, in order."""
     query = select(*_FIELDS).where(

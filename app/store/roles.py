@@ -35,6 +35,7 @@ _CHANGEABLE = {
         "encrypted",
         "status",
         "attempts",
+        "claimed",
         "error",
         "due_at",
         "give_up_at",

@@ -248,6 +248,7 @@ deliveries = Table(
     Column("encrypted", LargeBinary),  # the words of any other delivery, until it is sent
     Column("status", Text, nullable=False),
     Column("attempts", Integer, nullable=False),
+    Column("claimed", Boolean, nullable=False),  # an attempt is under way
     Column("error", Text),
     Column("created_at", Time, nullable=False),
     Column("due_at", Time, nullable=False),

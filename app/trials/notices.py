@@ -1,4 +1,4 @@
-"""What a trial's admin and statistician are told without asking. It comes from the log's public parts alone."""
+"""What a trial's admin and statistician are told without asking. It uses no sealed part of the log."""
 
 from collections import Counter
 from datetime import datetime
@@ -10,14 +10,14 @@ from app.accounts.permissions import Action, Actor, issued_by_admin
 from app.audit.events import LookTaken, ParticipantUnblinded, StatusChanged, UnblindedRead
 from app.common.paging import TrialPage
 from app.common.times import when
-from app.store import events
+from app.store import deliveries, events
 from app.trials.service import Service, TrialView
 
 _MAX_NAMED = 5
 
 
 class Notice(BaseModel):
-    kind: Literal["emergency_unblindings", "locked_without_final_look"]
+    kind: Literal["emergency_unblindings", "locked_without_final_look", "mail_not_sent"]
     at: datetime = Field(description="The latest event that it tells of")
     headline: str
     detail: str
@@ -25,7 +25,7 @@ class Notice(BaseModel):
 
 def read_notices(service: Service, actor: Actor, trial_id: str) -> TrialPage[Notice]:
     with service.reading(actor, Action.READ_NOTICES, trial_id) as view:
-        found = [notice for notice in (_early_lock(view), _unblindings(view)) if notice]
+        found = [notice for notice in (_early_lock(view), _unblindings(view), _unsent(view)) if notice]
     return TrialPage(items=found, next=None, rehearsal=view.trial.rehearsal)
 
 
@@ -85,6 +85,18 @@ def _early_lock(view: TrialView) -> Notice | None:
                 else "No such token has read arms since."
             )
         ),
+    )
+
+
+def _unsent(view: TrialView) -> Notice | None:
+    count, latest = deliveries.troubled_in(view.connection, view.row.id)
+    if latest is None:
+        return None
+    return Notice(
+        kind="mail_not_sent",
+        at=latest,
+        headline=f"{count:,} {'message' if count == 1 else 'messages'} could not be sent",
+        detail="An admin can see why, and try again, on the trial's E-mail page.",
     )
 
 

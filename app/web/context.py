@@ -42,6 +42,7 @@ SERVICE_PLACES = [
     MenuItem("People", "/people", Action.MANAGE_USERS),
     MenuItem("Roles held", "/roles", Action.READ_GRANTS),
     MenuItem("Tokens", "/tokens", Action.MANAGE_TOKENS),
+    MenuItem("Mail", "/mail", Action.MANAGE_SUBSCRIPTIONS),
     MenuItem("Service log", "/log", Action.READ_SERVICE_LOG),
 ]
 # Under /trials/{trial}/. A role lands on the first that it may open.
@@ -58,6 +59,7 @@ TRIAL_PLACES = [
     MenuItem("Audit log", "audit", Action.READ_LOG),
     MenuItem("Verify", "verify", Action.READ_LOG),
     MenuItem("Open reports", "reports", Action.READ_OPEN_REPORT),
+    MenuItem("E-mail", "mail", Action.MANAGE_SUBSCRIPTIONS),
     MenuItem("Definition", "definition", Action.READ_TRIALS),
 ]
 # Those who may do this reach the page from another: the list of looks, or of people.

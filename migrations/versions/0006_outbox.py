@@ -32,6 +32,7 @@ CREATE TABLE deliveries (
     encrypted bytea,
     status text NOT NULL,
     attempts integer NOT NULL,
+    claimed boolean NOT NULL,
     error text,
     created_at timestamptz NOT NULL,
     due_at timestamptz NOT NULL,

@@ -6,6 +6,7 @@ from itertools import count
 from app.accounts.tokens import TokenRequest, issue_as_operator
 from app.accounts.users import UserRequest, invite_as_operator
 from app.cli.operator import operator
+from app.store import deliveries
 from tests.support.client import RunningTrial, body, definition
 from tests.support.people import address, grant
 
@@ -113,6 +114,16 @@ class Stage(RunningTrial):
         request = UserRequest.parse({"email": address(), "name": "spare", "grants": [grant(role, self)]})
         user = invite_as_operator(self.unit.service, operator(), request)
         return {"id": user.id, "grant": user.grants[0].id}
+
+    def failing_subscription(self):
+        """The id of a live one, with a message that could not be sent."""
+        request = {"email": "a@example.org", "events": ["look_taken"]}
+        made = self.admin.post("/subscriptions", request).json()["id"]
+        with self.unit.service.database.transaction() as connection:
+            deliveries.add(
+                connection, "email", "a@example.org", "look_taken", subscription=made, error="Refused"
+            )
+        return made
 
     def simulation(self):
         return {"trial": self.id, "scenario": {"replications": 10, "response": dict.fromkeys(ARMS, 0.5)}}

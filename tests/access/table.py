@@ -84,6 +84,10 @@ def job(stage):
     return {"path": {"id": stage.queued_job()}}
 
 
+def subscription(stage):
+    return {"path": {"id": stage.failing_subscription()}}
+
+
 def look(**params):
     return lambda stage: {"path": {"number": 1}, "params": params}
 
@@ -166,6 +170,12 @@ ROWS = [
     write("POST …/status", "admin", json(status="paused"), shows="design", running=200,
           undo=lambda stage: stage.become("open")),
     write("POST …/sites", "admin", lambda stage: {"json": {"name": f"site {stage.number()}"}}),
+
+    write("POST …/subscriptions", "admin", locked=201, draft=201,
+          send=lambda stage: {"json": {"email": f"a{stage.number()}@example.org", "events": ["look_taken"]}}),
+    Row("GET …/subscriptions", "admin", draft=200),
+    write("DELETE …/subscriptions/{id}", "admin", subscription, running=200, locked=200),
+    write("POST …/subscriptions/{id}/retry", "admin", subscription, running=200, locked=200),
 
     write("POST …/participants", "site", enrollment(), shows="paris arms", covers="paris"),
     write("POST …/participants", "statistician", enrollment(manual=MANUAL), case="manual", shows="paris arms"),

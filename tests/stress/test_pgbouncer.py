@@ -2,12 +2,15 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import psycopg
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
+from app.outbox.sender import sending
+from app.store.database import Database
 from app.store.watch import LOST_SECONDS
 from tests.support.client import body, definition
 from tests.support.crowd import enrolling
@@ -49,6 +52,18 @@ def test_a_long_wait_for_a_lock_is_not_taken_for_a_lost_connection(behind):
         await_waiters(trial.unit.service.database.url, 1)
         time.sleep(LOST_SECONDS + 2.5)
     assert body(waiting.result(), 201)["sequence"] == 1
+
+
+def test_mail_is_sent(behind, sink):
+    unit, through = behind
+    trial = unit.trial()
+    body(trial.admin.post("/subscriptions", {"email": "a@example.org", "events": ["status_changed"]}), 201)
+    trial.become("paused")
+    with (
+        closing(Database(through)) as database,
+        sending(sink.serving(replace(unit.service, database=database))),
+    ):
+        assert sink.wait_for("a@example.org")[0]["Subject"].endswith("The trial was paused")
 
 
 def test_a_job_is_done(behind):

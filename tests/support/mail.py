@@ -14,8 +14,11 @@ from aiosmtpd.smtp import AuthResult
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from sqlalchemy import text
 
 from app.common.mail import MailServer
+from app.outbox.dispatch import dispatch
+from app.outbox.sender import Sender
 
 SENDER = "Trials Unit <trials@example.org>"
 PUBLIC_URL = "https://trials.example.org"
@@ -52,9 +55,9 @@ class MailSink:
             self._controller = None
 
     @property
-    def environment(self):
-        """For a real process."""
-        return {"URNWISE_SMTP_URL": self.url, "URNWISE_MAIL_FROM": SENDER, "URNWISE_PUBLIC_URL": PUBLIC_URL}
+    def settings(self):
+        """For `serving`, or for `Settings`."""
+        return {"smtp_url": self.url, "mail_from": SENDER, "public_url": PUBLIC_URL}
 
     def serving(self, service):
         """The same service, with its mail sent here."""
@@ -90,6 +93,31 @@ def mail_sink(*arguments, **options):
         yield sink
     finally:
         sink.stop()
+
+
+class Outbox:
+    """The service's sender, run by hand."""
+
+    def __init__(self, service):
+        self.service = service
+        self.sender = Sender(service)
+
+    def sql(self, statement, **values):
+        with self.service.database.transaction() as connection:
+            result = connection.execute(text(statement), values)
+            return result.all() if result.returns_rows else None
+
+    def queue(self, to, subject="Welcome", words="Open the link"):
+        with self.service.database.transaction() as connection:
+            self.service.queue_mail(connection, to, subject, words)
+
+    def send(self):
+        dispatch(self.service)
+        while self.sender.send_one():
+            pass
+
+    def skip_waits(self):
+        self.sql("UPDATE deliveries SET due_at = now()")
 
 
 def text_of(message):

@@ -1,3 +1,5 @@
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from fastapi import Request, Response
@@ -6,6 +8,7 @@ from app.accounts.permissions import Action
 from app.api.guard import Caller, TheService, needs, router
 from app.common.errors import Unavailable, WrongScope
 from app.http.metrics import MEDIA_TYPE, Vitals
+from app.store import deliveries
 from app.store.database import Database
 from app.store.health import HealthCheck
 from app.store.jobs import jobs_by_status
@@ -26,11 +29,11 @@ def read_metrics(service: TheService, caller: Caller, request: Request) -> Respo
 
 
 def _vitals(database: Database, health: HealthCheck) -> Vitals:
-    jobs: dict[str, int] = {}
-    try:
+    vitals = Vitals(False, {}, {}, None)
+    with suppress(Unavailable):
         with database.transaction() as connection:
-            jobs = jobs_by_status(connection)
+            queue = deliveries.by_status(connection), deliveries.longest_wait(connection)
+            vitals = Vitals(False, jobs_by_status(connection), *queue)
         health.require()
-    except Unavailable:
-        return Vitals(False, jobs)
-    return Vitals(True, jobs)
+        vitals = replace(vitals, database_up=True)
+    return vitals
