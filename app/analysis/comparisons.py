@@ -124,7 +124,7 @@ class Comparisons:
         if not self.data.adaptive or self._layers[1] == 1 or spec.outcome.needs_patients:
             return plain
         sizes = self._cells[1] * pairs.outcomes.all(0)
-        own = standardized(spec.measure, pairs.observed(), pairs.steady_variances(), sizes)
+        own = standardized(spec.measure, pairs.observed(), pairs.unbiased_variances(), sizes)
         return EitherEffect(self.shared_layers > 1, CautiousEffect(plain, own), plain)
 
     def _regressions(self, adjusted: bool = True) -> Floats:

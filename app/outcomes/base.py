@@ -132,6 +132,10 @@ class Tally:
         """Variances of the cells' estimates that do not vanish in small cells."""
         raise NotImplementedError
 
+    def unbiased_variances(self) -> Floats:
+        """Variances of the cells' estimates that are right on average, so that many small cells can be summed."""
+        return self.steady_variances()
+
     def null_variances(self, difference: Floats | float) -> Floats:
         """For a type with a score test: of arm minus control, if the true difference is this."""
         raise NotImplementedError

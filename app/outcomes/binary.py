@@ -45,6 +45,11 @@ class BinaryTally(Tally):
         rates = np.where(extreme, (self.successes + 0.5) / (counts + 1), self.observed())
         return ratio(rates * (1 - rates), counts)
 
+    def unbiased_variances(self) -> Floats:
+        # One outcome says nothing of its own variance, so the arm's rate over all strata stands in.
+        rates = np.where(self.outcomes > 1, self.observed(), self.pooled().observed())
+        return np.asarray(rates * (1 - rates) / np.maximum(self.outcomes - 1, 1))
+
     def null_variances(self, difference: Floats | float) -> Floats:
         counts, rates = np.maximum(self.outcomes, 1), self.observed()
         if np.any(difference):

@@ -1,5 +1,6 @@
 """What every method must do. A method joins by being registered; its `examples` give the designs."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -166,7 +167,10 @@ def test_replay_needs_no_probabilities(case):
 def test_state_does_not_grow(case):
     start = Allocator.start(case.trial.method, BATCH)
     start.close(np.array(False))
-    assert len(dump_state(case.run[1])) == len(dump_state(start.state))
+    state, groups = case.run[1], case.run[1].groups
+    assert len(dump_state(replace(state, groups=None))) == len(dump_state(replace(start.state, groups=None)))
+    # The tally by period grows with the closures, and never with the patients.
+    assert len(groups.keys) <= case.trial.group_count * (1 + len(groups.starts))
 
 
 @over([case for case in CASES if case.trial.sites and not case.trial.method.counts_unseen_levels])

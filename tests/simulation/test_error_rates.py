@@ -37,6 +37,13 @@ def test_a_covariate_that_steers_the_allocation_fools_only_the_wald_test():
     assert found(statistic="wald") > 0.5
 
 
+def test_caution_costs_an_adaptive_trial_with_many_small_strata_little_power():
+    """A separate simulation gives the Cochran-Mantel-Haenszel test 88% here, and the Wald test 73%."""
+    sites = {"sites": [f"site {number}" for number in range(40)], "strata": ["site"]}
+    trial = trial_of({"method": "dbcd", "target": "rsihr"}, sample_size=600, **sites)
+    assert near(rejections(trial, 0.92, 0.975, 1000), 0.88)
+
+
 @pytest.mark.parametrize("size", [400, 4000])
 def test_opposite_effects_in_two_strata_are_no_finding(size):
     trial = trial_of(CARA, sample_size=size, monitoring=ONE_LOOK, **BY_SEX)
