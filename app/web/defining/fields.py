@@ -17,7 +17,7 @@ from app.common.model import shown
 from app.common.text import looks_like_list
 from app.methods.registry import MethodDescription, catalogue
 from app.outcomes.analysis_plan import AnalysisPlan
-from app.outcomes.base import OutcomeType
+from app.outcomes.base import PRIMARY, OutcomeType
 from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Harm, Monitoring
@@ -284,7 +284,7 @@ OUTCOME = [
     _PRIMARY["label"],
     *(one for one in _PRIMARY.values() if one.types),
     _PRIMARY["due_after_days"],
-    _PRIMARY["name"],
+    replace(_PRIMARY["name"], hint="For programs and files.", default=PRIMARY),
 ]
 # The form of a trial with one outcome shows these only if they hold something.
 FOR_SEVERAL_OUTCOMES = ("outcome.name", "design.adapts_on")
