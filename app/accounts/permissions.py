@@ -60,6 +60,7 @@ class Action(Enum):
 
     READ_TRIALS = ("read trials and methods", *ROLES)
     MANAGE_TRIALS = ("define trials or change their status", "admin")
+    REDACT = ("redact an id or a reason", "admin")
     MANAGE_TOKENS = ("manage tokens", "admin", "statistician")
     MANAGE_USERS = ("manage people", "admin", "statistician")
     READ_GRANTS = ("read who held which role", "admin", "auditor", "statistician")

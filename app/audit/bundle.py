@@ -88,7 +88,8 @@ def _parts(events: Iterator[Event]) -> Iterator[list[str]]:
     part: list[str] = []
     size = 0
     for event in events:
-        part.append(json.dumps(vars(event), ensure_ascii=False))
+        fields = {name: value for name, value in vars(event).items() if (name, value) != ("texts", None)}
+        part.append(json.dumps(fields, ensure_ascii=False))
         size += len(part[-1])
         if size >= _PART_BYTES:
             yield part

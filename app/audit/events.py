@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Literal
 
 from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
@@ -12,7 +13,7 @@ from app.outcomes.base import Value
 from app.protocol.calibration import AppliedCalibration, CalibrationRun
 from app.protocol.timeline import DefinitionVersion, Gap, Phase, SiteStatus, Status
 from app.spec.trial import Covariates, Stratum
-from app.store.chain import Document, Event
+from app.store.chain import Chain, Document, Event
 
 DeviationKind = Literal["withdrawn", "ineligible", "duplicate", "treatment_received", "covariates_corrected"]
 _DEVIATIONS: dict[DeviationKind, str] = {
@@ -30,6 +31,7 @@ _REFUSALS: dict[RefusalCause, str] = {
     "token-expired": "the token has expired",
 }
 _MAX_SEQUENCES_TOLD = 60  # characters; the event's fields have them all
+_MAX_EVENTS_TOLD = 10
 _READS = {
     "audit": "audit log",
     "bundle": "audit bundle",
@@ -119,6 +121,10 @@ class ParticipantRandomized(ParticipantEvent, name="participant_randomized", lab
     def omitted(self) -> list[str]:
         unasked = ["eligibility"] if self.eligibility is None else []
         return unasked if self.manual else [*unasked, "assigned_at", "reason"]
+
+    def append_to(self, chain: Chain, at: datetime, actor: Document) -> Event:
+        chain.sequences[self.participant] = self.sequence
+        return super().append_to(chain, at, actor)
 
     def heading(self) -> tuple[str, bool]:
         return ("Manual assignment", True) if self.manual else super().heading()
@@ -291,6 +297,27 @@ class ArmClosed(TimelineEvent, name="arm_closed", label="Arm closed"):
         if not hasattr(self, "arm"):
             return "An arm was closed"
         return f"The arm {self.arm} was closed in {_pairs(self.stratum) or 'every stratum'}"
+
+
+class TextRedacted(Payload, name="text_redacted", label="Redaction"):
+    participant: str | None  # with the new id, if it was replaced
+    id_events: Public[list[int]]  # those in which the participant's id was replaced
+    reason_events: Public[list[int]]  # those whose reason was removed
+    vouchers: Public[list[Document]]  # for each of these in version 1: `event`, and its new `hash` or `seal`
+    reports: Public[list[str]]  # the stored reports that were discarded
+    reason: Public[str]
+
+    allowed_after_lock = notable = True
+
+    def sentence(self) -> str:
+        numbers = ", ".join(map(str, self.reason_events[:_MAX_EVENTS_TOLD]))
+        if more := len(self.reason_events[_MAX_EVENTS_TOLD:]):
+            numbers += f" and {more:,} more"
+        whose = "reason of event {} was" if len(self.reason_events) == 1 else "reasons of events {} were"
+        removed = f"{whose.format(numbers)} removed" if numbers else None
+        if not self.id_events:
+            return f"The {removed}"
+        return f"A participant's id was replaced with {self.participant}{_part(', and the {}', removed)}"
 
 
 class UnblindedRead(Payload, name="unblinded_read", label="Unblinded read"):

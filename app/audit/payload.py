@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from app.common.times import now, timestamp
 from app.protocol.timeline import UNDEFINED, Phase, Timeline
 from app.store import events
-from app.store.chain import Chain, Document, Event
+from app.store.chain import ID_PLACES, Chain, Document, Event
 
 T = TypeVar("T")
 Public = Annotated[T, "public"]  # a field is sealed unless it is marked so
@@ -61,6 +61,11 @@ class Payload:
     def omitted(self) -> Iterable[str]:
         """The fields that this event does not store."""
         return ()
+
+    def ids(self) -> list[str]:
+        """The participants that it names."""
+        named = (vars(self).get(place.rpartition(".")[2]) for place in ID_PLACES)
+        return [participant for participant in named if participant is not None]
 
     def sentence(self) -> str:
         """Without its full stop. It must do without the sealed part."""

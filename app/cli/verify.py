@@ -37,6 +37,12 @@ def verify(
         if result.rehearsal:
             print("This trial is a rehearsal.")
         print(f"Checks that ran: {', '.join(result.checks)}")
+        if result.redactions:
+            print(f"Redactions: events {', '.join(map(str, result.redactions))}")
+        for one in result.vouched:
+            print(
+                f"  Event {one.event} is of version 1: the redaction {one.redaction} vouches for what remains of it."
+            )
         for problem in result.problems:
             print(f"  {'The log' if problem.event is None else f'Event {problem.event}'}: {problem.message}")
         for check, note in _NOT_RUN.items():

@@ -67,6 +67,8 @@ Cause = Literal[
     "trial-locked",
     "sample-size-reached",
     "participant-differs",
+    "id-taken",
+    "event-altered",
     "outcome-differs",
     "site-exists",
     "sites-fixed",

@@ -15,7 +15,7 @@ from app.simulation.rerandomization import (
     rerandomization_seconds,
     rerandomize,
 )
-from app.store import events, jobs
+from app.store import events, jobs, redactions
 from app.store.events import EventFilter
 from app.store.jobs import JobRow
 from app.trials.looks import look_event, look_of, notice_of
@@ -50,7 +50,8 @@ def run_rerandomization(
         trial = view.timeline().at_event(cutoff).trial
         observed = replay_stored(view.connection, trial, cutoff, analysed=True).data()
         log = events.stream(view.connection, trial.id, EventFilter(ALLOCATION_EVENTS), cutoff)
-        steps = list(steps_of(trial, corrections_upto(view.connection, trial, cutoff), log))
+        with redactions.none_meanwhile(view.connection, trial.id):
+            steps = list(steps_of(trial, corrections_upto(view.connection, trial, cutoff), log))
     # The look's hash is the seed, so asking again cannot bring a luckier p-value.
     result = rerandomize(
         trial, steps, observed, job.request["repeats"], int(look.hash[:15], 16), executor, progress

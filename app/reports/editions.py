@@ -12,7 +12,7 @@ from app.common.paging import Query
 from app.jobs.rerandomizations import recorded_for
 from app.protocol.trial import Trial
 from app.reports.sources import ClosedSource, closed_source, open_source
-from app.store import looks
+from app.store import looks, redactions
 from app.trials.looks import look_event
 from app.trials.service import Service, TrialView
 
@@ -32,7 +32,7 @@ def look_report(
     with service.reading(actor, action, trial_id) as view:
         look_event(view, number)
         content = _kept(view, _name(number, wanted, closed and recorded_for(view, number) is not None))
-    content = content or _made(service, actor, action, trial_id, number, wanted)
+    content = content or _made(service, actor, action, trial_id, number, wanted, view.row.events)
     if closed:
         with service.disclosing(actor, action, trial_id) as change:
             change.log_read("closed report")
@@ -40,14 +40,16 @@ def look_report(
 
 
 def _made(
-    service: Service, actor: Actor, action: Action, trial_id: str, number: int, wanted: Edition
+    service: Service, actor: Actor, action: Action, trial_id: str, number: int, wanted: Edition, as_of: int
 ) -> bytes:
     from app.reports.board import render_report
 
     source = (closed_source if wanted.edition == "closed" else open_source)(service, actor, trial_id, number)
     name = _name(number, wanted, isinstance(source, ClosedSource) and source.rerandomization is not None)
     content = render_report(source, wanted.format)
-    with service.reading(actor, action, trial_id) as view:
+    # Under the lock, so that a report with text that has just been redacted is never kept.
+    with service.changing(actor, action, trial_id) as view:
+        redactions.require_none_since(view.connection, trial_id, as_of)
         looks.add_report(view.connection, trial_id, name, content, _signature(view.key, name, content))
         return _kept(view, name) or content
 

@@ -71,7 +71,9 @@ def closed_source(service: Service, actor: Actor, trial_id: str, number: int) ->
 
 def _source(view: TrialView, number: int, sealed: bool) -> OpenSource:
     look = notice_of(view, look_event(view, number))
-    events = partial(stream_events, view.service, view.row.id, EventFilter(), 0, look.cutoff, sealed)
+    events = partial(
+        stream_events, view.service, view.row.id, EventFilter(), 0, look.cutoff, sealed, view.row.events
+    )
     return OpenSource(
         view.timeline().at_event(look.cutoff).trial,
         number,

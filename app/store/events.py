@@ -1,12 +1,13 @@
 """Queries on the log."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from sqlalchemy import (
     ARRAY,
+    BigInteger,
     ColumnElement,
     Connection,
     Row,
@@ -19,7 +20,7 @@ from sqlalchemy import (
     select,
 )
 
-from app.store.chain import Chain, Event
+from app.store.chain import ID_PLACES, REASON_PLACES, REDACTED, Chain, Event
 from app.store.database import Lock, Prepared, hold
 from app.store.tables import events, grants
 
@@ -130,6 +131,42 @@ def about(connection: Connection, log: str, ids: list[str]) -> dict[str, list[Ev
     for row in sorted(connection.execute(query), key=lambda row: row.number):
         found.setdefault(row.participant, []).append(_event(row))
     return found
+
+
+def numbered(connection: Connection, log: str, numbers: Iterable[int]) -> list[Event]:
+    """Those that exist, in order."""
+    wanted = events.c.number == any_(literal(list(numbers), ARRAY(BigInteger)))
+    query = select(*_FIELDS).where(events.c.log == log, wanted).order_by(events.c.number)
+    return [_event(row) for row in connection.execute(query)]
+
+
+def _text_at(place: str) -> Any:
+    part, _, name = place.rpartition(".")
+    return events.c[part][name].as_string() if part else events.c[name]
+
+
+def with_text(
+    connection: Connection, log: str, participant: str, after: int, upto: int
+) -> Iterator[tuple[int, bool, str]]:
+    """Each event that has this id or any reason: its number, whether it has the id, and its reason."""
+    named = or_(*(_text_at(place) == participant for place in ID_PLACES))
+    reason = func.coalesce(*map(_text_at, REASON_PLACES))
+    query = select(events.c.number, named.is_(True), func.coalesce(reason, "")).where(
+        events.c.log == log, named | reason.is_not(None)
+    )
+    for start in range(after, upto, 20 * PAGE):
+        span = events.c.number.between(start + 1, min(start + 20 * PAGE, upto))
+        yield from connection.execute(query.where(span)).all()
+
+
+def with_reasons(connection: Connection, log: str, participant: str | None, limit: int) -> list[Event]:
+    """This participant's, or with None those about nobody. Newest first."""
+    query = select(*_FIELDS).where(
+        events.c.log == log,
+        events.c.participant == participant,
+        func.coalesce(*map(_text_at, REASON_PLACES)) != REDACTED,
+    )
+    return [_event(row) for row in connection.execute(query.order_by(events.c.number.desc()).limit(limit))]
 
 
 class Activity(NamedTuple):

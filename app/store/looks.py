@@ -23,6 +23,11 @@ def add_report(connection: Connection, trial: str, name: str, content: bytes, si
     connection.execute(insert(reports).on_conflict_do_nothing(), row)
 
 
+def report_names(connection: Connection, trial: str) -> list[str]:
+    query = select(reports.c.name).where(reports.c.trial == trial).order_by(reports.c.name)
+    return list(connection.scalars(query))
+
+
 def report(connection: Connection, trial: str, name: str) -> tuple[bytes, str] | None:
     query = select(reports.c.content, reports.c.signature).where(
         reports.c.trial == trial, reports.c.name == name

@@ -139,6 +139,10 @@ def reencrypt(connection: Connection, key: MasterKey) -> int:
         ):  # otherwise its owner needs a recovery code or a new link, as they did before
             renewed = key.encrypt(key.decrypt(encrypted))
             connection.execute(update(users).where(users.c.id == user).values(encrypted_totp=renewed))
+    id_keys = select(trials.c.id, trials.c.encrypted_id_key).where(trials.c.encrypted_id_key.is_not(None))
+    for trial, encrypted in connection.execute(id_keys).all():
+        renewed = key.encrypt(key.decrypt(encrypted))
+        connection.execute(update(trials).where(trials.c.id == trial).values(encrypted_id_key=renewed))
     connection.execute(update(master_key_check).values(encrypted=key.encrypt(_KNOWN_TEXT)))
     return len(rows)
 

@@ -1,5 +1,6 @@
 """Queries on participants."""
 
+import hmac
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from datetime import datetime
@@ -17,6 +18,7 @@ from sqlalchemy import (
     func,
     insert,
     select,
+    union_all,
     update,
 )
 
@@ -25,7 +27,7 @@ from app.common.times import timestamp
 from app.outcomes.base import Value
 from app.spec.trial import Covariates, Stratum
 from app.store.database import Prepared
-from app.store.tables import participants
+from app.store.tables import former_ids, participants
 
 PAGE = 1000
 
@@ -100,6 +102,18 @@ _IN_TRIAL = _column.trial == bindparam("in_trial")
 _ALL = select(*(_column[field.name] for field in fields(ParticipantRow))).where(_IN_TRIAL)
 _BY_ID = Prepared(_ALL.where(_column.folded_id == bindparam("folded")))
 _BY_IDS = _ALL.where(_column.folded_id == any_(bindparam("folded", type_=ARRAY(Text))))
+_FORMER = former_ids.c.trial == bindparam("in_trial")
+_BY_ANY_ID = Prepared(
+    union_all(
+        _ALL.where(_column.folded_id == bindparam("folded")),
+        _ALL.where(
+            _column.sequence
+            == select(former_ids.c.sequence)
+            .where(_FORMER, former_ids.c.digest == bindparam("digest"))
+            .scalar_subquery()
+        ),
+    )
+)
 _BY_CODE = Prepared(_ALL.where(_column.code == bindparam("with_code")))
 _INSERT = Prepared(insert(participants))
 _UPDATE = update(participants).where(_IN_TRIAL, _column.sequence == bindparam("at_sequence"))
@@ -109,18 +123,44 @@ def add(connection: Connection, trial: str, row: ParticipantRow) -> None:
     _INSERT.run(connection, {**vars(row), "trial": trial, "folded_id": fold(row.id)})
 
 
-def find(connection: Connection, trial: str, participant: str) -> ParticipantRow | None:
-    row = _BY_ID.run(connection, {"in_trial": trial, "folded": fold(participant)})
+def id_digest(id_key: bytes, participant: str) -> bytes:
+    return hmac.digest(id_key, fold(participant).encode(errors="replace"), "sha256")
+
+
+def find(
+    connection: Connection, trial: str, participant: str, id_key: bytes | None = None
+) -> ParticipantRow | None:
+    """With the trial's `id_key`, an id that a redaction replaced finds its participant too."""
+    wanted = {"in_trial": trial, "folded": fold(participant)}
+    if id_key is None:
+        row = _BY_ID.run(connection, wanted)
+    else:
+        row = _BY_ANY_ID.run(connection, wanted | {"digest": id_digest(id_key, participant)})
     return None if row is None else ParticipantRow(*row)
 
 
-def find_many(connection: Connection, trial: str, ids: Iterable[str]) -> dict[str, ParticipantRow]:
-    """Those that exist, by folded id."""
+def find_many(
+    connection: Connection, trial: str, ids: Iterable[str], id_key: bytes | None = None
+) -> dict[str, ParticipantRow]:
+    """Those that exist, by the folded id that was asked for. `id_key` is as for `find`."""
     folded, found = [fold(participant) for participant in ids], {}
     for start in range(0, len(folded), PAGE):
         for row in connection.execute(_BY_IDS, {"in_trial": trial, "folded": folded[start : start + PAGE]}):
             found[fold(row.id)] = ParticipantRow(*row)
+    if id_key and (unknown := {id_digest(id_key, one): one for one in folded if one not in found}):
+        query = _ALL.add_columns(former_ids.c.digest).where(
+            _FORMER,
+            former_ids.c.sequence == _column.sequence,
+            former_ids.c.digest == any_(bindparam("digests")),
+        )
+        for *columns, digest in connection.execute(query, {"in_trial": trial, "digests": list(unknown)}):
+            found[unknown[digest]] = ParticipantRow(*columns)
     return found
+
+
+def id_of(connection: Connection, trial: str, sequence: int) -> str:
+    query = select(_column.id).where(_column.trial == trial, _column.sequence == sequence)
+    return str(connection.execute(query).scalar_one())
 
 
 def by_code(connection: Connection, trial: str, code: str) -> ParticipantRow | None:

@@ -16,7 +16,15 @@ from app.store.tables import SHORT_LIVED, metadata
 
 # Every table can be read and added to. These columns alone can change.
 _CHANGEABLE = {
-    "participants": ["memo", "outcome", "first_outcome", "outcome_recorded_at", "deviations", "unblinded_at"],
+    "participants": [
+        "memo",
+        "outcome",
+        "first_outcome",
+        "outcome_recorded_at",
+        "secondary_outcomes",
+        "deviations",
+        "unblinded_at",
+    ],
     "tokens": ["revoked_at"],
     "sessions": ["seen_at", "grant_id"],
     "users": [
@@ -45,11 +53,13 @@ _CHANGEABLE = {
     "trials": [column.name for column in metadata.tables["trials"].c if column.name != "id"],
     "jobs": [column.name for column in metadata.tables["jobs"].c if column.name != "id"],
 }
-_RECORD = ["events", "looks", "reports", "participants"]
+_RECORD = ["events", "looks", "reports", "participants", "former_ids"]
+_REDACT = "apply_redaction(text, bigint, text, json)"  # runs as the owner, and changes only ids and reasons
 Right = tuple[str, str, str | None]  # a privilege, its table, and its column if it is not on the whole table
 
-_HELD = """
+_HELD = f"""
 SELECT bool_and(CASE WHEN c IS NULL THEN has_table_privilege(t, p) ELSE has_column_privilege(t, c, p) END)
+    AND has_function_privilege('{_REDACT}', 'EXECUTE')
 FROM unnest(CAST(:privileges AS text[]), CAST(:tables AS text[]), CAST(:columns AS text[])) AS needed (p, t, c)
 """
 # Any role that it can become counts. Whoever owns the schema or the database can drop what is in it.
@@ -107,6 +117,7 @@ def grant_runtime(database: Database, role: str, password_file: Path | None = No
         statements = [
             f"REVOKE ALL ON {', '.join([VERSION_TABLE, *metadata.tables])} FROM {name}",
             f"GRANT USAGE ON SCHEMA {schema} TO {name}",
+            f"GRANT EXECUTE ON FUNCTION {_REDACT} TO {name}",
         ]
         for privilege, table, column in _rights():
             statements.append(

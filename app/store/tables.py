@@ -65,6 +65,9 @@ trials = Table(
     Column("events", BigInteger, nullable=False),
     Column("head", Text, nullable=False),
     Column("head_signature", Text),
+    Column(
+        "encrypted_id_key", LargeBinary
+    ),  # for `former_ids`; unlike the key of the draws, it is never disclosed
 )
 
 participants = Table(
@@ -93,6 +96,15 @@ participants = Table(
     Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),
 )
 
+# The ids that redactions replaced, as keyed digests, so that a request with one still finds its participant.
+former_ids = Table(
+    "former_ids",
+    metadata,
+    Column("trial", Text(collation="C"), ForeignKey("trials.id"), primary_key=True),
+    Column("digest", LargeBinary, primary_key=True),
+    Column("sequence", Integer, nullable=False),
+)
+
 events = Table(
     "events",
     metadata,
@@ -108,6 +120,7 @@ events = Table(
     Column("seal", Text, nullable=False),
     Column("previous", Text, nullable=False),
     Column("hash", Text, nullable=False),
+    Column("texts", Document),  # null in version 1
     Index("events_by_participant", "log", "participant", "number"),
     Index("events_by_type", "log", "type", "number"),
 )

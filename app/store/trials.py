@@ -26,6 +26,7 @@ class TrialRow:
     events: int
     head: str
     head_signature: str | None = None
+    encrypted_id_key: bytes | None = None
 
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))

@@ -15,7 +15,7 @@ from app.audit.payload import EVENT_TYPES
 from app.common.paging import Page, Paging, TrialPage, split
 from app.common.text import Name
 from app.common.times import Moment
-from app.store import events, participants
+from app.store import events, participants, redactions
 from app.store.chain import Event
 from app.store.events import SERVICE_LOG, EventFilter
 from app.trials.service import Service, TrialView
@@ -68,7 +68,9 @@ def all_events(
         wanted = event_filter(change, query)
         change.log_read(what)
         after, upto = query.span(change.chain.events)
-    return change, stream_events(service, trial_id, wanted, after, upto, change.visibility.sealed)
+    return change, stream_events(
+        service, trial_id, wanted, after, upto, change.visibility.sealed, change.row.events
+    )
 
 
 def write_bundle(service: Service, actor: Actor, trial_id: str) -> tuple[TrialView, Iterator[bytes]]:
@@ -90,12 +92,14 @@ def write_bundle(service: Service, actor: Actor, trial_id: str) -> tuple[TrialVi
 
 
 def stream_events(
-    service: Service, log: str, wanted: EventFilter, after: int, upto: int, sealed: bool
+    service: Service, log: str, wanted: EventFilter, after: int, upto: int, sealed: bool, as_of: int
 ) -> Iterator[Event]:
-    """Read in pages, so that a slow reader holds no connection."""
+    """Read in pages, so that a slow reader holds no connection. A redaction after the event `as_of` ends it."""
     while True:
         with service.database.transaction() as connection:
             found = events.page(connection, log, wanted, after, upto, events.PAGE)
+            if found:
+                redactions.require_none_since(connection, log, as_of)
         if not found:
             return
         yield from (shown(event, sealed) for event in found)
@@ -132,4 +136,4 @@ def _page(
 
 
 def shown(event: Event, sealed: bool) -> Event:
-    return event if sealed else event.model_copy(update={"sealed": None})
+    return event if sealed else event.without_sealed()

@@ -91,7 +91,7 @@ def _details(change: TrialChange, row: ParticipantRow, report: DeviationReport) 
     if report.arm is not None:
         return {"arm": change.trial.arm_choices.label("arm", report.arm)}
     if report.duplicate_of is not None:
-        other = participants.find(change.connection, change.row.id, report.duplicate_of)
+        other = participants.find(change.connection, change.row.id, report.duplicate_of, change.id_key)
         if other is None or other.sequence == row.sequence:
             raise InvalidInput("duplicate_of", "must be the id of another participant of this trial")
         return {"duplicate_of": other.id}

@@ -60,7 +60,7 @@ def enroll(service: Service, actor: Actor, trial_id: str, request: Enrollment) -
     """The assignment, and whether this request made it."""
     with service.changing(actor, _action(request), trial_id) as change:
         site, covariates, manual = _read(change, request)
-        row = participants.find(change.connection, trial_id, request.id)
+        row = participants.find(change.connection, trial_id, request.id, change.id_key)
         created, refusal = row is None, None
         if row is None:
             _require_enrolling(change, manual)
@@ -82,7 +82,7 @@ def check_enrollment(service: Service, actor: Actor, trial_id: str, request: Enr
     """Makes the checks of `enroll`, but assigns nobody and uses no draw. Bad input is raised."""
     with service.disclosing(actor, _action(request), trial_id) as change:
         site, covariates, manual = _read(change, request)
-        row = participants.find(change.connection, trial_id, request.id)
+        row = participants.find(change.connection, trial_id, request.id, change.id_key)
         refusal = holder = None
         try:
             if row is None:
@@ -212,6 +212,7 @@ def assign(
         memo=dump_memo(change.allocator.assign(patient, arm, spare_of(draws), period)),
     )
     participants.add(change.connection, trial.id, row)
+    change.sequences[participant] = sequence
     change.set(enrolled=sequence)
     change.save_state()
     change.record(

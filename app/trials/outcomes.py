@@ -143,6 +143,7 @@ def count_outcomes(
     """Records checked outcomes in the order given. Each is a participant's first, or extends their follow-up."""
     trial, periods = change.trial, Periods(change, change.allocator)
     for row, value in new:
+        change.sequences[row.id] = row.sequence
         if trial.steers(secondary):
             change.allocator.observe(
                 Patients.one(trial, row.covariates, row.site),

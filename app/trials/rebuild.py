@@ -9,7 +9,7 @@ from app.audit.replay import LATEST, Correction, Corrections, Replay
 from app.methods.codec import dump_memo
 from app.outcomes.base import Value
 from app.protocol.trial import Trial
-from app.store import events, participants
+from app.store import events, participants, redactions
 from app.store.events import EventFilter
 from app.trials.service import TrialChange, TrialView
 
@@ -26,13 +26,15 @@ def replay_stored(
     connection: Connection, trial: Trial, upto: int, coming: NewOutcome | None = None, analysed: bool = False
 ) -> Replay:
     """The trial as it stood at an event, with the corrections made by then and one that is `coming`."""
-    corrections = corrections_upto(connection, trial, upto)
-    if coming:
-        participant, value = coming
-        corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
-    return Replay(trial, corrections, analysed=analysed).run(
-        events.stream(connection, trial.id, EventFilter(DATA_EVENTS if analysed else ALLOCATION_EVENTS), upto)
-    )
+    wanted = EventFilter(DATA_EVENTS if analysed else ALLOCATION_EVENTS)
+    with redactions.none_meanwhile(connection, trial.id):
+        corrections = corrections_upto(connection, trial, upto)
+        if coming:
+            participant, value = coming
+            corrections.by_participant.setdefault(participant, []).append(Correction(LATEST, value))
+        return Replay(trial, corrections, analysed=analysed).run(
+            events.stream(connection, trial.id, wanted, upto)
+        )
 
 
 class Checkpoint(NamedTuple):
@@ -52,7 +54,11 @@ def rebuild(change: TrialChange, start: Checkpoint | None) -> None:
     change.write_events()
     connection, trial = change.connection, change.trial
     corrections = corrections_upto(connection, trial, LATEST)
-    if start is None or not start.replay.has_past(trial, corrections):
+    if (
+        start is None
+        or not start.replay.has_past(trial, corrections)
+        or redactions.any_since(connection, trial.id, start.upto)
+    ):
         start = Checkpoint(Replay(trial, corrections), 0)
     replay = start.replay.run(
         events.stream(connection, trial.id, EventFilter(ALLOCATION_EVENTS), LATEST, start.upto)

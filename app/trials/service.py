@@ -69,6 +69,8 @@ def find_trial(connection: Connection, trial: str, lock: bool = False) -> TrialR
 class TrialView:
     """One trial as one actor meets it."""
 
+    follows_former_ids = True
+
     def __init__(self, service: Service, connection: Connection, actor: Actor, row: TrialRow) -> None:
         self.service = service
         self.connection = connection
@@ -76,6 +78,7 @@ class TrialView:
         self.row = row
         self.trial = service.definition(connection, row)
         self.visibility = Visibility.of(actor, self.trial, row.status)
+        self.sequences: dict[str, int] = {}  # of the participants met so far, by id
 
     @cached_property
     def allocator(self) -> Allocator:
@@ -88,8 +91,16 @@ class TrialView:
         """Oldest first. A draft has none."""
         if self.row.encrypted_key is None:
             return []
+        return draws.split_keys(self._decrypted(self.row.encrypted_key))
+
+    @property
+    def id_key(self) -> bytes | None:
+        """The key of the digests of replaced ids. None until an id is replaced."""
+        return self.row.encrypted_id_key and self._decrypted(self.row.encrypted_id_key)
+
+    def _decrypted(self, key: bytes) -> bytes:
         try:
-            return draws.split_keys(self.service.master_key.decrypt(self.row.encrypted_key))
+            return self.service.master_key.decrypt(key)
         except InvalidToken:
             raise Unavailable("The trial's key cannot be decrypted with this service's master key.") from None
 
@@ -114,10 +125,12 @@ class TrialView:
         return timeline_of(events.stream(self.connection, self.row.id, wanted, self.row.events))
 
     def participant(self, participant: str) -> ParticipantRow:
-        row = participants.find(self.connection, self.row.id, participant)
+        id_key = self.id_key if self.follows_former_ids else None
+        row = participants.find(self.connection, self.row.id, participant, id_key)
         if row is None:
             raise NotFound(f"There is no participant {quoted(participant)} in this trial.")
         self.visibility.require_site(row.site)
+        self.sequences[row.id] = row.sequence
         return row
 
 
@@ -128,14 +141,20 @@ class TrialChange(TrialView):
         self, service: Service, connection: Connection, actor: Actor, row: TrialRow, holds_lock: bool = True
     ) -> None:
         super().__init__(service, connection, actor, row)
-        self._holds_lock = holds_lock
+        # A mere read does not confirm a guess at a redacted id.
+        self._holds_lock = self.follows_former_ids = holds_lock
         self.at = service.time_in(self.trial)
-        self.chain = Chain(row.events, row.head)
+        self.chain = Chain(row.events, row.head, self.sequences)
         self._events: list[Event] = []
         self._columns: dict[str, Any] = {}
         self._changed = False
 
     def record(self, payload: Payload) -> Event:
+        for participant in payload.ids():
+            if participant not in self.sequences:
+                row = participants.find(self.connection, self.row.id, participant)
+                assert row is not None, "an event names only those who are enrolled"
+                self.sequences[participant] = row.sequence
         event = payload.append_to(self.chain, self.at, self.actor.logged())
         self._events.append(event)
         if len(self._events) >= events.PAGE:
@@ -166,6 +185,10 @@ class TrialChange(TrialView):
             issued_by=self.issuer(),
         )
         self._take_lock()
+        if participant:
+            if self.row.encrypted_id_key:  # the id may have been redacted since it was read
+                read.participant = participants.id_of(self.connection, self.row.id, participant.sequence)
+            self.sequences[read.participant or ""] = participant.sequence
         self.record(read)
 
     def log_assignment_read(self, participant: ParticipantRow) -> None:
@@ -185,9 +208,10 @@ class TrialChange(TrialView):
         """Catches up with the end of the log. What was read stays as it was read."""
         if not self._holds_lock:
             latest, self._holds_lock = find_trial(self.connection, self.row.id, lock=True), True
-            for name in ("events", "head", "head_signature", "encrypted_key"):
+            for name in ("events", "head", "head_signature", "encrypted_key", "encrypted_id_key"):
                 setattr(self.row, name, getattr(latest, name))
-            self.at, self.chain = self.service.time_in(self.trial), Chain(latest.events, latest.head)
+            self.at = self.service.time_in(self.trial)
+            self.chain = Chain(latest.events, latest.head, self.sequences)
 
     def set(self, **columns: Any) -> None:
         self._changed = True

@@ -30,7 +30,7 @@ from app.common.arrays import Array
 from app.methods.codec import load_memo, load_state, named_arrays
 from app.protocol.calibration import CalibrationRun, design_differences
 from app.protocol.trial import Trial
-from app.store import events, jobs, looks, participants, trials
+from app.store import events, jobs, looks, participants, redactions, trials
 from app.store.chain import Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantFilter, ParticipantRow
@@ -55,6 +55,7 @@ def verify_trial(service: Service, actor: Actor, trial_id: str) -> Verification:
         _check_trial(connection, row, check)
         replay = _check_state(connection, row, check)
         _check_participants(connection, row, check, replay)
+        _check_former_ids(service, connection, row, check)
         _check_looks(connection, row, check)
         _check_calibrations(connection, row, check)
     return check.report()
@@ -90,6 +91,16 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         )
     same = (row.status, row.enrolled) == (validator.phase.status, len(validator.enrolled))
     require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
+
+
+def _check_former_ids(service: Service, connection: Connection, row: TrialRow, check: LogCheck) -> None:
+    replaced = check.redactions.replaced
+    usable = row.encrypted_id_key is not None and service.master_key.opens(row.encrypted_id_key)
+    same = redactions.former_ids_by_sequence(connection, row.id) == replaced and (usable or not replaced)
+    message = (
+        "The digests of replaced ids, or their key, differ from the log: an old id could be enrolled again."
+    )
+    check.findings.require(same, "stored_participants", None, message)
 
 
 def _check_calibrations(connection: Connection, row: TrialRow, check: LogCheck) -> None:

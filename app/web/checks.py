@@ -12,6 +12,10 @@ CHECKS: dict[Check, tuple[str, str]] = {
     ),
     "head": ("Noted head", "The log still holds a head that was noted earlier."),
     "seals": ("Seals", "Each sealed part, such as an arm or an outcome, is as it was when it was written."),
+    "redactions": (
+        "Redactions",
+        "Only ids and reasons were removed, each by a logged redaction, and every event stayed with its participant.",
+    ),
     "probabilities": (
         "Assignments",
         "The method, run again, gives each participant's probabilities, and each arm follows from its draw.",

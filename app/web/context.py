@@ -60,6 +60,7 @@ TRIAL_PLACES = [
     MenuItem("Verify", "verify", Action.READ_LOG),
     MenuItem("Open reports", "reports", Action.READ_OPEN_REPORT),
     MenuItem("E-mail", "mail", Action.MANAGE_SUBSCRIPTIONS),
+    MenuItem("Redact", "redact", Action.REDACT),
     MenuItem("Definition", "definition", Action.READ_TRIALS),
 ]
 # Those who may do this reach the page from another: the list of looks, or of people.

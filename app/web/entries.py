@@ -29,7 +29,7 @@ class LogEntry:
             "Actor": _json(event.actor),
             "Public part": _json(event.data),
             "Sealed part": _json(event.sealed),
-        }
+        } | ({"Salts and commitments": _json(event.texts)} if event.texts else {})
 
 
 def _json(document: object) -> str | None:

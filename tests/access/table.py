@@ -109,6 +109,12 @@ def outcome_file(stage, participant=None, **params):
     }
 
 
+def redaction(stage):
+    """Of the participant who was enrolled last at the start. The reply has the id, which the admin typed."""
+    (participant,) = stage.column("SELECT id FROM participants WHERE trial = %s AND sequence = 5")
+    return {"json": {"participant": participant, "new_id": stage.new_id(), "reason": "it was a name"}}
+
+
 PLANNERS = "admin statistician board"
 READERS = "site pharmacy statistician"
 LOG_READERS = "auditor statistician"
@@ -230,6 +236,7 @@ ROWS = [
           shows="results unit_reasons"),
     Row("GET …/closures", "statistician board", "results unit_reasons"),
 
+    write("POST …/redactions", "admin", redaction, shows="paris", grants="paris", locked=201),
     Row("GET …/audit", LOG_READERS, LOG),
     Row("GET …/audit", LOG_READERS, LOG, query(format="csv"), "csv"),
     Row("GET …/audit/export", LOG_READERS, LOG),

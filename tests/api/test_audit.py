@@ -1,10 +1,10 @@
 import json
-from hashlib import sha256
 
 import psycopg
 import pytest
 
 from app.accounts.permissions import Action, Actor
+from tests.support.by_the_page import check_by_the_page
 from tests.support.client import body, refusal
 from tests.support.databases import sql
 
@@ -24,22 +24,11 @@ def trial(unit):
 
 
 def test_the_chain_can_be_checked_from_its_documented_form(trial):
-    def digest(document):
-        # RFC 8785 for documents like these, whose whole numbers are written without a fraction.
-        whole = json.loads(
-            json.dumps(document), parse_float=lambda n: int(float(n)) if float(n) % 1 == 0 else float(n)
-        )
-        return sha256(
-            json.dumps(whole, sort_keys=True, separators=(",", ":"), ensure_ascii=False).encode()
-        ).hexdigest()
-
-    previous, events = "0" * 64, trial.events()
-    assert len(events) == 5
-    for number, event in enumerate(events, 1):
-        sealed, claimed = event.pop("sealed"), event.pop("hash")
-        assert (event["number"], event["previous"], event["seal"]) == (number, previous, digest(sealed))
-        assert digest(event) == claimed
-        previous = claimed
+    body(trial.deviate("L1", "duplicate", duplicate_of="P1"), 201)
+    events = trial.events()
+    assert [event["version"] for event in events] == [2] * 6
+    assert check_by_the_page(events) == []
+    assert check_by_the_page(trial.auditor.everything("/audit")) == []
 
 
 def test_the_auditor_sees_sealed_parts_only_after_lock(trial):
@@ -76,6 +65,11 @@ def test_paging_ends_although_each_unblinded_read_is_logged(trial):
     "statement",
     [
         "UPDATE events SET type = 'x'",
+        "UPDATE events SET participant = 'x'",
+        "UPDATE participants SET id = 'x'",
+        "DELETE FROM reports",
+        "DELETE FROM former_ids",
+        "SELECT apply_redaction('none', 1, NULL, '[]')",
         "DELETE FROM events",
         "TRUNCATE events",
         "UPDATE participants SET arm = 'control'",

@@ -170,7 +170,10 @@ def test_the_audit_file_has_a_line_per_event_and_keeps_the_seals_checkable(unit)
     header, rows = table(trial.statistician, "/audit", format="csv")
     assert [row["hash"] for row in rows] == [event["hash"] for event in trial.events()]
     for row in rows:
-        assert sha256(rfc8785.dumps(json.loads(row["sealed"]))).hexdigest() == row["seal"]
+        sealed, texts = json.loads(row["sealed"]), json.loads(row["texts"])
+        if entry := texts.get("sealed.reason"):
+            sealed["reason"] = {"commitment": sha256((entry["salt"] + sealed["reason"]).encode()).hexdigest()}
+        assert sha256(rfc8785.dumps(sealed)).hexdigest() == row["seal"]
     assert (rows[2]["participant"], rows[2]["arm"]) == ("001017", arm)
     shown = [rows[4][name] for name in ("outcome", "previous_outcome", "reason", "actor_on_behalf_of")]
     assert shown == ["-2.5", "-1", "'=one two;'=three .", "'@nurse"]

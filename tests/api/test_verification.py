@@ -10,7 +10,7 @@ from psycopg.conninfo import make_conninfo
 
 from app.audit.bundle import BadBundle, verify_bundle
 from app.audit.verification import probabilities
-from app.store.chain import START, digest, hash_of
+from app.store.chain import START, hash_of, seal_of
 from tests.support.bundles import bundle_of, rewritten
 from tests.support.client import refusal
 from tests.support.designs import run_history
@@ -37,7 +37,7 @@ def as_superuser(trial, *statements):
 def rehash(events):
     previous = START
     for event in events:
-        event["seal"] = digest(event["sealed"]) if event["sealed"] else event["seal"]
+        event["seal"] = seal_of(event) if event["sealed"] else event["seal"]
         event["previous"] = previous
         event["hash"] = previous = hash_of(event)
     return events
@@ -111,7 +111,7 @@ def test_an_appended_event_is_caught_even_with_right_hashes(trial):
     forged = last | {"number": 13, "type": "unblinded_read", "previous": last["hash"]}
     insert = (
         "INSERT INTO events SELECT log, 13, version, 'unblinded_read', at, actor, participant, data, sealed, seal, "
-        f"hash, %(hash)s FROM events {EVENT}12"
+        f"hash, %(hash)s, texts FROM events {EVENT}12"
     )
     as_superuser(trial, (insert, {"hash": hash_of(forged)}))
     assert trial.verification()["first_bad_event"] == 13

@@ -10,12 +10,12 @@ from typing import Literal, get_args, get_origin
 import pytest
 
 from app.audit.events import TrialCreated
-from app.audit.payload import EVENT_TYPES, Payload, TimelineEvent, timeline_of
+from app.audit.payload import EVENT_TYPES, Payload, ServiceEvent, TimelineEvent, timeline_of
 from app.audit.replay import Corrections, Replay, steps_of
 from app.audit.verification.log import LogCheck
 from app.methods.codec import dump_state
 from app.protocol.trial import Trial
-from app.store.chain import Chain, Event, digest, hash_of
+from app.store.chain import Chain, Event, hash_of, seal_of
 from app.web.entries import entry_of
 from tests.support.client import definition
 from tests.support.processes import ROOT
@@ -61,13 +61,13 @@ def event_of(kind, primary=False):
 def test_it_reads_back_as_it_was_written(kind):
     stored = Event.model_validate_json(event_of(kind).model_dump_json())
     assert vars(kind.read(stored)) == {"participant": None} | vars(example(kind))
-    assert (stored.seal, stored.hash) == (digest(stored.sealed), hash_of(vars(stored)))
+    assert (stored.seal, stored.hash) == (seal_of(vars(stored)), hash_of(vars(stored)))
 
 
 @every_type
 def test_it_has_a_sentence_with_and_without_its_sealed_part(kind):
     event = event_of(kind)
-    blinded = event.model_copy(update={"sealed": None})
+    blinded = event.without_sealed()
     for entry in map(entry_of, (event, blinded)):
         assert MALFORMED not in entry.sentence
         assert re.fullmatch(r"[^{}]+[^.]\.", entry.sentence)
@@ -126,7 +126,36 @@ def test_the_api_filters_by_it(unit, kind):
 
 def test_only_events_that_change_no_data_may_follow_the_lock():
     allowed = {name for name, kind in EVENT_TYPES.items() if kind.allowed_after_lock}
-    assert allowed == {"unblinded_read", "participant_unblinded", "access_refused", "backup_restored"}
+    assert allowed == {
+        "unblinded_read",
+        "participant_unblinded",
+        "access_refused",
+        "backup_restored",
+        "text_redacted",
+    }
+
+
+# Texts that the service writes, or takes from a list. Redaction reaches no others than `reason` and the ids.
+NOT_FREE_TEXT = """
+    analysis arm assigned_at backup_created_at backup_digest category code covariates cutoff_hash definition
+    design_digest eligibility issued_by job key_commitment outcome previous previous_site probabilities reports
+    request request_id result sequences site software_version statistics_digest stratum trial value vouchers what
+"""
+
+
+def holds_text(hint):
+    return hint is str or (get_origin(hint) is not Literal and any(map(holds_text, get_args(hint))))
+
+
+@every_type
+def test_free_text_in_a_trial_s_log_can_be_redacted(kind):
+    """Name a field of free text `reason`. If a new field holds none, add it to NOT_FREE_TEXT."""
+    if issubclass(kind, ServiceEvent) and not kind.in_trial_logs:
+        return
+    covered = {place.rpartition(".")[2] for place in event_of(kind).texts}
+    assert {field.name for field in fields(kind) if holds_text(field.type)} <= covered | set(
+        NOT_FREE_TEXT.split()
+    )
 
 
 def test_a_name_cannot_be_taken_twice():

@@ -21,6 +21,7 @@ FORBIDDEN = [
     *(f"ALTER TABLE {table} DISABLE TRIGGER USER" for table in roles._RECORD),
     *(f"UPDATE participants SET {name} = {name}" for name in ("arm", "id", "sequence", "code", "covariates")),
     "UPDATE events SET hash = hash",
+    "SET urnwise.redacting = 'on'; UPDATE events SET participant = participant",
     "UPDATE looks SET statistics = statistics",
     "UPDATE reports SET content = content",
     "UPDATE alembic_version SET version_num = version_num",
@@ -61,6 +62,10 @@ def test_the_runtime_role_runs_a_whole_trial_and_cannot_alter_its_record(place, 
         assert trial.board.get("/looks/1/report").status_code == 200
         body(trial.try_close("treatment"), 201)
         trial.become("closed", "locked")
+        assert trial.board.get("/looks/1/report", edition="closed").status_code == 200
+        (look,) = trial.events(type="look_taken")
+        redaction = {"participant": "P1", "new_id": "Q1", "events": [look["number"]], "reason": "a name"}
+        assert body(trial.admin.post("/redactions", redaction), 201)["reports"]
         trial.assert_verifies()
         visitor = signed_in(unit, "auditor")
         assert visitor.get("/log").status_code == visitor.post("/sign-out").status_code == 200

@@ -12,9 +12,11 @@ from app.reports.exports import audit_csv
 from app.store.chain import Event
 from app.trials import audit
 from app.trials.audit import AuditQuery, LogQuery
+from app.trials.redactions import Redaction, RedactionRequest, redact
 from app.trials.verification import verify_trial
 
 routes = router("Audit", "/v1")
+_DONE = {200: {"model": Redaction, "description": "It was done already"}}
 
 
 class AuditFormat(AuditQuery):
@@ -65,6 +67,18 @@ def read_bundle(service: TheService, caller: Caller, trial: str) -> Response:
     """A ZIP for `urnwise verify`, holding only what its reader may see."""
     view, content = audit.write_bundle(service, caller, trial)
     return download(view.trial, "audit.zip", content)
+
+
+@routes.post(
+    "/trials/{trial}/redactions", status_code=201, **needs(Action.REDACT, 404, 409, 413, responses=_DONE)
+)
+def redact_text(
+    service: TheService, caller: Caller, trial: str, request: RedactionRequest, response: Response
+) -> Redaction:
+    """Replaces a participant's id, or removes events' reasons, for good. It also works on a locked trial."""
+    redaction, created = redact(service, caller, trial, request)
+    response.status_code = 201 if created else 200
+    return redaction
 
 
 @routes.get("/audit", **needs(Action.READ_SERVICE_LOG))

@@ -14,6 +14,7 @@ Check = Literal[
     "order",
     "head",
     "seals",
+    "redactions",
     "probabilities",
     "looks",
     "key_commitment",
@@ -31,6 +32,11 @@ class Finding(BaseModel):
     message: str
 
 
+class VouchedEvent(BaseModel):
+    event: int
+    redaction: int = Field(description="The `text_redacted` event that commits to what remains of it")
+
+
 class Verification(TrialScoped):
     valid: bool
     events: int
@@ -40,6 +46,14 @@ class Verification(TrialScoped):
     checks: list[Check] = Field(description="The checks that ran")
     first_bad_event: int | None
     problems: list[Finding] = Field(description=f"Earliest first, up to {MAX_PROBLEMS} for each check")
+    redactions: list[int] = Field([], description="The numbers of the `text_redacted` events")
+    vouched: list[VouchedEvent] = Field(
+        [], description="Redacted events of version 1. They are proved only from their redaction onward"
+    )
+
+
+def _earliest_first(finding: Finding) -> tuple[bool, int]:
+    return finding.event is None, finding.event or 0
 
 
 class Findings:
@@ -52,9 +66,9 @@ class Findings:
 
     def require(self, holds: object, check: Check, event: int | None, message: str) -> bool:
         found = self.by_check.setdefault(check, [])
-        if not holds and len(found) < MAX_PROBLEMS:
-            finding = Finding(event=event, check=check, message=message)
-            found += [finding] * (finding not in found)
+        if not holds and (finding := Finding(event=event, check=check, message=message)) not in found:
+            # Some faults show only at the log's end, and the earliest must still be among those kept.
+            found[:] = sorted([*found, finding], key=_earliest_first)[:MAX_PROBLEMS]
         return bool(holds)
 
     @contextmanager
@@ -75,7 +89,7 @@ class Findings:
 
     def report(self, events: int, head: str, rehearsal: bool) -> Verification:
         problems = [finding for found in self.by_check.values() for finding in found]
-        problems.sort(key=lambda finding: (finding.event is None, finding.event))
+        problems.sort(key=_earliest_first)
         return Verification(
             valid=not problems,
             events=events,

@@ -17,13 +17,14 @@ from app.audit.events import (
 from app.audit.payload import EVENT_TYPES, TimelineEvent, payload_of
 from app.audit.verification.findings import MAX_PROBLEMS, Findings, Verification
 from app.audit.verification.probabilities import Log, Recomputation
+from app.audit.verification.redactions import RedactionCheck
 from app.common.text import fold
 from app.methods.allocator import choose
 from app.protocol.calibration import calibrated_design, with_level
 from app.protocol.timeline import NEXT_STATUSES, UNDEFINED
 from app.protocol.trial import Trial
 from app.spec.patients import Patients
-from app.store.chain import VERSION, Chain, Event, digest, hash_of
+from app.store.chain import VERSION, Chain, Event, digest, hash_of, seal_of
 
 
 class LogValidator:
@@ -96,6 +97,7 @@ class LogCheck:
         self._key: bytes | None = None  # the one that gave the draws at this point of the log
         self.findings, self.validator, self.end = Findings(), LogValidator(), Chain()
         self.recomputation = Recomputation()
+        self.redactions = RedactionCheck(self.findings, sealed)
         self._objections = 0
 
     @np.errstate(all="ignore")  # forged numbers overflow; what comes of them fails its check
@@ -105,6 +107,7 @@ class LogCheck:
         for event in log():
             self._read(event)
             head_seen |= event.hash == self._noted_head
+        self.redactions.finish()
         findings.require(self.end.events, "chain", None, "The log is empty.")
         if self._noted_head is not None:
             message = "No event has the head that was noted: the log was cut short or rewritten since."
@@ -120,7 +123,9 @@ class LogCheck:
     def report(self) -> Verification:
         trial = self.validator.trial
         head = ascii(self.end.head[:64])[1:-1]  # a forged one can be any text
-        return self.findings.report(self.end.events, head, trial is not None and trial.rehearsal)
+        result = self.findings.report(self.end.events, head, trial is not None and trial.rehearsal)
+        result.redactions, result.vouched = self.redactions.numbers, self.redactions.vouched()
+        return result
 
     def _read(self, event: Event) -> None:
         require, reading, number = self.findings.require, self.findings.reading, event.number
@@ -133,21 +138,21 @@ class LogCheck:
             )
         self.end = Chain(number, event.hash)
         require(
-            event.version == VERSION, "chain", number, "Its format is newer than this version of Urnwise."
+            1 <= event.version <= VERSION,
+            "chain",
+            number,
+            "Its format is newer than this version of Urnwise.",
         )
         with reading("chain", number):
-            require(
-                hash_of(vars(event)) == event.hash, "chain", number, "Its content does not match its hash."
-            )
+            self.redactions.compare(event, "hash", hash_of(vars(event)))
         self._follow(event)
+        with reading("chain", number):
+            self.redactions.follow(event)
         if self.sealed:
+            self.findings.ran("seals")
             with reading("seals", number):
-                require(
-                    digest(event.secret) == event.seal,
-                    "seals",
-                    number,
-                    "Its sealed part does not match its seal.",
-                )
+                assert event.sealed is not None
+                self.redactions.compare(event, "seal", seal_of(vars(event)))
             with reading("probabilities", number):
                 self._read_sealed(event)
         else:

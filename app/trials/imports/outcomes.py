@@ -97,7 +97,7 @@ class Roster:
     def load(self, cells: Iterable[Cell]) -> None:
         """Fetches those whom `find` will be asked for next."""
         ids = {spelling for cell in cells for spelling in self._spellings(cell)}
-        found = participants.find_many(self.view.connection, self.view.row.id, ids)
+        found = participants.find_many(self.view.connection, self.view.row.id, ids, self.view.id_key)
         self._rows = {key: row for key, row in found.items() if self.view.visibility.site in (None, row.site)}
 
     def knows(self, cell: Cell) -> bool:

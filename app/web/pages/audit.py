@@ -101,7 +101,9 @@ def verify(ctx: Context) -> Response:
 
 def _verify_page(ctx: RequestContext, result: Verification | None) -> Response:
     name = file_name(ctx.trial, _BUNDLE)
-    return ctx.page("audit/verify.html", result=result, at=now(), checks=CHECKS, bundle_name=name)
+    unused = {"head", "redactions"} - set(result.checks if result else ())
+    checks = {check: words for check, words in CHECKS.items() if check not in unused}
+    return ctx.page("audit/verify.html", result=result, at=now(), checks=checks, bundle_name=name)
 
 
 @routes.get("/trials/{trial}/bundle", **needs(Action.READ_LOG))
