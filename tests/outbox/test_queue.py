@@ -1,11 +1,17 @@
 """The queue: what waits, what is tried again, and what is sent once."""
 
+import re
 from contextlib import ExitStack, suppress
 from datetime import timedelta
 
+from fastapi.testclient import TestClient
+
+from app.api.application import create_application
 from app.outbox.sender import sending, wait_after
 from app.store import deliveries
+from tests.support.client import Unit, body
 from tests.support.mail import text_of
+from tests.support.people import Person, address, grant
 
 TO = "nurse@example.org"
 LINK = "https://trials.example.org/invitation#secret-link"
@@ -33,6 +39,16 @@ def test_a_link_is_never_readable(outbox, sink, caplog):
     outbox.skip_waits()
     outbox.send()
     assert outbox.sql("SELECT status, encrypted, error FROM deliveries") == [("sent", None, None)]
+
+
+def test_an_invitation_arrives_with_a_link_that_works(unit, outbox, sink):
+    request = {"email": (to := address()), "name": "Zoë", "grants": [grant("site", unit.trial())]}
+    with TestClient(create_application(outbox.service)) as client:
+        invited = body(Unit(client, outbox.service).caller("admin").post("/users", request), 201)
+    outbox.send()
+    (link,) = re.findall(r"https://trials\.example\.org/\S+", text_of(sink.to(to)[0]))
+    assert invited["link"] is None
+    assert Person(unit, invited).accept(link).get("/trials").url.path.startswith("/trials")
 
 
 def test_waits_grow_while_the_server_is_down(outbox, sink):

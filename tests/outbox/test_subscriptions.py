@@ -5,7 +5,10 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from app.accounts.permissions import Action
+from app.audit.events import ParticipantTransferred, SiteStatusChanged
 from app.audit.payload import EVENT_TYPES
+from app.cli.operator import operator
 from app.outbox import dispatch, messages
 from app.outbox.sender import sending
 from app.outbox.topics import LABELS, TOPICS
@@ -105,6 +108,24 @@ def test_a_site_hears_of_its_own_participants_and_of_the_trial(unit, outbox, sin
     trial.become("paused")
     outbox.send()
     assert headlines(sink) == ["The trial was paused", "P1 was randomized"]  # the urgent one first
+
+
+def test_a_site_hears_of_its_own_pause_and_of_those_who_come_to_it(unit, outbox, sink):
+    trial = unit.trial(sites=["Paris", "Lyon"])
+    trial.enroll("P1", "lyon")
+    for site in ("paris", "lyon"):
+        subscribe(
+            trial, "site_status_changed", "participant_transferred", email=f"{site}@example.org", site=site
+        )
+    with unit.service.changing(operator(), Action.MANAGE_TRIALS, trial.id) as change:
+        change.record(
+            ParticipantTransferred(participant="P1", site="Paris", previous_site="Lyon", reason="wordy")
+        )
+        change.record(SiteStatusChanged(site="Lyon", status="paused", reason="wordy"))
+    outbox.send()
+    assert headlines(sink, "paris@example.org") == ["P1 was transferred to Paris"]
+    assert headlines(sink, "lyon@example.org") == ["The site Lyon was paused"]
+    assert not any("wordy" in text_of(message) for message in sink.messages)
 
 
 def test_several_senders_tell_each_event_once(unit, outbox, sink):
