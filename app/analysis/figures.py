@@ -11,6 +11,7 @@ from app.common.arrays import TIE, Array, Floats
 from app.common.on_demand import OnDemand
 from app.inference.estimates import Estimates
 from app.inference.homogeneity import ChiSquared
+from app.outcomes.base import OutcomeType
 from app.spec.trial import TrialSpec
 
 Fields = dict[str, Any]
@@ -27,15 +28,15 @@ class Figure(NamedTuple):
     low: float | None
     high: float | None
 
-    def uncertainty(self, absent: str) -> Fields:
+    def uncertainty(self, absent: str, outcome: OutcomeType | None) -> Fields:
         """`absent` is the reason to give if there is no value at all."""
         if self.se is not None:
             return {"se": self.se, "ci": (self.low, self.high), "reason": None}
         reason = absent if self.value is None else wording.no_error(self.variance)
-        return {"se": None, "ci": None, "reason": reason}
+        return {"se": None, "ci": None, "reason": wording.in_terms_of(outcome, reason)}
 
-    def as_estimate(self, absent: str = wording.NO_OUTCOMES) -> Fields:
-        return {"estimate": self.value, **self.uncertainty(absent)}
+    def as_estimate(self, absent: str = wording.NO_OUTCOMES, outcome: OutcomeType | None = None) -> Fields:
+        return {"estimate": self.value, **self.uncertainty(absent, outcome)}
 
 
 def _flat(array: Array) -> list[Any]:
@@ -71,7 +72,7 @@ def lacking(spec: TrialSpec, arms: list[Figure]) -> str | None:
     """Which data the test that these arms are equal lacks, if any."""
     empty = [name for name, arm in zip(spec.arm_names, arms, strict=True) if arm.value is None]
     single = any(arm.variance is None for arm in arms)
-    return wording.no_outcomes_on(empty) or (wording.ONE_OUTCOME if single else None)
+    return wording.no_outcomes_on(empty, spec.outcome) or (wording.ONE_OUTCOME if single else None)
 
 
 def comparisons(spec: TrialSpec, arms: list[Figure], found: list[Figure], control: int) -> list[Fields]:
@@ -80,7 +81,7 @@ def comparisons(spec: TrialSpec, arms: list[Figure], found: list[Figure], contro
     for arm, difference in enumerate(found):
         if arm != control:
             empty = [names[one] for one in (arm, control) if arms[one].value is None]
-            absent = wording.no_outcomes_on(empty) or wording.NO_COMMON_STRATUM
+            absent = wording.no_outcomes_on(empty, spec.outcome) or wording.NO_COMMON_STRATUM
             result.append(_comparison(spec, names[arm], names[control], difference, absent))
     return result
 
@@ -102,7 +103,7 @@ def _comparison(spec: TrialSpec, arm: str, control: str, found: Figure, absent: 
         "p": found.p,
         "favours": favours,
         "summary": summary,
-        **found.uncertainty(absent),
+        **found.uncertainty(absent, spec.outcome),
     }
 
 

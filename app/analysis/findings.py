@@ -98,7 +98,7 @@ class Analyses:
             (isnan(low) or isnan(high)) and not isnan(value) and wording.NO_INTERVAL,
             is_ratio and high >= _LARGEST_LOG and wording.NO_UPPER_LIMIT,
         ]
-        return "; ".join(cause for cause in causes if cause) or None
+        return "; ".join(wording.in_terms_of(data.spec.outcome, cause) for cause in causes if cause) or None
 
 
 def interactions(data: TrialData, control: int, by_stratum: Comparisons) -> list[Homogeneity]:

@@ -112,7 +112,10 @@ def _by_stratum(
     def block(at: int) -> Fields:
         arms = strata[at]
         return {
-            "arms": [count | arm.as_estimate() for count, arm in zip(counts[at], arms, strict=True)],
+            "arms": [
+                count | arm.as_estimate(outcome=spec.outcome)
+                for count, arm in zip(counts[at], arms, strict=True)
+            ],
             "homogeneity": tests[at],
             "comparisons": comparisons(spec, arms, contrasts[at], control),
         }
@@ -174,8 +177,12 @@ def _overall_arms(spec: TrialSpec, tally: Tally, arms: list[Figure], stratified:
     result = []
     for count, arm, mixed, test in zip(counts, arms, standardized, tests, strict=True):
         absent = wording.NO_OUTCOMES if arm.value is None else wording.NO_COMMON_STRATUM
-        beside = mixed.as_estimate(absent) if stratified else None
-        result.append(count | arm.as_estimate() | {"standardized": beside, "strata_homogeneity": test})
+        beside = mixed.as_estimate(absent, spec.outcome) if stratified else None
+        result.append(
+            count
+            | arm.as_estimate(outcome=spec.outcome)
+            | {"standardized": beside, "strata_homogeneity": test}
+        )
     return result
 
 

@@ -23,12 +23,26 @@ NO_ESTIMATE = (
 )
 ONE_STRATUM = "the analysis has only one stratum"
 TOO_FEW_COMPARED = "the arms can be compared in fewer than two strata"
+_REASON_KEYS = {
+    NO_OUTCOMES: "no data",
+    NO_SPREAD: "no spread",
+    NO_VARIATION: "no test",
+    NO_RATIO: "no ratio",
+    INFINITE_RATIO: "infinite ratio",
+}
 
 
-def no_outcomes_on(arms: list[str]) -> str | None:
+def in_terms_of(outcome: OutcomeType | None, reason: str) -> str:
+    """The reason that a figure is absent, as it applies to this type of outcome."""
+    own = outcome.reasons if outcome else {}
+    return own.get(_REASON_KEYS.get(reason, ""), reason)
+
+
+def no_outcomes_on(arms: list[str], outcome: OutcomeType | None = None) -> str | None:
     if not arms:
         return None
-    return f"there are no outcomes here on {' or '.join(arms) if len(arms) < 3 else f'{len(arms)} arms'}"
+    lack = (outcome.reasons if outcome else {}).get("no data on", "there are no outcomes here on")
+    return f"{lack} {' or '.join(arms) if len(arms) < 3 else f'{len(arms)} arms'}"
 
 
 def no_error(variance: float | None) -> str:

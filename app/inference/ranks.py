@@ -6,21 +6,56 @@ from functools import cached_property, partial
 import numpy as np
 
 from app.common.arrays import Flags, Floats, Ints
-from app.inference.adjustment import LEAST_INFORMATION, ROWS, SHRINKAGE, VALUE, VARIANCE, Sample, Z, shrinkage
+from app.inference.adjustment import (
+    EVENTS,
+    EXPECTED,
+    LEAST_INFORMATION,
+    OBSERVED,
+    ROWS,
+    SHRINKAGE,
+    VALUE,
+    VARIANCE,
+    Sample,
+    Z,
+    shrinkage,
+)
 from app.inference.effects import Effect, EitherEffect, SeparatelyTested, WaldEffect
 from app.inference.estimates import ratio
 from app.inference.fitting.logistic import expit
 from app.inference.fitting.newton import first_alone, inverse, maximize
 from app.inference.fitting.stratified import Strata
+from app.inference.survival import EventShare
 
 _PATIENTS_PER_COLUMN = 3
 _FAR = 700.0  # the cut-point below the first level, and above the last
 
 
-def _rank_test(sample: Sample, levels: int) -> Floats:
-    """With midranks. Each stratum's ranks are divided by its size plus one, which is van Elteren's weighting."""
+def _table(sample: Sample, levels: int) -> tuple[Floats, Floats]:
+    """(sets, strata, levels): the patients on both arms, and on the arm."""
     cells = Strata(sample.strata.label * levels + sample.values.astype(np.intp), sample.strata.count * levels)
     both, on_arm = (cells.sums(own).reshape(len(own), -1, levels) for own in (sample.used, sample.on_arm))
+    return both, on_arm
+
+
+def _beyond(both: Floats, on_arm: Floats, arm_is_higher: Flags) -> Floats:
+    """For arms that overlap in one level at most: the rows of `EventShare`.
+
+    Its events are the patients whose level lies beyond all those of the other arm. Where that is everyone, the two
+    arms say the same thing, so only the smaller counts.
+    """
+    high = np.where(arm_is_higher[:, None, None], on_arm, both - on_arm)
+    low, sizes = both - high, np.maximum(both.sum(2), 1)
+    mixed = high.any(2) & low.any(2)
+    above = (high * (low[..., ::-1].cumsum(2)[..., ::-1] == 0)).sum(2) * mixed
+    below = (low * (high.cumsum(2) == 0)).sum(2) * mixed
+    apart = above + below == sizes
+    above, below = above * ~(apart & (above > below)), below * ~(apart & (above <= below))
+    events, by_chance = (above + below).sum(1), ((above * high.sum(2) + below * low.sum(2)) / sizes).sum(1)
+    return np.array([events * arm_is_higher, np.where(arm_is_higher, by_chance, events - by_chance), events])
+
+
+def _rank_test(both: Floats, on_arm: Floats) -> Floats:
+    """With midranks. Each stratum's ranks are divided by its size plus one, which is van Elteren's weighting."""
     sizes, treated = both.sum(2, keepdims=True), on_arm.sum(2)
     scores = (both.cumsum(2) - (both + sizes) / 2) / (sizes + 1)
     pairs = treated * (sizes[..., 0] - treated) / np.maximum(sizes * (sizes - 1), 1)[..., 0]
@@ -51,6 +86,15 @@ class _Levels:
             if (kept == used).all():
                 return cls(used, level * used, Strata(level, levels).sums(used), strata)
             used = kept
+
+    @property
+    def inflation_power(self) -> Floats:
+        """Intercepts for small strata inflate the log odds ratio by the inverse of `shrinkage` to this power.
+
+        It is 1 for two levels, as in logistic regression, and tends to 1/2 for many, as for a scale parameter.
+        """
+        tied = (self.counts**2).sum(1) / np.maximum(self.counts.sum(1), 1) ** 2
+        return np.asarray(0.5 / (1 - np.minimum(tied, 0.5)))
 
     @property
     def first_guess(self) -> Floats:
@@ -128,7 +172,8 @@ class _ProportionalOdds:
 def compare_levels(sample: Sample, levels: int, estimate: bool) -> Floats:
     """A rank test or, with covariates, the regression's score test; and if asked for, the log odds ratio."""
     found, covariates = np.full((len(ROWS), len(sample.values)), np.nan), sample.raw_columns.shape[1]
-    found[Z] = _rank_test(sample, levels)
+    table = _table(sample, levels)
+    found[Z] = _rank_test(*table)
     if not (covariates or estimate):
         return found
     data, rank = _Levels.of(sample, levels), sample.columns.any(2).sum(1)
@@ -147,15 +192,19 @@ def compare_levels(sample: Sample, levels: int, estimate: bool) -> Floats:
         parameters, fit = maximize(partial(_ProportionalOdds, data, sample.with_arm), start)
         information = first_alone(*fit.derivatives)[1]
         finite = information > LEAST_INFORMATION
-        found[VALUE] = np.where(finite, parameters[:, 0] * kept, np.copysign(np.inf, found[Z]))
+        power = data.inflation_power
+        found[VALUE] = np.where(finite, parameters[:, 0] * kept**power, np.copysign(np.inf, found[Z]))
         found[VALUE, np.isnan(found[Z])] = np.nan
-        found[VARIANCE] = ratio(kept, finite * information)
+        found[VARIANCE] = ratio(kept ** (2 * power - 1), finite * information)
+        found[[OBSERVED, EXPECTED, EVENTS]] = _beyond(*table, found[Z] > 0)
     return found
 
 
 def levels_effect(found: Floats, stratified: Flags) -> Effect:
     """From the rows of `compare_levels` without covariates."""
-    odds = WaldEffect(found[VALUE], found[VARIANCE], "a proportional odds estimate")
+    model = WaldEffect(found[VALUE], found[VARIANCE], "a proportional odds estimate")
+    share = EventShare(found[OBSERVED], found[EXPECTED], found[EVENTS], "the proportional odds estimate")
+    odds = EitherEffect(np.isinf(model.value) & share.compared, share, model)
     within = SeparatelyTested(odds, found[Z], "Van Elteren's rank test, with {}")
     small = SeparatelyTested(within, found[Z], "{}, corrected for small strata")
     plain = SeparatelyTested(odds, found[Z], "Wilcoxon's rank test, with {}")

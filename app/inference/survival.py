@@ -25,6 +25,7 @@ from app.inference.estimates import NORMAL_975, SMALLEST, ratio
 from app.inference.fitting.newton import first_alone, inverse, maximize
 
 _EVENTS_PER_COLUMN = 3
+_UNSETTLED_GAIN = 1e-3  # in log-likelihood
 _LARGEST_LOG_HAZARD = 15.0  # about a set's mean; the running sums would lose their digits past it
 
 
@@ -140,6 +141,11 @@ class _Cox:
         score, information = self.derivatives
         return np.asarray((inverse(information) @ score[..., None])[..., 0])
 
+    @property
+    def settled(self) -> Flags:
+        """False where the limit on the hazards stopped the fit, as when a covariate puts all events in order."""
+        return np.asarray(np.abs((self.step * self.derivatives[0]).sum(1)) < _UNSETTLED_GAIN)
+
 
 def compare_survival(sample: Sample, estimate: bool) -> Floats:
     """The log-rank test or, with covariates, Cox's score test; and if asked for, the log hazard ratio."""
@@ -163,27 +169,31 @@ def compare_survival(sample: Sample, estimate: bool) -> Floats:
     columns = np.stack(
         [sets.on_arm - 0.5, *(sets.ordered(sample.columns[:, at]) for at in range(covariates))], axis=1
     )
-    others, _ = maximize(partial(_Cox, sets, columns[:, 1:]), np.zeros((len(columns), covariates)))
+    others, without_arm = maximize(partial(_Cox, sets, columns[:, 1:]), np.zeros((len(columns), covariates)))
     start = np.insert(others, 0, 0, axis=1)
     if covariates:
         score, information = first_alone(*_Cox(sets, columns, start).derivatives)
-        enough = sets.events.sum(1) >= _EVENTS_PER_COLUMN * sample.columns.any(2).sum(1)
+        enough = without_arm.settled & (
+            sets.events.sum(1) >= _EVENTS_PER_COLUMN * sample.columns.any(2).sum(1)
+        )
         found[Z] = ratio(score, np.sqrt(np.where(enough & (information > LEAST_INFORMATION), information, 0)))
     if estimate:
         slopes, fit = maximize(partial(_Cox, sets, columns), start)
         information = first_alone(*fit.derivatives)[1]
         finite = (information > LEAST_INFORMATION) & (found[OBSERVED] > 0) & (found[OBSERVED] < found[EVENTS])
+        finite &= fit.settled
         found[[VALUE, VARIANCE]] = np.where(finite, [slopes[:, 0], ratio(np.array(1.0), information)], np.nan)
     return found
 
 
 @dataclass(frozen=True)
-class _EventShare(Effect):
-    """Where Cox's estimate is 0 or infinite: the arm's share of the events, against the share that it should have."""
+class EventShare(Effect):
+    """Where a model's ratio is 0 or infinite: the arm's share of the events, against the share that it should have."""
 
     observed: Floats
     expected: Floats
     events: Floats
+    estimate_name: str
 
     @property
     def search(self) -> tuple[float, float]:
@@ -197,7 +207,7 @@ class _EventShare(Effect):
 
     @cached_property
     def method(self) -> str:
-        return "an approximate score interval, since Cox's estimate is 0 or infinite"
+        return f"an approximate score interval, since {self.estimate_name} is 0 or infinite"
 
     def z_at(self, null: Null) -> Floats:
         raised = self.expected * np.exp(null)
@@ -208,7 +218,8 @@ class _EventShare(Effect):
 def survival_effect(found: Floats) -> Effect:
     """From the rows of `compare_survival` without covariates."""
     cox = WaldEffect(found[VALUE], found[VARIANCE], "a Cox estimate and Efron's ties")
-    estimated = EitherEffect(~np.isnan(cox.se), cox, _EventShare(*found[[OBSERVED, EXPECTED, EVENTS]]))
+    share = EventShare(found[OBSERVED], found[EXPECTED], found[EVENTS], "Cox's estimate")
+    estimated = EitherEffect(np.isnan(cox.se) & share.compared, share, cox)
     return SeparatelyTested(estimated, found[Z], "Log-rank test, with {}")
 
 

@@ -379,6 +379,9 @@ class OutcomeType(Model):
     # Wording
 
     title: ClassVar[str]  # where a type is chosen
+    reasons: ClassVar[
+        dict[str, str]
+    ] = {}  # its own words for why a figure is absent; see analysis/wording.py
     response_name: ClassVar[str] = "mean"
     is_rate: ClassVar[bool] = False  # whether responses are shares of patients, read as percentages
 

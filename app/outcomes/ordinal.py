@@ -37,6 +37,10 @@ class OrdinalOutcome(OutcomeType):
     distribution = LevelDistribution
     title = "Ordinal: one of several ordered levels"
     response_name = "mean level"
+    reasons: ClassVar[dict[str, str]] = {
+        "infinite ratio": "the odds ratio is infinite, since no patient on the arm has a lower level than a control "
+        "patient of the same stratum",
+    }
 
     @model_validator(mode="after")
     def _check(self) -> Self:

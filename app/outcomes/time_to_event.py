@@ -93,6 +93,16 @@ class TimeToEventOutcome(OutcomeType):
     title = "Time to event: how long until something happens"
     response_name = "event rate"
     information_name = "events"
+    reasons: ClassVar[dict[str, str]] = {
+        "no data": "the arm has no time of follow-up here",
+        "no data on": "there is no time of follow-up here on",
+        "no spread": "there is no standard error, since there are no events",
+        "no test": "there is no test, since no event came while both arms had patients at risk and one of them "
+        "stayed free of it",
+        "no ratio": "the hazard ratio does not exist without an event at a time when both arms had patients at risk",
+        "infinite ratio": "the hazard ratio is infinite, since the control had no event while the arm had patients "
+        "at risk",
+    }
 
     def read(self, field: str, value: object) -> FollowUp:
         if not isinstance(value, dict) or value.keys() != {"time", "event"}:

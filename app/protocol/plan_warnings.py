@@ -84,6 +84,8 @@ def error_rate_warnings(spec: TrialSpec, method: Method, plan: Monitoring) -> It
 
 
 def _beyond_measured(spec: TrialSpec, method: Method, plan: Monitoring) -> str | None:
+    if method.spec is not spec:
+        return "when the outcome that steers the design is correlated with the primary outcome"
     if method.uses_outcomes:
         return "when the design follows the outcomes"
     if plan.statistic == "wald":

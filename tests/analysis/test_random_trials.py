@@ -23,6 +23,7 @@ from tests.analysis.textbook import Z_975
 from tests.support.client import body
 
 SEEDS = range(11)
+RATIO_SEEDS = range(100, 106)
 COVARIATES = [
     {"name": "sex", "levels": ["F", "M"]},
     {"name": "age", "min": 0, "max": 110, "cuts": [65]},
@@ -57,6 +58,25 @@ def random_definition(rng):
     }
 
 
+def with_ratio_outcome(rng, definition):
+    """The same trial with levels or a time to event. An adaptive design is steered by a secondary outcome."""
+    outcome = rng.choice(
+        [
+            {"type": "ordinal", "levels": list(map(str, range(rng.choice([3, 30])))), "better": "lower"},
+            {"type": "time_to_event", "better": "longer", "events": 150},
+        ]
+    )
+    plan = {key: value for key, value in definition["monitoring"].items() if key != "statistic"}
+    steered = {"adapts_on": "early"} if definition["design"]["method"] == "dbcd" else {}
+    return definition | {
+        "outcome": outcome,
+        "secondary_outcomes": [{"name": "early", "type": "binary"}],
+        "design": definition["design"] | steered,
+        "analysis": {key: definition["analysis"][key] for key in ("adjust", "strata")},
+        "monitoring": plan | ({"margin": 1.3} if "margin" in plan else {}),
+    }
+
+
 def random_outcomes(rng, definition):
     """From an arm and an age to an outcome."""
     rates = {arm: rng.choice([0, 0.1, 0.5, 0.5, 1]) for arm in definition["arms"]}
@@ -70,6 +90,11 @@ def random_outcomes(rng, definition):
             return None
         if definition["outcome"]["type"] == "binary":
             return "success" if rng.random() < rate else "failure"
+        if definition["outcome"]["type"] == "ordinal":
+            return str(min(max(round(2 * rate + noise * rng.gauss(0, 1)), 0), 2))
+        if definition["outcome"]["type"] == "time_to_event":
+            time = 3 * (1 - rate) + noise * rng.expovariate(0.5)
+            return {"time": round(time, 0 if scale == 1 else 6), "event": rng.random() < rate}
         return offset + scale * (rate + noise * rng.gauss(0, 1))
 
     return outcome
@@ -89,7 +114,11 @@ def assert_sound(found):
     if None not in (found["estimate"], low, high):
         slack = 1e-9 * max(abs(low), abs(high))
         assert low - slack <= found["estimate"] <= high + slack, found
-    one_source = "egression" not in found["method"] and "Robins" not in found["method"]
+    one_source = (
+        "egression" not in found["method"]
+        and "Robins" not in found["method"]
+        and "rank test" not in found["method"]
+    )
     if one_source and found["ci"] and found["z"] is not None:
         null = 0 if found["measure"] == "difference" else 1
         assert (low > null, high is not None and high < null) == (found["z"] > Z_975, found["z"] < -Z_975), (
@@ -99,8 +128,14 @@ def assert_sound(found):
 
 def assert_mirrored(data):
     """Counting the other result, or negating the measurements, changes only signs."""
-    values = data.patients.value
-    mirror = data.with_values(1 - values if data.spec.outcome.labels else -values)
+    values, outcome = data.patients.value, data.spec.outcome
+    if outcome.grows:  # only the order of the times matters
+        one, other = (Comparisons(data.with_values(each)).effect for each in (values, values**3))
+        assert [other.z, other.limit(Z_975)] == [
+            pytest.approx(own, nan_ok=True) for own in (one.z, one.limit(Z_975))
+        ]
+        return
+    mirror = data.with_values(len(outcome.labels) - 1 - values if outcome.labels else -values)
     one, other = (Comparisons(each).effect for each in (data.with_values(values), mirror))
     if data.spec.measure == "risk_ratio" and data.adaptive:
         return  # its standardized test is of the ratio itself, and a ratio of failures is another one
@@ -115,9 +150,11 @@ def simulated(view, data):
     arms = iter(data.patients.arm[:, 0].tolist())
     steps = [
         replace(step, fixed_arm=next(arms)) if isinstance(step, EnrollmentStep) else step
-        for step in steps_of(view.trial, Corrections.of(view.events(OutcomeCorrected)), log)
+        for step in steps_of(view.trial, Corrections.of(view.trial, view.events(OutcomeCorrected)), log)
     ]
-    return History.of(steps).redrawn(view.trial.method, 0, Part(0, 2, 0, 2), lambda _: None)
+    return History.of(steps).redrawn(
+        view.trial.method, 0, Part(0, 2, 0, 2), lambda _: None, None if view.trial.steers(None) else data
+    )
 
 
 def go_on(trial, rng, definition, outcome, assigned_at=None):
@@ -136,10 +173,12 @@ def go_on(trial, rng, definition, outcome, assigned_at=None):
         return [row for row, _ in entered], [patient for _, patient in entered]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *RATIO_SEEDS])
 def test_every_figure_is_sound_and_the_same_by_every_path(unit, seed):
     rng = random.Random(seed)
     definition = random_definition(rng)
+    if seed in RATIO_SEEDS:
+        definition = with_ratio_outcome(rng, definition)
     trial, outcome = unit.trial(**definition), random_outcomes(rng, definition)
     times, taken = [None], []
     for _ in range(3):

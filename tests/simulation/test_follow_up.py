@@ -196,6 +196,17 @@ def test_the_steering_outcome_sets_the_allocation_and_the_primary_the_error():
     assert any("steered by early" in note for note in calibrated.notes)
 
 
+def test_a_steep_design_that_follows_a_correlated_outcome_is_warned_of_and_calibrated():
+    design = {"method": "thompson", "adapts_on": "early", "power": 1, "burn_in": 10, "min_probability": 0.1}
+    trial = survival_trial(60, 100, design, secondary_outcomes=[EARLY], monitoring=ONE_SIDED)
+    assert any("correlated with the primary outcome" in warning for warning in trial.warnings())
+    steering = {"response": {"A": 0.4, "B": 0.4}, "correlation": 1}
+    result = calibrate(trial, CalibrationOptions.parse({"replications": 5000, "steering": steering}))
+    [error] = result.errors
+    assert error.before.mean > 0.025 + 2 * error.before.se
+    assert error.after.mean < 0.025
+
+
 def test_failures_and_bias_are_the_primary_outcomes():
     trial = trial_of(STEERED, secondary_outcomes=[EARLY], sample_size=100)
     result = run(

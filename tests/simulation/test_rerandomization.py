@@ -3,8 +3,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from scipy.stats import hypergeom
+from scipy.stats import hypergeom, logrank, rankdata
 
+from app.jobs.worker import Worker
 from app.methods.allocator import Allocator
 from app.methods.registry import METHODS
 from app.protocol.trial import Trial
@@ -15,7 +16,8 @@ from app.spec.patients import Patients
 from scripts.error_rates import rejections_under_drift
 from tests.simulation.studies import BY_SEX, scenario_of, trial_of
 from tests.simulation.test_engine import plain_loop
-from tests.support.client import definition
+from tests.simulation.test_follow_up import DEATH, EARLY, LEVELS
+from tests.support.client import body, definition
 from tests.support.designs import designs_of
 
 REPEATS = 20_000
@@ -116,3 +118,42 @@ def test_it_holds_its_level_under_drift_where_the_wald_test_does_not():
     wald, redrawn = rejections_under_drift(size=30, drift=0.85, trials=400, repeats=39)
     assert 0.01 < redrawn <= 0.05 + 2 * (0.05 * 0.95 / 400) ** 0.5
     assert wald > 0.05 + 4 * (0.05 * 0.95 / 400) ** 0.5
+
+
+@pytest.mark.parametrize("outcome", [DEATH, LEVELS], ids=lambda outcome: outcome["type"])
+def test_a_steered_trial_matches_the_sum_over_all_assignments(unit, outcome):
+    """Through the service. The urn follows the early outcome, and the test is of the primary one."""
+    design = {"method": "randomized_play_the_winner", "adapts_on": "early"}
+    plan = {"looks": [1], "min_outcomes": 1, "sided": 1}
+    changes = {
+        "outcome": outcome | ({"events": 7} if outcome is DEATH else {}),
+        "secondary_outcomes": [EARLY],
+    }
+    trial = unit.trial(**changes, design=design, strata=[], sample_size=7, monitoring=plan)
+    early, ranks, observed = [1, 1, 0, 1, 0, 1, 0], np.array([2, 1, 0, 2, 1, 2, 0]), []
+    times = ranks * 10 + np.arange(1, 8)
+    for number in range(7):
+        observed.append(int(trial.enroll(f"P{number}")["arm"] == "treatment"))
+        body(trial.report(f"P{number}", ["failure", "success"][early[number]], outcome="early"), 201)
+        time = {"time": int(times[number]), "event": True}
+        trial.record(f"P{number}", time if outcome is DEATH else LEVELS["levels"][ranks[number]])
+    trial.look(1)
+    job = body(trial.statistician.post("/looks/1/rerandomizations", {"repeats": REPEATS}), 202)["id"]
+    Worker(unit.service).run_one()
+    result = body(unit.caller("statistician").get(f"/jobs/{job}"))["result"]
+
+    def evidence(arms):
+        given = np.array(arms, dtype=bool)
+        if given.all() or not given.any():
+            return -np.inf
+        if outcome is DEATH:
+            return -logrank(times[given], times[~given]).statistic
+        return np.corrcoef(given, rankdata(ranks))[0, 1]
+
+    urn = trial_of("randomized_play_the_winner")
+    extreme = [arms for arms in product((0, 1), repeat=7) if evidence(arms) >= evidence(observed) - 1e-9]
+    exact = sum(history(urn, arms, early)[2] for arms in extreme)
+    [found] = result["comparisons"]
+    # The trial's own draws are secret, so it can put everyone on one arm.
+    assert found["p"] == (None if evidence(observed) == -np.inf else pytest.approx(exact, abs=0.02))
+    assert any("each patient's early" in note for note in result["notes"])
