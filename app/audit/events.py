@@ -25,8 +25,8 @@ _DEVIATIONS: dict[DeviationKind, str] = {
 }
 RefusalCause = Literal["wrong-role", "wrong-scope", "token-revoked", "token-expired"]
 _REFUSALS: dict[RefusalCause, str] = {
-    "wrong-role": "the token's role may not do that",
-    "wrong-scope": "the token does not cover that trial or site",
+    "wrong-role": "the role may not do that",
+    "wrong-scope": "the role does not cover that trial or site",
     "token-revoked": "the token was revoked",
     "token-expired": "the token has expired",
 }
@@ -359,7 +359,7 @@ class AccessRefused(ServiceEvent, name="access_refused", label="Access refused")
 
     def sentence(self) -> str:
         route = re.sub(r"{(\w+)}", lambda name: name[1].upper(), self.request)
-        more = ". Further refusals of this token may go unlogged for an hour" if self.limit_reached else ""
+        more = ". Further refusals of this caller may go unlogged for an hour" if self.limit_reached else ""
         return f"The request {route} was refused: {_REFUSALS[self.cause]}{more}"
 
 

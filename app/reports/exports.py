@@ -213,6 +213,7 @@ def audit_csv(view: TrialView, events: Iterable[Event]) -> Iterator[bytes]:
         **(_SEALED if view.visibility.sealed else {}),
         **{name: attrgetter(name) for name in ("seal", "previous", "hash", "version")},
         "rehearsal": lambda _: view.trial.rehearsal,
+        "actor_user_id": _entry("actor", "user_id"),
         "texts": lambda event: None if event.texts is None else Json(event.texts),
     }
     return write_csv(columns, events)

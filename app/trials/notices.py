@@ -56,7 +56,7 @@ def _unblindings(view: TrialView) -> Notice | None:
         detail=(
             f"Participants unblinded: {patients:,} of {view.row.enrolled:,}. The latest was on {when(latest)}. "
             + (f"By site: {_ranked(sites)}. " if view.trial.sites else "")
-            + f"By token: {_ranked(holders)}. The statistician can read each reason in the audit log."
+            + f"By whom: {_ranked(holders)}. The statistician can read each reason in the audit log."
         ),
     )
 

@@ -41,7 +41,7 @@ def secrets_in(reply, stage):
     found = {kind for kind, marks in _marks(stage).items() if any(mark.casefold() in text for mark in marks)}
     if "/methods" not in reply.url.path:  # it describes these fields, and holds no trial's values
         found |= {_FIELDS[name] for name in fields if name in _FIELDS}
-    request = f"{reply.url} {reply.request.content.decode()}"
+    request = f"{reply.url} {reply.request.read().decode()}"
     if reply.is_error:
         # An error may repeat the id that it was sent.
         found -= {f"{site} id" for site in AGES if f"{site}-patient" in request}

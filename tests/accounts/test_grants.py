@@ -255,3 +255,18 @@ def test_a_team_is_invited_from_a_pasted_list_or_nobody_is(unit):
         (user["name"], user["email"], [one["site"] for one in user["grants"]])
         for user in unit.caller("admin", trial.id).everything("/users")
     ] == [("Nurse A", a, ["lyon", "paris"]), ("B, Nurse", b, ["paris"]), ("Nurse C", c, ["paris"])]
+
+
+def test_the_closed_report_names_a_person_who_read_results_and_who_gave_the_role(unit):
+    trial = unit.trial(monitoring={"looks": [0.5, 1]})
+    trial.record(trial.enroll("P1")["id"], "alive")
+    chief = person(unit, grant("statistician", trial), name="Chief <x-y> Statistician")
+    form = {"name": "Second Reader", "email": address(), "role": "statistician", "trial": trial.id}
+    link = re.search(r"http\S+key=\w+", chief.post("/people/new", form).text)[0]
+    assert opens(chief.elsewhere().accept(link), trial, "state")
+    trial.look(1, reason="early")
+    report = text_of(trial.board.get("/looks/1/report", edition="closed", format="html"))
+    assert re.search("Second Reader.{0,200}Chief <x-y> Statistician", report)
+    for page in ("/people", f"/people/{chief.id}", "/roles", "/account", "/log", "/tokens/new"):
+        reply = chief.get(page)
+        assert (reply.status_code, "<x-y>" in reply.text) == (200, False), page

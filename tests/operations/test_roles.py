@@ -15,6 +15,7 @@ from tests.support.client import body, definition
 from tests.support.console import signed_in
 from tests.support.databases import sql
 from tests.support.designs import run_history
+from tests.support.people import grant, person
 
 FORBIDDEN = [
     *(f"{verb} {table}" for verb in ("DELETE FROM", "TRUNCATE") for table in [*roles._RECORD, "trials"]),
@@ -42,6 +43,18 @@ def role(superuser):
 @pytest.fixture
 def runtime(place, role):
     return changed(place, database_url=make_conninfo(url_of(place), user=role))
+
+
+@pytest.mark.usefixtures("quick_passwords")
+def test_the_runtime_role_serves_people(place, role, runtime, run):
+    run(place, "migrate", "--runtime-role", role)
+    with running(runtime) as unit:
+        admin = person(unit, grant("admin"), grant("site"))
+        assert admin.give_password("wrong").status_code == 401
+        admin.give_password()
+        admin.post("/sign-in/code", code=admin.recovery_codes[0])
+        assert admin.post("/account/role", chosen=admin.grants[1]).url.path == "/trials"
+        body(unit.caller("admin").request("DELETE", f"/users/{admin.id}"))
 
 
 def test_the_runtime_role_runs_a_whole_trial_and_cannot_alter_its_record(place, role, runtime, run, tmp_path):

@@ -28,7 +28,7 @@ def test_emergency_unblindings_are_on_the_first_pages_and_in_the_reports_summary
     for role in ("admin", "statistician"):
         for page in first_pages(unit, role, trial):
             assert "20 emergency unblindings. Participants unblinded: 1 of 1." in page
-            assert "By site: paris (20). By token: the site (20)." in page
+            assert "By site: paris (20). By whom: the site (20)." in page
     assert not any("verumab" in page or "placebex" in page for page in first_pages(unit, "admin", trial))
     assert trial.events(type="participant_unblinded")[0]["data"]["issued_by"]["name"] == "command line"
     trial.look(1)
