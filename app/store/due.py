@@ -96,8 +96,7 @@ def overdue(
 ) -> Iterator[OverdueOutcome]:
     """By outcome, and the oldest first. It holds no outcome's value and no arm.
 
-    With `since`, only those that became overdue from then on. An index finds them, so that a daily call costs
-    as much as a day's enrollments, however large the trial is.
+    With `since`, only those that became overdue from then on, which is a range of `randomized_at`.
     """
     for outcome in schedule.trial.outcomes:
         if outcome.due_after_days is None:
