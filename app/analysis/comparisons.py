@@ -147,23 +147,31 @@ class Comparisons:
         data, arm, (scope, scopes), (layer, layers) = self.data, self.arms[other], self._scopes, self._layers
         patients, wanted = rows.of_trials(trials), self.shared_layers[other, :, trials] > 0
         batch = wanted.shape[1]
-        group = data.groups.keys.searchsorted(patients.key).clip(max=len(scope) - 1)
+        group = np.zeros((1, 1), np.intp)
+        if len(scope) > 1:
+            group = data.groups.keys.searchsorted(patients.key).clip(max=len(scope) - 1)
         present = ~np.isnan(patients.value) & (patients.arm >= 0)
         if data.has_closures.any():
             present &= np.take_along_axis(self._counted[other, :, trials], group, 0)
         if not data.adaptive:
             present &= (patients.arm == arm) | (patients.arm == self.control)
         layer = np.take_along_axis(layer if layer.shape[1] == 1 else layer[:, trials], group, 0)
+        layer = np.broadcast_to(layer, (len(present), layer.shape[1]))
         for sets, places, real in _packed(
             scope[group] * batch + np.arange(batch), present, wanted.ravel(), scopes
         ):
             trial = sets % batch
 
             def taken(array: Array, places: Ints = places, trial: Ints = trial) -> Array:
+                if scopes == 1 and places.shape == (
+                    1,
+                    len(present),
+                ):  # every patient, so a plain copy will do
+                    return np.asarray(array.swapaxes(-1, -2)[..., trial % array.shape[-1], :])
                 return np.asarray(array[..., places, trial[:, None] if array.shape[-1] > 1 else 0])
 
             given = taken(patients.arm)
-            strata = Strata(taken(layer) * real, layers)
+            strata = Strata(taken(layer) * real if layers > 1 else np.zeros(real.shape, np.intp), layers)
             columns = np.ascontiguousarray(taken(patients.columns).swapaxes(0, 1))
             values = np.where(real, taken(patients.value), 0)
             yield (
@@ -189,7 +197,7 @@ def _packed(owner: Ints, present: Flags, wanted: Flags, scopes: int) -> Iterator
             yield sets, np.arange(len(present))[None], np.ascontiguousarray(present[:, sets].T)
         return
     trial, patient = np.nonzero(present.T)
-    owners = owner[patient, trial]
+    owners = np.broadcast_to(owner, present.shape)[patient, trial]
     patient, sizes = patient[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=len(wanted))
     starts, size_class = sizes.cumsum() - sizes, np.log2(np.maximum(sizes, 16)).astype(int)
     for alike in np.unique(size_class[wanted]):

@@ -185,11 +185,13 @@ class TrialData:
         only_first = spec.group_count == spec.stratum_count and not self.has_closures.any()
         keys = first.keys if only_first else np.union1d(first.keys, patients.key)
         group = key if only_first else keys.searchsorted(key)
-        cell = (arm.astype(np.intp) * len(keys) + group) * batch + np.arange(batch)
-        known, shape = (arm >= 0) & ~np.isnan(value), (len(spec.arms), len(keys), batch)
+        cell = np.multiply(arm, len(keys) * batch, dtype=np.intp)
+        cell += np.arange(batch) + (group * batch if len(keys) > 1 else 0)
+        enrolled, shape = arm >= 0, (len(spec.arms), len(keys), batch)
+        known = enrolled & ~np.isnan(value)
         tally = replace(
-            spec.outcome.tally.of_values(cell[known], value[known], shape),
-            assigned=np.bincount(cell[arm >= 0], minlength=prod(shape)).reshape(shape).astype(float),
+            spec.outcome.tally.of_values(_where(known, cell), _where(known, value), shape),
+            assigned=np.bincount(_where(enrolled, cell), minlength=prod(shape)).reshape(shape).astype(float),
         )
         data = replace(
             self, kept_groups=replace(self.kept_groups or first, keys=keys, tally=tally), patients=patients
@@ -200,6 +202,11 @@ class TrialData:
         """Of one trial: its outcomes, or its events, over the planned number."""
         counted = self.groups.tally.informative()[:, self.period < before_period]
         return float(counted.sum()) / self.spec.planned_information
+
+
+def _where(kept: Flags, array: Array) -> Array:
+    """Flattened. It spares the copy if all are kept."""
+    return array.ravel() if kept.all() else array[kept]
 
 
 class PatientRows:

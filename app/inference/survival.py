@@ -41,8 +41,8 @@ class _RiskSets:
     """The patients of each set by stratum, and within it the longest followed first. Arrays are (sets, patients)."""
 
     def __init__(self, sample: Sample) -> None:
-        times = np.where(sample.used, np.abs(sample.values), -1.0)
-        order, strata = np.argsort(-times, axis=1), sample.strata
+        times = np.where(sample.used, -np.abs(sample.values), 1.0)  # negated, to sort the longest first
+        order, strata = np.argsort(times, axis=1), sample.strata
         if strata.count > 1:
             order = np.take_along_axis(
                 order, np.take_along_axis(strata.label, order, 1).argsort(1, "stable"), 1
@@ -52,7 +52,7 @@ class _RiskSets:
         self.events = self.used & had_event(self.ordered(sample.values))
         times, edge = self.ordered(times), np.ones((len(times), 1), dtype=bool)
         other_stratum = np.diff(self.ordered(strata.label)) != 0 if strata.count > 1 else np.False_
-        other_time = (np.diff(times) != 0) | other_stratum | ~self.used[:, 1:]
+        other_time = (times[:, 1:] != times[:, :-1]) | other_stratum | ~self.used[:, 1:]
         self._stratum = _runs(np.hstack([edge, other_stratum])) if strata.count > 1 else None
         self._tie = None if other_time.all() else _runs(np.hstack([edge, other_time]))
 
@@ -61,9 +61,11 @@ class _RiskSets:
 
     def at_risk(self, values: Array) -> Floats:
         """The sum over those who were still followed at each patient's time."""
-        running = np.cumsum(values, axis=1, dtype=float)
+        running = np.cumsum(values, axis=1, dtype=np.int32 if values.dtype == bool else float)
         upto = running if self._tie is None else running.take(self._tie[1])
-        return upto if self._stratum is None else upto - (running - values).take(self._stratum[0])
+        return np.asarray(
+            upto if self._stratum is None else upto - (running - values).take(self._stratum[0]), dtype=float
+        )
 
     def so_far(self, values: Floats) -> Floats:
         """The sum over the times up to each patient's own."""

@@ -42,7 +42,9 @@ class FollowUpLog(PatientLog):
         steps, primary = enrolled.cohort.steps, enrolled.cohort.primary
         assert primary is not None
         rows, entered = slice(steps.start, steps.stop), enrolled.arm != NO_ARM
-        values = np.take_along_axis(primary.outcomes, enrolled.arm[:, None], 1)[:, 0].astype(float)
+        values = primary.outcomes[:, 0].astype(float)
+        for arm in range(1, primary.outcomes.shape[1]):
+            values = np.where(enrolled.arm == arm, primary.outcomes[:, arm], values)
         # The other recorders sum up the primary outcome, and not the one that steers.
         enrolled.value[...] = values * entered
         counted = known = entered if primary.reported is None else entered & primary.reported
@@ -92,7 +94,7 @@ class FollowUpLog(PatientLog):
         """Takes the looks that are left once the last patient is in."""
         times = self._counted_times(slice(None))
         while len(due := np.flatnonzero(watcher.unsettled & (watcher.taken < len(self.thresholds)))):
-            self._take_next(watcher, due, times[due])
+            self._take_next(watcher, due, times if len(due) == len(times) else times[due])
 
     def _next_threshold(self, watcher: Watcher) -> Ints:
         return self.thresholds.take(watcher.taken, mode="clip")
@@ -142,4 +144,4 @@ class HeldCohorts(list[EnrolledCohort]):
     """Where a look can only end the trial, all looks wait until the last patient. That lets them share one batch."""
 
     def record(self, enrolled: EnrolledCohort) -> None:
-        self.append(replace(enrolled, cohort=replace(enrolled.cohort, primary=None)))
+        self.append(replace(enrolled, cohort=replace(enrolled.cohort, primary=None, outcomes=np.empty(0))))

@@ -26,6 +26,7 @@ PART_NUMBERS = 16_000_000  # 128 MB, working copies included
 
 MAX_PENDING_NUMBERS = 64_000_000
 _WORKING_COPIES = 16
+_ROW_NUMBERS = 7  # kept for each patient where the analysis needs their rows
 _STEP_NANOSECONDS = 60_000  # NumPy's cost per call, whatever the number of trials
 _COSTLY_NANOSECONDS = 1500  # from here a batch is cut in four, to keep more cores busy
 _STEPWISE_NANOSECONDS = 200_000  # more for a step whose patients are made and recorded on their own
@@ -173,11 +174,11 @@ def _spec_numbers(population: Population, pending: bool = True) -> float:
     by_arm = _WORKING_COPIES * spec.stratum_count + 2 * cells + 4 * TIME_POINTS
     scenario, waiting = population.scenario, _pending(population)
     if scenario.steering or spec.outcome.grows:
-        rows = _WORKING_COPIES + 2 * (len(spec.arms) + len(spec.variables))
+        rows = _ROW_NUMBERS + 2 * (len(spec.arms) + len(spec.variables))
         # Designs that do not adapt on the steering outcome must have the same batches, so this is a bound.
         waiting = spec.sample_size / 2 if scenario.steering else 0
     else:
-        rows = _WORKING_COPIES // 2 if population.distribution else 0
+        rows = _ROW_NUMBERS if population.distribution else 0
     return (
         len(spec.arms) * by_arm + rows * spec.sample_size + pending * waiting * _pending_numbers(population)
     )

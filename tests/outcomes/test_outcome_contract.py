@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from app.common.errors import InvalidInput
+from app.jobs.worker import Worker
 from app.methods.registry import METHODS
 from app.outcomes.base import Responses
 from app.outcomes.registry import OUTCOME_TYPES
@@ -172,6 +173,25 @@ def test_a_trial_with_it_runs_through_the_api_and_the_console(unit, outcome):
     admin = signed_in(unit, "admin")
     assert outcome.description in text_of(admin.get(f"/trials/{trial.id}/definition"))
     trial.assert_verifies()
+
+
+def test_the_consoles_short_form_runs_a_simulation_and_can_be_filled_again(unit, outcome):
+    trial = unit.draft(outcome=outcome.model_dump(), design={"method": "complete"}, sample_size=30)
+    response, fields = responses(outcome)["response"], {"replications": "5"}
+    for arm, given in response.items():
+        name = f"response.{'control' if arm == 'A' else 'treatment'}"
+        for key, value in given.items() if isinstance(given, dict) else [(None, given)]:
+            by_level = zip(outcome.labels, value, strict=True) if isinstance(value, list) else [(None, value)]
+            fields |= {".".join(filter(None, [name, key, level])): str(one) for level, one in by_level}
+    statistician = signed_in(unit, "statistician")
+    statistician.post("/jobs/new/simulation", fields | {"trial": trial.id, "run": "true"})
+    Worker(unit.service).run_one()
+    jobs = body(unit.caller("statistician").get("/jobs"))["items"]
+    [job] = [job for job in jobs if job["trial"] == trial.id]
+    assert "Rejection rate" in text_of(statistician.get(f"/jobs/{job['id']}"))
+    again = statistician.get(f"/jobs/new/simulation?like={job['id']}").text
+    assert all(f'name="{name}"' in again for name in fields)
+    assert "response:" not in again.split("<details>")[0]
 
 
 def test_nothing_outside_the_package_asks_which_type_it_has():
