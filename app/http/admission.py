@@ -58,7 +58,7 @@ class Queues:
 TRIAL_WAIT_SECONDS = 10.0
 LONG_WAIT_SECONDS = 60.0
 _SMALL_BYTES = 10_000
-_LONG = "audit/verification|verify|(?:audit/)?bundle|looks/[^/]+/report"
+_LONG = "audit/verification|verify|(?:audit/)?bundle|(?:looks/[^/]+/)?report"
 _PATHS = re.compile(
     rf"(?:/v1)?/trials/(?P<trial>[^/]+)(?:/(?P<long>{_LONG})|/.*)?|/v1/(?:power|boundaries)|/jobs/(?:report|compare)",
     re.DOTALL,

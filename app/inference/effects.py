@@ -193,7 +193,9 @@ class CautiousEffect(Effect):
     @cached_property
     def method(self) -> Array:
         return _worded(
-            "{}; z and the interval are the more cautious of its own and: {}", self.standardized, self.usual
+            "{}. The test and each limit of the interval come from the more cautious of that method and this one: {}",
+            self.standardized,
+            self.usual,
         )
 
     @cached_property

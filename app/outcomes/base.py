@@ -23,6 +23,7 @@ Smoother = Callable[[Floats, Floats], Floats]  # shares sums and their counts be
 
 
 PRIMARY = "primary"  # the name of a primary outcome that is given none
+ChartKind = Literal["means", "bars", "curves"]  # dots with their spread, stacked bars, or survival curves
 Description = dict[str, object]  # fields of an arm's statistics
 
 
@@ -383,11 +384,17 @@ class OutcomeType(Model):
         dict[str, str]
     ] = {}  # its own words for why a figure is absent; see analysis/wording.py
     response_name: ClassVar[str] = "mean"
+    chart: ClassVar[ChartKind] = "means"  # how a report shows it by arm
     is_rate: ClassVar[bool] = False  # whether responses are shares of patients, read as percentages
 
     @property
     def description(self) -> str:
         raise NotImplementedError
+
+    @property
+    def ratio_of(self) -> str:
+        """What the odds or the hazard in its measure are of."""
+        return "the event"
 
     @property
     def key(self) -> str:

@@ -103,6 +103,7 @@ class BinaryOutcome(OutcomeType):
     empty_response = 0.0  # as in the interacting urns paper
     title = "Binary: a success or a failure"
     response_name = "success rate"
+    chart = "bars"
     is_rate = True
 
     @model_validator(mode="after")

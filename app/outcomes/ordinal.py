@@ -37,6 +37,7 @@ class OrdinalOutcome(OutcomeType):
     distribution = LevelDistribution
     title = "Ordinal: one of several ordered levels"
     response_name = "mean level"
+    chart = "bars"
     reasons: ClassVar[dict[str, str]] = {
         "infinite ratio": "the odds ratio is infinite, since no patient on the arm has a lower level than a control "
         "patient of the same stratum",
@@ -98,6 +99,10 @@ class OrdinalOutcome(OutcomeType):
     def description(self) -> str:
         end = "later" if self.higher_is_better else "earlier"
         return f"One of {', '.join(self.levels)}; {end} in this list is better"
+
+    @property
+    def ratio_of(self) -> str:
+        return f"a level nearer to “{self.levels[-1]}”"
 
     @property
     def measure(self) -> str:

@@ -92,6 +92,7 @@ class TimeToEventOutcome(OutcomeType):
     distribution = TimeDistribution
     title = "Time to event: how long until something happens"
     response_name = "event rate"
+    chart = "curves"
     information_name = "events"
     reasons: ClassVar[dict[str, str]] = {
         "no data": "the arm has no time of follow-up here",

@@ -9,6 +9,8 @@ from app.jobs.rerandomizations import recorded_for
 from app.methods.allocator import Allocator
 from app.protocol.calibration import AppliedCalibration
 from app.protocol.trial import Trial
+from app.reports.outcomes import OutcomeResults
+from app.reports.sources import outcomes_upto
 from app.simulation.rerandomization import RerandomizationResult
 from app.trials.closures import Closure, closure_of
 from app.trials.data import data_of, snapshot
@@ -28,10 +30,6 @@ class LookHistory:
     def final(self) -> bool:
         return self.looks[-1].final
 
-    @property
-    def information(self) -> float:
-        return self.looks[-1].information
-
     def upto(self, number: int) -> "LookHistory":
         return LookHistory(self.trial, self.looks[:number], self.calibration)
 
@@ -42,13 +40,16 @@ class LiveState:
     allocator: Allocator
     strata: list[StratumState]
     statistics: Statistics
+    outcomes: list[OutcomeResults]  # none where the statistics say it all
 
 
 def read_live_state(service: Service, actor: Actor, trial_id: str) -> LiveState:
     with snapshot(service, actor, Action.READ_STATE, trial_id) as view:
         history, allocator, data = _history(view), view.allocator, data_of(view)
+        plain = len(view.trial.outcomes) == 1 and not view.trial.outcome.needs_patients
+        outcomes = [] if plain else outcomes_upto(view, view.row.events, service.time_in(view.trial))
     _log(service, actor, trial_id, "live state")
-    return LiveState(history, allocator, describe_state(allocator), statistics_of(allocator, data))
+    return LiveState(history, allocator, describe_state(allocator), statistics_of(allocator, data), outcomes)
 
 
 def read_decisions(service: Service, actor: Actor, trial_id: str) -> tuple[LookHistory, list[Closure]]:
@@ -61,11 +62,13 @@ def read_decisions(service: Service, actor: Actor, trial_id: str) -> tuple[LookH
 
 def read_look_in_full(
     service: Service, actor: Actor, trial_id: str, number: int
-) -> tuple[LookHistory, RerandomizationResult | None]:
-    """A look after those before it, and its re-randomization test."""
-    with service.reading(actor, Action.READ_RESULTS, trial_id) as view:
+) -> tuple[LookHistory, list[OutcomeResults], RerandomizationResult | None]:
+    """A look after those before it, its outcomes, and its re-randomization test."""
+    with snapshot(service, actor, Action.READ_RESULTS, trial_id) as view:
         look_event(view, number)
-        found = _history(view, number), recorded_for(view, number)
+        history = _history(view, number)
+        look = history.looks[-1]
+        found = history, outcomes_upto(view, look.cutoff, look.at), recorded_for(view, number)
     _log(service, actor, trial_id, "look")
     return found
 

@@ -52,8 +52,9 @@ def test_the_basket_has_two_looks_and_a_finding(demo):
     assert (first["information"], second["information"]) == (0.35, 0.7)
     decisions = {found["stratum"]["tumour"]: found["decision"] for found in second["comparisons"]}
     assert (decisions["lung"], decisions["bile duct"]) == ("efficacy", "continue")
-    (warning,) = body(demo.statistician.get("/basket"))["warnings"]
-    assert "0.0378, was typed in" in warning
+    assert "0.0378, was typed in" in body(demo.statistician.get("/basket"))["warnings"][-1]
+    report = demo.board.get("/basket/looks/2/report", edition="closed").text
+    assert all(part in report for part in ("Kaplan-Meier", "Severe toxicity"))
 
 
 def test_the_stroke_trial_is_blinded_and_has_its_mishaps_over_months(demo):

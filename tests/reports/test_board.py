@@ -56,7 +56,7 @@ def test_the_first_page_favours_the_arm_with_fewer_deaths_whichever_is_first(arm
         assert all(
             said in first for said in ("is advice", "Not calibrated", "Adverse events are not covered")
         )
-    assert rows(source, "Summary")["control"] == ["50", "50", "15", "35", "70.0%"]
+    assert rows(source, "Summary")["control"] == ["50", "35 (70%)", "15 (30%)"]
 
 
 @pytest.mark.parametrize("format", FORMATS)
@@ -164,12 +164,10 @@ def test_a_lower_is_better_margin_and_an_arm_without_outcomes():
         "Not tested",
     ]
     (forest,) = blocks(source, "The size", Chart)
-    assert (forest.x.label, forest.panels[0].series[0].reference) == ("← arm | control →", [2])
+    assert forest.x.label == "← arm better | control better →"
+    assert forest.panels[0].series[0].reference == [2] * 3
     text = words(source, "pdf")
-    assert all(
-        said in text
-        for said in ("A lower mean outcome is better", "observed difference favours a", "no urns")
-    )
+    assert all(said in text for said in ("Below 0 favours the arm", "observed difference favours a"))
 
 
 def test_the_closed_report_keeps_the_history():

@@ -4,7 +4,7 @@ from math import inf
 
 import pytest
 
-from app.reports.board.document import Chart, Paragraph
+from app.reports.board.document import Chart, Paragraph, Table
 from app.reports.board.editions import document_of
 from app.reports.board.findings import gist
 from tests.support.console import signed_in, text_of
@@ -32,7 +32,7 @@ def test_a_small_trial_gets_the_score_interval_and_nothing_that_it_does_not_need
     (forest,) = blocks(source, "The size", Chart)
     (low,), (high,) = forest.panels[0].series[0].interval
     assert (round(100 * low), round(100 * high)) == (-15, 75)
-    assert "Miettinen-Nurminen" in said(source, "Summary")
+    assert "Miettinen-Nurminen" in said(source, "The size")
     assert "by stratum" not in said(source, "The size")
     assert not any("Missing" in section.title for section in document_of(source).sections)
 
@@ -54,7 +54,10 @@ def test_fewer_deaths_favour_the_arm_on_every_scale(statistic, measure, event, e
     assert rows(source, "Summary")[COMPARED][::2] == [estimate, "treatment"]
     assert f"{side} favours the arm" in said(source, "Summary")
     (forest,) = blocks(source, "The size", Chart)
-    assert forest.x.label == ("← arm | control →" if event == "failure" else "← control | arm →")
+    assert forest.x.label.startswith("← arm better" if event == "failure" else "← control better")
+    assert [list(column.cells) for column in forest.annotations] == (
+        [["5 of 50"], ["15 of 50"]] if event == "failure" else [["45 of 50"], ["35 of 50"]]
+    )
     assert (forest.x.log, forest.x.mark) == (measure != "difference", int(side[-1]))
     if statistic == "wald":
         # 20 ± 1.96 × √((0.1 × 0.9 + 0.3 × 0.7) / 50) points, in the counted result.
@@ -113,9 +116,14 @@ def test_a_closed_arm_keeps_its_own_controls_and_boundary():
         story.deaths(arm, 30, 75)
     source = story.look().closed()
     summary, (low, high) = rows(source, "Summary"), source.looks[-1].comparisons
-    assert summary["control"] == ["125", "125"]
-    assert summary["low against control"][:3] == ["41 of 50", "43 of 50", "−4.0"]
-    assert summary["high against control"][:2] == ["88 of 125", "88 of 125"]
+    arms = [row.cells[:3] for row in blocks(source, "Summary", Table)[0].rows if len(row.cells) > 1]
+    assert arms == [
+        ["control", "50", "43 (86%)"],
+        ["low", "50", "41 (82%)"],
+        ["control", "125", "88 (70%)"],
+        ["high", "125", "88 (70%)"],
+    ]
+    assert summary["low against control"][0] == "−4.0"
     assert low.critical_value > high.critical_value + 0.5
     text = said(source, "The comparisons")
     assert f"At this look, z crosses for efficacy at {high.critical_value:.2f}" in text

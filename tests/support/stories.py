@@ -7,7 +7,9 @@ from app.accounts.permissions import Actor
 from app.analysis.monitoring.look import analyse_look
 from app.audit.payload import EVENT_TYPES
 from app.audit.replay import Corrections, Replay
+from app.protocol.timeline import Timeline
 from app.protocol.trial import Trial
+from app.reports.outcomes import LoggedOutcomes
 from app.reports.sources import ClosedSource, OpenSource
 from app.store.chain import Chain
 from app.trials.closures import Closure
@@ -25,7 +27,7 @@ class Story:
         defaults = {"id": "sepsis", "sample_size": 100, "strata": [], "monitoring": {"looks": [1]}}
         self.trial = Trial.parse(definition(**defaults | changes))
         self.now, self.chain = datetime(2026, 1, 5, tzinfo=UTC), Chain()
-        self.replay = Replay(self.trial, Corrections())
+        self.replay = Replay(self.trial, Corrections(), analysed=True)
         self.events, self.analyses, self.looks, self.closures, self.enrolled = [], [], [], [], 0
 
     def wait(self, days):
@@ -77,15 +79,22 @@ class Story:
         return self
 
     def open(self):
-        names = ("number", "final", "at", "cutoff", "head", "information")
+        """Of the last look, or of the present if there is none."""
+        look = self.looks[-1] if self.looks else None
         public = [event.model_copy(update={"sealed": None}) for event in self.events]
-        return OpenSource(self.trial, *(getattr(self.looks[-1], name) for name in names), public.__iter__)
+        names = ("number", "final", "at", "cutoff", "head", "information")
+        present = (None, False, self.now, self.chain.events, self.chain.head, None)
+        facts = [getattr(look, name) for name in names] if look else present
+        return OpenSource(self.trial, *facts, public.__iter__, taken=look.at if look else self.now)
 
-    def closed(self, rerandomization=None):
+    def closed(self, rerandomization=None, mask=None):
+        source = self.open()
         return ClosedSource(
-            **vars(self.open()) | {"events": self.events.__iter__},
+            **vars(source) | {"events": self.events.__iter__},
             looks=self.looks,
             state=describe_state(self.replay.allocator),
             closures=self.closures,
             rerandomization=rerandomization,
+            outcomes=LoggedOutcomes(self.trial, Timeline([]), self.events).results(source.taken, mask),
+            mask=mask,
         )

@@ -75,7 +75,9 @@ def test_the_board_lands_on_the_looks_and_cannot_act(unit, looked):
 def test_blinded_roles_get_the_open_report_only(unit, looked, role):
     visitor, at = signed_in(unit, role), f"/trials/{looked.id}/"
     listing = visitor.get(at + "reports")
-    assert re.findall(r"edition=(\w+)&amp;format=(\w+)", listing.text) == [("open", "html"), ("open", "pdf")]
+    assert (
+        re.findall(r"edition=(\w+)&amp;format=(\w+)", listing.text) == [("open", "html"), ("open", "pdf")] * 2
+    )
     assert visitor.get(at + "looks/1/report").content == looked.admin.get("/looks/1/report").content
     for page in ("state", "looks", "looks/1", "looks/next", "closures", "looks/1/report?edition=closed"):
         assert visitor.get(at + page).status_code == 403

@@ -52,7 +52,7 @@ def read_report(
 ) -> Response:
     """The board's report. The closed edition is for the board and statisticians only."""
     definition, content = look_report(service, caller, trial, number, wanted)
-    return report_reply(definition, f"look-{number}-{wanted.edition}.{wanted.format}", content)
+    return report_reply(definition, wanted.file_name(number), content)
 
 
 @routes.post("/looks/{number}/rerandomizations", status_code=202, **needs(Action.MONITOR, 404, 409, 413))

@@ -1,11 +1,13 @@
 """The demo's two trials."""
 
 from collections import Counter
-from datetime import timedelta
+from datetime import datetime, timedelta
+from random import Random
 from typing import Any
 
 from app.accounts.permissions import Actor
 from app.operations.demo.unit import DemoTrial, Unit, rehearsal_of
+from app.outcomes.base import FollowUp
 from app.protocol.trial import Trial
 from app.store.tokens import Role
 from app.trials.deviations import DeviationReport, UnblindingRequest, record_deviation, unblind
@@ -28,6 +30,19 @@ BASKET_MONITORING = {
 _SHARES = {"lung": 0.38, "colon": 0.24, "thyroid": 0.14, "ovary": 0.12, "bile duct": 0.12}
 _ON_TARGETED = {"lung": 0.85, "colon": 0.55, "thyroid": 0.5, "ovary": 0.35, "bile duct": 0.15}
 _ON_STANDARD = 0.15
+_BASKET_OUTCOMES = [
+    {"name": "survival", "label": "Overall survival", "type": "time_to_event", "better": "longer"},
+    {
+        "name": "toxicity",
+        "label": "Severe toxicity by day 28",
+        "type": "binary",
+        "success": "no",
+        "failure": "yes",
+        "safety": True,
+        "analysis": {"event": "failure"},
+    },
+]
+_MEAN_DAYS_LEFT = {True: 700, False: 250}  # after the scan, with a response and without
 _PATIENTS, _DAYS, _DAYS_TO_SCAN = 160, 400, 28
 
 
@@ -102,7 +117,7 @@ class Stroke(DemoTrial):
 
 
 def basket_definition() -> Trial:
-    return rehearsal_of("basket", monitoring=BASKET_MONITORING)
+    return rehearsal_of("basket", monitoring=BASKET_MONITORING, secondary_outcomes=_BASKET_OUTCOMES)
 
 
 class Basket(DemoTrial):
@@ -114,6 +129,8 @@ class Basket(DemoTrial):
         self.nurse = unit.hire("Oncology research nurse", "site", invitation, trial=self.trial.id)
         self._arms: dict[str, str | None] = {}
         self._scanned: Counter[tuple[str, str | None]] = Counter()
+        self._fates = Random(2)
+        self._alive: dict[str, tuple[datetime, int]] = {}  # since when, and the days until death
         arrivals = self.arrivals(_PATIENTS)
         for number, day in enumerate(arrivals, 1):
             patient = f"B-{number:03}", self.pick(_SHARES)
@@ -134,6 +151,19 @@ class Basket(DemoTrial):
         self._scanned[tumour, arm] += 1
         responds = int(rate * (before + 1) + 0.2) > int(rate * before + 0.2)
         self.record(self.nurse, participant, "response" if responds else "progression")
+        toxic = self._fates.random() < (0.3 if arm == "targeted" else 0.1)
+        self.record(self.nurse, participant, "yes" if toxic else "no", outcome="toxicity")
+        days = _DAYS_TO_SCAN + round(self._fates.expovariate(1 / _MEAN_DAYS_LEFT[responds]))
+        self._alive[participant] = self.at - timedelta(days=_DAYS_TO_SCAN), days
+
+    def _follow_up(self) -> None:
+        for participant, (since, days) in list(self._alive.items()):
+            followed = (self.at - since).days
+            value: FollowUp = {"time": min(days, followed), "event": days <= followed}
+            self.record(self.nurse, participant, value, outcome="survival")
+            if value["event"]:
+                del self._alive[participant]
 
     def _look(self, number: int) -> None:
+        self._follow_up()
         take_look(self.service, self.staff["statistician"], self.trial.id, LookRequest(number=number))

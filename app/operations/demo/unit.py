@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from app.accounts.permissions import Actor
 from app.accounts.tokens import IssuedToken, TokenRequest, authenticate, issue_as_operator
 from app.common.times import now
+from app.outcomes.base import Value
 from app.protocol.examples import examples
 from app.protocol.trial import Trial
 from app.store.tokens import Role
@@ -77,6 +78,6 @@ class DemoTrial:
     def enroll(self, actor: Actor, **request: Any) -> str | None:
         return enroll(self.service, actor, self.trial.id, Enrollment.parse(request))[0].arm
 
-    def record(self, actor: Actor, participant: str, value: str, **more: str) -> None:
+    def record(self, actor: Actor, participant: str, value: Value, **more: str) -> None:
         report = OutcomeReport.parse({"participant": participant, "value": value, **more})
         record_outcome(self.service, actor, self.trial.id, report)

@@ -1,4 +1,4 @@
-"""How the trial is running: accrual, sites, the delay of outcomes, participant flow and baseline.
+"""How the trial is running: sites, the delay of outcomes, participant flow and baseline.
 
 All are over all arms. The closed edition has flow and baseline by arm as well.
 """
@@ -9,14 +9,26 @@ from datetime import datetime
 
 import numpy as np
 
+from app.outcomes.base import OutcomeType
 from app.reports.board.counts import Group, ParticipantCounts, ParticipantRecord, Spread
-from app.reports.board.document import Blocks, Chart, Column, Row, Table, note, text_column
-from app.reports.board.words import ABSENT, batches, counted, duration, figure, moment, portion, time_unit
-from app.reports.charts import Panel, Scale, Series
+from app.reports.board.document import Blocks, Column, FlowDiagram, Row, Table, note, text_column
+from app.reports.board.words import (
+    ABSENT,
+    DAY,
+    batches,
+    capitalized,
+    counted,
+    duration,
+    figure,
+    moment,
+    portion,
+)
+from app.reports.charts.data import Box, Stage
 from app.spec.covariates import Covariate
 
 _MAX_SITES = 40
 _MAX_COLUMNS = 5
+_MAX_REASONS = 6
 _FLOW = {
     "outcome": "With an outcome",
     "waiting": "Without an outcome so far",
@@ -24,8 +36,15 @@ _FLOW = {
     "manual": "Assigned by hand, outside the service",
     "unblinded": "Unblinded in an emergency",
 }
+_ALWAYS = (
+    "outcome",
+    "waiting",
+    "unblinded",
+    "deviation",
+    "withdrawn",
+)  # other rows show only if they count someone
 _DEVIATIONS = {
-    "deviation": "Any deviation",
+    "deviation": "Any protocol deviation",
     "ineligible": "Found to be ineligible",
     "withdrawn": "Withdrawn",
     "duplicate": "Enrolled twice",
@@ -34,31 +53,7 @@ _DEVIATIONS = {
 }
 
 
-def accrual(counts: ParticipantCounts, cutoff: datetime) -> Blocks:
-    members = counts.everyone.members
-    enrolled = [member.enrolled_at for member in members]
-    reported = [member.reported_at for member in members if member.has_outcome and member.reported_at]
-    first = min(enrolled, default=cutoff.timestamp())
-    times = np.linspace(first, max(cutoff.timestamp(), *enrolled[-1:], first + 1), 81)
-    unit, length = time_unit(times[-1] - first)
-    series = [
-        Series(name, np.searchsorted(sorted(moments), times, side="right").tolist())
-        for name, moments in (("Randomized", enrolled), ("With an outcome", reported))
-    ]
-    yield Chart(
-        "The upper line counts the participants randomized so far, and the lower line those with an outcome. "
-        "A flat stretch is a pause, and a widening gap means that outcomes are falling behind.",
-        [Panel("", series)],
-        x=Scale(f"{unit.capitalize()} since the first participant, {moment(first)} UTC", low=0),
-        y=Scale("Participants", low=0, whole=True),
-        positions=((times - first) / length).tolist(),
-    )
-
-
 def sites(counts: ParticipantCounts) -> Blocks:
-    if not counts.trial.sites:
-        yield note("This trial does not record sites.")
-        return
     by_site: dict[str, list[ParticipantRecord]] = {site: [] for site in counts.trial.sites}
     for member in counts.everyone.members:
         by_site[member.site].append(member)
@@ -86,20 +81,89 @@ def _site_row(name: str, members: list[ParticipantRecord], total: int) -> Row:
     )
 
 
-def delays(counts: ParticipantCounts, cutoff: datetime) -> Blocks:
+def delays(counts: ParticipantCounts, now: datetime) -> Blocks:
     members = counts.everyone.members
     taken = [m.reported_at - m.enrolled_at for m in members if m.has_outcome and m.reported_at]
-    waiting = [cutoff.timestamp() - m.enrolled_at for m in members if not m.has_outcome]
+    waiting = [now.timestamp() - m.enrolled_at for m in members if not m.has_outcome]
     titles = ("Participants", "Median", "9 in 10 within", "Longest")
     rows = [
         _delay_row("Outcome in: time until it was first reported", taken, len(members)),
-        _delay_row("No outcome: time waited at the cut-off", waiting, len(members)),
+        _delay_row("No outcome: time waited so far", waiting, len(members)),
     ]
-    yield Table([text_column("From randomization", 3), *map(Column, titles)], rows)
-    if taken and waiting:
+    yield Table([text_column("From randomization, for the primary outcome", 3), *map(Column, titles)], rows)
+    if taken and waiting and not counts.trial.outcome.grows:
         longest = max(taken)
         overdue = counted(sum(wait > longest for wait in waiting), "participant")
         yield note(f"Waiting longer than any outcome has taken so far: {overdue}.")
+
+
+def completeness(counts: ParticipantCounts, now: datetime) -> Blocks:
+    """Nothing for a trial with one outcome that has no due time, of which `delays` says all."""
+    outcomes, members = counts.trial.outcomes, counts.everyone.members
+    if len(outcomes) == 1 and outcomes[0].due_after_days is None:
+        return
+
+    def row(outcome: OutcomeType, bit: int) -> Row:
+        missing = [m for m in members if not (m.secondary & bit if bit else m.has_outcome)]
+        cells = [
+            outcome.label or outcome.name or "Primary outcome",
+            portion(len(members) - len(missing), len(members)),
+        ]
+        if outcome.due_after_days is None:
+            return Row([*cells, ABSENT, ABSENT])
+        latest = now.timestamp() - outcome.due_after_days * DAY
+        late = sum(m.enrolled_at <= latest and not {"withdrawn", "duplicate"} & set(m.marks) for m in missing)
+        return Row([*cells, f"{outcome.due_after_days:g} days", f"{late:,}"])
+
+    titles = ("Reported", "Falls due after", "Due, and not reported")
+    rows = map(row, outcomes, [0, *counts.bits.values()])
+    yield Table([text_column("Outcome", 3), *map(Column, titles)], list(rows))
+
+
+def diagram(counts: ParticipantCounts) -> Blocks:
+    """CONSORT's flow diagram. The open edition has one branch for all arms."""
+    total, left = len(counts.everyone.members), counts.screened_out
+    trunk = [Stage(Box(f"Randomized: {total:,}"))]
+    if left:
+        reasons = [f"{capitalized(reason)}: {count:,}" for reason, count in left.most_common(_MAX_REASONS)]
+        if rest := left.total() - sum(count for _, count in left.most_common(_MAX_REASONS)):
+            reasons.append(f"Other reasons: {rest:,}")
+        leaving = Box(f"Not randomized: {left.total():,}", reasons)
+        trunk.insert(0, Stage(Box(f"Screened: {total + left.total():,}"), leaving))
+    caption = "From randomization to the analysis of the primary outcome. No screening was recorded."
+    branches = [
+        _branch(group, group.name if counts.arms else "an arm", counts.trial.outcome.grows)
+        for group in counts.arms.values() or [counts.everyone]
+    ]
+    for batch in batches(branches, 8):
+        yield FlowDiagram(
+            "From screening to the analysis of the primary outcome." if left else caption, trunk, batch
+        )
+
+
+def _branch(group: Group, name: str, followed: bool) -> list[Box]:
+    marks = _marks(group)
+
+    def lines(*kinds: str) -> list[str]:
+        return [f"{(_FLOW | _DEVIATIONS)[kind]}: {marks[kind]:,}" for kind in kinds if marks[kind]]
+
+    what = "follow-up" if followed else "outcome"
+    lost = sum("withdrawn" in member.marks and not member.has_outcome for member in group.members)
+    return [
+        Box(
+            f"Allocated to {name}: {len(group.members):,}",
+            lines("treatment_received", "ineligible", "duplicate"),
+        ),
+        Box(
+            f"No {what} reported: {marks['waiting']:,}",
+            [f"Withdrawn: {lost:,}", f"Still awaited, or lost: {marks['waiting'] - lost:,}"]
+            * bool(marks["waiting"]),
+        ),
+        Box(
+            f"In the analysis: {marks['outcome']:,}",
+            [f"Of whom withdrawn: {marks['withdrawn'] - lost:,}"] * (marks["withdrawn"] > lost),
+        ),
+    ]
 
 
 def _delay_row(label: str, seconds: Sequence[float], total: int) -> Row:
@@ -110,12 +174,12 @@ def _delay_row(label: str, seconds: Sequence[float], total: int) -> Row:
 
 
 def flow(counts: ParticipantCounts) -> Blocks:
+    yield from diagram(counts)
     for groups in batches(counts.groups, _MAX_COLUMNS):
         marked = [(_marks(group), len(group.members)) for group in groups]
         rows = [
             Row(["Randomized", *(f"{total:,}" for _, total in marked)]),
             *_flow_rows(_FLOW, marked),
-            Row(["Protocol deviations"]),
             *_flow_rows(_DEVIATIONS, marked),
         ]
         yield Table(_columns(groups), rows)
@@ -137,6 +201,7 @@ def _flow_rows(labels: dict[str, str], marked: list[tuple[Counter[str], int]]) -
     return [
         Row([label, *(portion(marks[kind], total) for marks, total in marked)])
         for kind, label in labels.items()
+        if kind in _ALWAYS or any(marks[kind] for marks, _ in marked)
     ]
 
 

@@ -11,9 +11,11 @@ from app.audit.events import (
     BackupRestored,
     DeviationRecorded,
     OutcomeCorrected,
+    OutcomeEvent,
     OutcomeRecorded,
     ParticipantRandomized,
     ParticipantUnblinded,
+    ScreeningRecorded,
 )
 from app.audit.payload import ParticipantEvent, payload_of
 from app.reports.board.oversight_counts import OversightCounts
@@ -29,6 +31,7 @@ class ParticipantRecord:
     enrolled_at: float
     reported_at: float | None = None  # when an outcome first came
     has_outcome: bool = False
+    secondary: int = 0  # a bit for each secondary outcome that is on record
     marks: tuple[str, ...] = ()  # kinds of deviation, and "manual", "corrected" and "unblinded"
 
     def mark(self, kind: str) -> None:
@@ -86,8 +89,12 @@ class ParticipantCounts:
     def __init__(self, source: OpenSource) -> None:
         self.trial = source.trial
         self.everyone = Group("All participants")
-        names = self.trial.arm_names if isinstance(source, ClosedSource) else []
-        self.arms = {name: Group(name) for name in names}
+        self.arms: dict[str, Group] = {}
+        if isinstance(source, ClosedSource):
+            names = source.mask or {name: name for name in self.trial.arm_names}
+            self.arms = {arm: Group(name) for arm, name in names.items()}
+        self.screened_out: Counter[str] = Counter()  # those who were not randomized, by the reason
+        self.bits = {outcome.name: 1 << at for at, outcome in enumerate(self.trial.outcomes[1:])}
         self.oversight = OversightCounts(self.trial.blinding == "open")  # for the closed edition only
         self.restores: list[Restore] = []
         self._participants: dict[str | None, ParticipantRecord] = {}
@@ -106,8 +113,15 @@ class ParticipantCounts:
             match payload:
                 case ParticipantRandomized() as new:
                     self._enroll(new, event)
+                case ScreeningRecorded():
+                    self.screened_out[payload.category] += 1
                 case BackupRestored() as restored:
                     self._count_restore(restored, event)
+                case OutcomeEvent() if payload.outcome:
+                    participant, bit = self._participants[payload.participant], self.bits[payload.outcome]
+                    participant.secondary |= bit
+                    if isinstance(payload, OutcomeCorrected) and payload.retracted:
+                        participant.secondary ^= bit
                 case ParticipantEvent():
                     _follow(self._participants[payload.participant], payload, event)
 

@@ -19,6 +19,7 @@ from app.protocol.trial import Trial
 from app.reports.board.document import Blocks, Column, note
 from app.reports.board.words import ABSENT, capitalized, difference, figure, some
 from app.spec.monitoring import Monitoring
+from app.spec.trial import TrialSpec
 
 _WALD = "Wald test and interval, as version 0.1.0 stored them. They can mislead in a small trial"
 _QUANTITIES = {"risk_ratio": "rate"}  # what a ratio divides, where its name does not say so
@@ -28,13 +29,14 @@ _QUANTITIES = {"risk_ratio": "rate"}  # what a ratio divides, where its name doe
 class EffectScale:
     """A difference or a ratio, always of the result that the analysis counts."""
 
-    trial: Trial
+    trial: TrialSpec
     measure: str
     sign: int = 1  # what turns a stored figure into one about the counted result
+    masked: bool = False  # the first arm is then a group, which need not be the control
 
     @classmethod
-    def of_analysis(cls, trial: Trial) -> "EffectScale":
-        return cls(trial, trial.measure)
+    def of_analysis(cls, trial: TrialSpec, masked: bool = False) -> "EffectScale":
+        return cls(trial, trial.measure, masked=masked)
 
     @classmethod
     def of_statistic(cls, trial: Trial, plan: Monitoring) -> "EffectScale":
@@ -42,6 +44,16 @@ class EffectScale:
         if plan.statistic == "analysis":
             return cls.of_analysis(trial)
         return cls(trial, "difference", trial.direction * trial.analysis_direction)
+
+    @property
+    def arm(self) -> str:
+        if not self.masked:
+            return "the arm"
+        return self.trial.arm_names[1] if len(self.trial.arms) == 2 else "the group"
+
+    @property
+    def control(self) -> str:
+        return self.trial.arm_names[0] if self.masked else "the control"
 
     @property
     def name(self) -> str:
@@ -77,13 +89,20 @@ class EffectScale:
         quantity = (
             _QUANTITIES.get(self.measure, self.name.removesuffix(" ratio")) if self.is_ratio else "rate"
         )
-        subject = f"{quantity} of “{event}”" if event else quantity
+        subject = f"{quantity} of “{event}”" if event else f"{quantity} of {self.trial.outcome.ratio_of}"
         if not (event or self.is_ratio):
             subject = self.trial.outcome.measure
         return (
-            f"The {self.name} is the arm's {subject} {'divided by' if self.is_ratio else 'minus'} the control's"
-            f"{', in percentage points' if self.in_points else ''}. {side} {self.no_effect} favours the arm."
+            f"The {self.name} is {self.arm}'s {subject} {'divided by' if self.is_ratio else 'minus'} {self.control}'s"
+            f"{', in percentage points' if self.in_points else ''}. {side} {self.no_effect} favours {self.arm}."
         )
+
+    def reworded(self, found: ComparisonAnalysis) -> ComparisonAnalysis:
+        """A reason must not call a masked group the control."""
+        if not (self.masked and found.reason):
+            return found
+        reason = found.reason.replace("the control", self.control).replace("the arm ", f"{self.arm} ")
+        return found.model_copy(update={"reason": reason})
 
     def margin(self, plan: Monitoring | None) -> float | None:
         """Where it lies on this scale."""
@@ -107,17 +126,17 @@ class EffectScale:
 
     def columns(self) -> list[Column]:
         event = self.trial.counted_event
-        what = f"“{event}” on" if event else "Outcomes on"
+        what = f"“{event}”" if event else capitalized(self.trial.outcome.information_name)
         return [
-            Column(f"{what} the arm", 1.35),
-            Column(f"{what} the control", 1.35),
+            Column(f"{what} on {self.arm}", 1.35),
+            Column(f"{what} on {self.control}", 1.35),
             Column(self.title, 1.25),
             Column("95% interval", 1.5),
         ]
 
     def cells(self, found: ComparisonAnalysis) -> list[str]:
         """For `columns`."""
-        return [*_counts(found), self.number(estimate(found)), self.interval(found.ci)]
+        return [*counts(found), self.number(estimate(found)), self.interval(found.ci)]
 
 
 def limits(ends: OpenInterval) -> tuple[float, float]:
@@ -130,7 +149,7 @@ def estimate(found: ComparisonAnalysis) -> float | None:
     return inf if infinite else found.estimate
 
 
-def _counts(found: ComparisonAnalysis) -> list[str]:
+def counts(found: ComparisonAnalysis) -> list[str]:
     if found.events is None:
         return [f"{found.patients.arm:,}", f"{found.patients.control:,}"]
     return [f"{getattr(found.events, on):,} of {getattr(found.patients, on):,}" for on in ("arm", "control")]

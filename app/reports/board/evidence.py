@@ -36,7 +36,7 @@ def comparisons(source: Looked) -> Blocks:
         " ".join(
             [
                 f"Each arm is compared with “{source.trial.arm_names[0]}”, the control.",
-                *_all_bounds(plan, found),
+                *_all_bounds(plan, found, source.trial.outcome.information_name),
             ]
         )
     )
@@ -47,7 +47,7 @@ def comparisons(source: Looked) -> Blocks:
     yield from adjusted_results(source, found)
 
 
-def _all_bounds(plan: Monitoring, comparisons: list[LookComparison]) -> Iterator[str]:
+def _all_bounds(plan: Monitoring, comparisons: list[LookComparison], counted_in: str) -> Iterator[str]:
     """A closed comparison has its own information, and so its own boundaries."""
     groups: dict[str, list[LookComparison]] = {}
     for found in sorted(comparisons, key=lambda found: found.closed):
@@ -56,7 +56,7 @@ def _all_bounds(plan: Monitoring, comparisons: list[LookComparison]) -> Iterator
         if all(found.closed and found.analysis for found in group):
             yield (
                 f"For {some(list(map(name_of, group)))}, closed with {percent(group[0].information)} of the "
-                f"planned outcomes, {bounds}."
+                f"planned {counted_in}, {bounds}."
             )
         else:
             yield f"At this look, {bounds}."
@@ -101,8 +101,8 @@ def _columns(source: Looked) -> list[tuple[Column, Cell]]:
         (True, text_column("Arm", 1.6), lambda c: c.arm),
         (
             True,
-            Column("Outcomes: arm / control", 1.25),
-            lambda c: f"{c.outcomes.arm:,} / {c.outcomes.control:,}",
+            Column(f"{trial.outcome.information_name.capitalize()}: arm / control", 1.25),
+            lambda c: _informative(trial, c),
         ),
         (
             True,
@@ -125,6 +125,11 @@ def _columns(source: Looked) -> list[tuple[Column, Cell]]:
         (True, text_column("Advice", 2.2), lambda c: finding(plan, c)),
     ]
     return [(column, cell) for shown, column, cell in columns if shown]
+
+
+def _informative(trial: Trial, found: LookComparison) -> str:
+    counts = (trial.outcome.grows and found.analysis and found.analysis.events) or found.outcomes
+    return f"{counts.arm:,} / {counts.control:,}"
 
 
 def _rows(comparisons: list[LookComparison], cells: list[Cell]) -> Iterator[Row]:
@@ -286,7 +291,12 @@ def _lines(source: Looked, batch: Sequence[int]) -> Chart:
         f"The circles follow the evidence from look to look. {_reading(plan, 'above', 'below')}"
         + closed * any(found.closed and found.analysis is not None for found in latest),
         list(map(Panel, titles, series)),
-        x=Scale("Share of the planned outcomes", percent=True, low=0, high=max(1, source.information) * 1.04),
+        x=Scale(
+            f"Share of the planned {source.trial.outcome.information_name}",
+            percent=True,
+            low=0,
+            high=max(1, source.looks[-1].information) * 1.04,
+        ),
         y=Scale(_EVIDENCE, mark=0),
         positions=[look.information for look in source.looks],
     )

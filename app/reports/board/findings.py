@@ -1,23 +1,20 @@
 """The closed edition's first page: what crossed, and which arm it favours."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from app.analysis.monitoring.look import LookComparison
-from app.analysis.results import ArmStatistics
 from app.protocol.calibration import calibration_status
-from app.protocol.trial import Trial
+from app.reports.board import outcomes
 from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, note, text_column
 from app.reports.board.effects import (
     EffectScale,
     estimate_at_look,
     favoured,
-    methods,
-    reasons,
-    results_of,
     statistic_in_words,
 )
-from app.reports.board.words import capitalized, counted, percent, response
+from app.reports.board.words import counted, percent
+from app.reports.outcomes import OutcomeResults
 from app.reports.oversight import LookHistory
 from app.reports.sources import ClosedSource, OpenSource
 from app.spec.monitoring import Monitoring
@@ -26,6 +23,10 @@ from app.spec.trial import Stratum, stratum_name
 Looked = ClosedSource | LookHistory
 _CROSSINGS = ("harm", "efficacy", "futility")
 _MAX_TOLD = 3
+ADVICE = (
+    "A boundary is the strength of evidence that the plan asks for before a result is acted on. A decision "
+    "here is advice to the board: nothing stops by itself."
+)
 
 
 def plan_of(source: Looked) -> Monitoring:
@@ -77,23 +78,23 @@ def gist(source: Looked) -> Paragraph:
     return Paragraph(_tally(plan_of(source), comparisons), "finding", _headline(source, comparisons))
 
 
-def findings(source: Looked) -> Blocks:
+def findings(source: Looked, results: list[OutcomeResults]) -> Blocks:
     comparisons = source.looks[-1].comparisons
     yield gist(source)
-    yield Paragraph(
-        "A boundary is the strength of evidence that the plan asks for before a result is acted on. A decision "
-        "here is advice to the board: nothing stops by itself."
-    )
     told = comparisons if len(comparisons) <= _MAX_TOLD else list(filter(notable, comparisons))
     told = sorted(told, key=lambda found: not crossed(found))
-    if len(told) > _MAX_TOLD:
-        yield crossings_table(source, told)
-    else:
+    if len(told) <= _MAX_TOLD:
         yield from (Paragraph(_decision(found)) for found in told)
+        if any(found.stratum for found in told):  # the size of an overall effect follows below
+            yield crossings_table(source, told)
+    yield note(ADVICE)
+    yield from outcomes.safety_signals(results)
+    if len(told) > _MAX_TOLD:  # it can run past the first page, so it comes after the signals
+        yield crossings_table(source, told)
     yield from (Paragraph(caution, "warning") for caution in _comparison_cautions(source))
+    yield from outcomes.follow_up_warnings(results)
+    yield from outcomes.at_a_glance(results, source.looks[-1].statistics.overall)
     yield from _cautions(source)
-    yield Paragraph("The outcome so far, over all participants", "heading")
-    yield from _outcomes(source)
 
 
 def _decision(found: LookComparison) -> str:
@@ -152,12 +153,20 @@ def crossings_table(source: Looked, comparisons: list[LookComparison]) -> Table:
     columns = [
         text_column("Where"),
         text_column("Arm, against the control"),
-        text_column("Finding", 1.8),
-        text_column("The estimate favours"),
-        Column(scale.title + " (Wald)" * is_wald, 1.3),
+        text_column("Finding", 2.8),
+        text_column("Better so far", 1.6),
+        Column(scale.title + " (Wald)" * is_wald, 2.2),
+        Column("95% interval", 1.8),
     ]
     cells = (
-        [place(c.stratum), c.arm, finding(plan, c), favoured(c), scale.number(estimate_at_look(c))]
+        [
+            place(c.stratum),
+            c.arm,
+            finding(plan, c),
+            favoured(c),
+            scale.number(estimate_at_look(c)),
+            scale.interval(c.analysis.ci if c.analysis else None),
+        ]
         for c in comparisons
     )
     return Table(columns, list(map(Row, cells)))
@@ -189,9 +198,8 @@ def _comparison_cautions(source: Looked) -> Iterator[str]:
 def _cautions(source: Looked) -> Blocks:
     look = source.looks[-1]
     if look.reason:
-        timing = (
-            f"at {percent(look.information)} of the outcomes, planned for {percent(look.planned_information)}"
-        )
+        share = f"{percent(look.information)} of the {source.trial.outcome.information_name}"
+        timing = f"at {share}, planned for {percent(look.planned_information)}"
         yield Paragraph(f"This look was taken {timing}. The reason given: {look.reason}", "warning")
     yield from calibration(source)
 
@@ -206,56 +214,3 @@ def calibration(source: OpenSource | LookHistory) -> Blocks:
             f"the {100 * plan.alpha:g}% that the plan states.",
             "warning",
         )
-
-
-def _outcomes(source: Looked) -> Blocks:
-    trial, overall = source.trial, source.looks[-1].statistics.overall
-    scale, results = (
-        EffectScale.of_analysis(trial),
-        list(zip(trial.arm_names[1:], results_of(overall), strict=True)),
-    )
-    control, *others = overall.arms
-    concurrent = all(
-        (found.patients.arm, found.patients.control) == (arm.outcomes, control.outcomes)
-        for arm, (_, found) in zip(others, results, strict=True)
-    )
-    yield _arms_table(trial, overall.arms, concurrent)
-    # The counts are repeated only where they are not those of the table above.
-    first = 2 if concurrent else 0
-    yield Table(
-        [text_column("Comparison", 2.6), *scale.columns()[first:], text_column("Leans to", 1.4)],
-        [
-            Row([f"{arm} against {control.arm}", *scale.cells(found)[first:], favoured(found)])
-            for arm, found in results
-        ],
-    )
-    better = f"A {'higher' if trial.outcome.higher_is_better else 'lower'} {trial.outcome.measure} is better."
-    layered = trial.analysis_stratifiers or trial.method.adjusted_for or overall.estimator == "stratified"
-    sentences = [
-        f"{better} {scale.meaning} The interval makes no allowance for repeated looks.",
-        not concurrent
-        and "The arms were not all open to the same patients, so their totals must not be compared. Each "
-        "comparison counts only the patients who could have been given either of its arms.",
-        layered and "The estimate compares like patients with like, so it need not match the raw counts.",
-    ]
-    yield note(" ".join(sentence for sentence in sentences if isinstance(sentence, str)))
-    yield from methods(results)
-    yield from reasons(results)
-
-
-def _arms_table(trial: Trial, arms: Sequence[ArmStatistics], results: bool) -> Table:
-    columns = [text_column("Arm", 2.3), Column("Randomized"), Column("With an outcome")]
-    if results:
-        columns += [Column(f"“{label}”", 1.25) for label in reversed(trial.outcome.labels)]
-        columns.append(Column(capitalized(trial.outcome.measure), 1.25))
-    return Table(columns, [Row(_arm_cells(trial, arm)[: len(columns)]) for arm in arms])
-
-
-def _arm_cells(trial: Trial, arm: ArmStatistics) -> list[str]:
-    counts = [arm.assigned, arm.outcomes]
-    if arm.successes is not None:
-        counts += [arm.outcomes - arm.successes, arm.successes]
-    name = arm.arm
-    if name == trial.arm_names[0] and name.lower() != "control":
-        name += " (the control)"
-    return [name, *(f"{count:,}" for count in counts), response(trial, arm.estimate)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.common.arrays import Floats
 from app.protocol.trial import Trial
-from app.reports.board import evidence
+from app.reports.board import evidence, outcomes
 from app.reports.board.document import (
     Blocks,
     Chart,
@@ -42,10 +42,14 @@ def live_sections(live: LiveState, shown: Sequence[int]) -> list[Section]:
         *(_urns(live, shown) if has_urns else []),
         *counts_and_urns(live.history.trial, live.strata, shown),
     ]
+    safety = list(outcomes.safety_signals(live.outcomes))
     return [
+        *([Section("Safety", safety)] if safety else []),
         Section("Allocation", list(_allocation(live, shown))),
         Section("Urns and counts" if has_urns else "Counts", counts),
+        *map(outcomes.primary_section, live.outcomes[:1]),
         Section("Statistics now", list(_statistics(live, shown))),
+        *outcomes.secondary_sections(live.outcomes),
         Section("Looks against their boundaries", list(_boundaries(live))),
     ]
 

@@ -31,10 +31,14 @@ def summary(source: ClosedSource, counts: OversightCounts) -> Blocks:
 
 def sections(source: ClosedSource, counts: OversightCounts) -> list[Section]:
     return [
-        Section("Who saw unblinded data before this look", list(_reads(source, counts))),
+        Section(f"Who saw unblinded data before {_occasion(source)}", list(_reads(source, counts))),
         Section("Refused requests", list(_refusals(source, counts))),
         Section("Changes soon after an enrollment, by site", list(_reversals(counts))),
     ]
+
+
+def _occasion(source: ClosedSource) -> str:
+    return "this look" if source.number else "this report"
 
 
 def _concerns(source: ClosedSource, counts: OversightCounts) -> Iterator[str]:
@@ -84,8 +88,8 @@ def _reads(source: ClosedSource, counts: OversightCounts) -> Blocks:
     found = [counted(reads, "read") + " of arms or results"] if reads else []
     found += [counted(counts.unblindings.total(), "emergency unblinding")] if counts.unblindings else []
     yield Paragraph(
-        f"The log has {' and '.join(found) or 'no read of arms or results'} before this look, apart from any "
-        "earlier looks."
+        f"The log has {' and '.join(found) or 'no read of arms or results'} before {_occasion(source)}"
+        + (", apart from any earlier looks." if source.trial.monitoring else ".")
         + (
             " The trial is open-label, so whoever enrolled a participant saw the arm."
             if counts.open_label

@@ -83,7 +83,7 @@ class OversightCounts:
         self.unblindings: Counter[str] = Counter()  # by site
         self.sites: defaultdict[str, Reversals] = defaultdict(Reversals)
         self._enrolled_at: dict[str, float] = {}
-        self._outcome_since: dict[str, int] = {}  # the event that gave the value on record
+        self._outcome_since: dict[tuple[str, str | None], int] = {}  # the event that gave the value on record
         self._latest: dict[str | Holder, _Enrolled] = {}  # by site, and by who enrolled
         self._declared: set[tuple[str, bool]] = set()
 
@@ -98,10 +98,10 @@ class OversightCounts:
                 if self.open_label or payload.manual:
                     self.seen[who, ENROLLMENT].add(at)
             case OutcomeRecorded():
-                self._outcome_since[payload.participant] = event.number
+                self._outcome_since[payload.participant, payload.outcome] = event.number
             case OutcomeCorrected():
-                self._count_change(payload.participant, site, who, at)
-                self._outcome_since[payload.participant] = event.number
+                self._count_change(self._outcome_since[payload.participant, payload.outcome], site, who, at)
+                self._outcome_since[payload.participant, payload.outcome] = event.number
             case DeviationRecorded(kind="ineligible" | "withdrawn" | "duplicate"):
                 self._count_removal(payload, site, at)
             case ParticipantUnblinded():
@@ -115,9 +115,9 @@ class OversightCounts:
             case AccessRefused():
                 self.refusals[who, payload.cause].add(at)
 
-    def _count_change(self, participant: str, site: str, who: Holder, at: float) -> None:
+    def _count_change(self, since: int, site: str, who: Holder, at: float) -> None:
         """Soon means that the old value was on record when this site, or this person, enrolled someone."""
-        since, latest = self._outcome_since[participant], (self._latest.get(key) for key in (site, who))
+        latest = (self._latest.get(key) for key in (site, who))
         self.sites[site].changed += 1
         self.sites[site].changed_soon += any(
             one and one.event > since and _soon(one.at, at) for one in latest

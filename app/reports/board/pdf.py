@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import fromstring
 
-from app.reports.board.document import Block, Chart, Document, Paragraph, Table, retyped
+from app.reports.board.document import Block, Document, Paragraph, Picture, Table, retyped
 from app.reports.board.fonts import FLOOR, choose_fonts, installed, kept_in_order
 from app.reports.html import TEMPLATES
 
@@ -72,15 +72,16 @@ def _plain(document: Document) -> dict[str, Any]:
 
 
 def _block(block: Block) -> dict[str, Any]:
-    if isinstance(block, Chart):
+    if isinstance(block, Picture):
         # Typst sets the labels itself, with the same fonts as the text around them.
         return {
             "kind": block.kind,
             "caption": _breakable(block.caption, 40),
             **asdict(split_labels(block.svg())),
         }
-    longest = 13 if isinstance(block, Table) else 40
-    return {"kind": block.kind, **asdict(retyped(block, partial(_breakable, longest=longest)))}
+    block = retyped(block, partial(_breakable, longest=13 if isinstance(block, Table) else 40))
+    sizes = list(map(len, block.groups())) if isinstance(block, Table) else []
+    return {"kind": block.kind, "group_sizes": sizes, **asdict(block)}
 
 
 def _breakable(text: str, longest: int) -> str:

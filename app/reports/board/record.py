@@ -1,13 +1,34 @@
 """The plan and what has been done under it: alpha spent, earlier decisions and closures."""
 
-from math import inf
+from math import ceil, inf, isfinite
 
+from app.analysis.monitoring.boundaries import boundaries
+from app.inference.estimates import two_sided_p
 from app.protocol.calibration import calibration_status
-from app.reports.board.document import Blocks, Column, Paragraph, Row, Table, facts, note, text_column
+from app.reports.board.document import (
+    Blocks,
+    Column,
+    Paragraph,
+    Row,
+    Section,
+    Table,
+    facts,
+    note,
+    text_column,
+)
 from app.reports.board.effects import EffectScale, analysis_facts
 from app.reports.board.evidence import adjusted_results
 from app.reports.board.findings import Looked, crossed, crossings_table, place, plan_of
-from app.reports.board.words import capitalized, counted, fixed, moment, percent, written_out
+from app.reports.board.words import (
+    capitalized,
+    counted,
+    fixed,
+    moment,
+    p_value,
+    percent,
+    planned_information,
+    written_out,
+)
 from app.reports.sources import ClosedSource
 from app.trials.looks import ON_SCHEDULE, Look
 
@@ -46,7 +67,7 @@ def plan(source: Looked) -> Blocks:
         ),
         (
             "Planned looks",
-            f"At {', '.join(map(percent, rule.looks))} of {counted(trial.sample_size, 'outcome')}",
+            f"At {', '.join(map(percent, rule.looks))} of {planned_information(trial)}",
         ),
         *_effect("Non-inferiority margin", EffectScale.of_analysis(trial), margin),
         *_effect("Planned effect", EffectScale.of_statistic(trial, rule), planned),
@@ -70,8 +91,14 @@ def _calibration(source: Looked) -> str:
 
 
 def spending(source: Looked) -> Blocks:
-    titles = ("Outcomes in", "Planned", "Boundary (z)", "Alpha spent so far", "Boundaries crossed")
-    columns = [text_column("Look", 0.7), text_column("Cut-off (UTC)", 1.4), *map(Column, titles)]
+    titles = (
+        f"Share of the {source.trial.outcome.information_name}",
+        "Planned",
+        "Boundary (z)",
+        "Alpha spent so far",
+        "Boundaries crossed",
+    )
+    columns = [text_column("Look", 0.7), text_column("Taken (UTC)", 1.4), *map(Column, titles)]
     yield Table(columns, list(map(_look_row, source.looks)))
     yield note(
         f"Alpha is a budget for false findings: {_chance(plan_of(source).working_alpha)} for the whole trial, shared "
@@ -113,10 +140,51 @@ def _boundary(look: Look) -> str:
     return f"{going}; closed: {closed}" if going and closed and going != closed else going or closed
 
 
+def boundaries_to_come(source: Looked) -> list[Section]:
+    """None after the final look, or once every comparison is closed."""
+    trial, rule, last = source.trial, plan_of(source), source.looks[-1]
+    if last.final or all(found.closed for found in last.comparisons):
+        return []
+    taken = [look.information for look in source.looks]
+    coming = [*(share for share in rule.looks[len(taken) : -1] if share > last.information), 1.0]
+    bounds = boundaries(rule, rule.level(trial), [*taken, *coming], True)
+    critical = bounds.critical_values[len(taken) :]
+    counted_in = trial.outcome.information_name
+    lower = {
+        "Futility (z)": bounds.futility_bounds[len(taken) :],
+        "Harm (z)": -critical if rule.sided == 2 else bounds.harm_bounds[len(taken) :],
+    }
+    columns = {
+        "Look": [f"{len(taken) + at}{', final' * (share == 1)}" for at, share in enumerate(coming, 1)],
+        capitalized(counted_in): [
+            f"{ceil(share * trial.planned_information - 1e-9):,} ({percent(share)})" for share in coming
+        ],
+        f"{'Non-inferiority' if rule.margin else 'Efficacy'} (z)": list(map(_bound, critical)),
+        f"As a {('one', 'two')[rule.sided - 1]}-sided p-value": [
+            p_value(p * rule.sided / 2) if isfinite(z) else fixed(None)
+            for z, p in zip(critical, two_sided_p(critical), strict=True)
+        ],
+        **{title: list(map(_bound, values)) for title, values in lower.items() if any(map(isfinite, values))},
+    }
+    table = Table(
+        [text_column("Look", 0.8), *map(Column, list(columns)[1:])],
+        list(map(Row, zip(*columns.values(), strict=True))),
+    )
+    caveat = (
+        f"These hold for each open comparison. They move if a look comes at another number of {counted_in}."
+    )
+    return [Section("The boundaries still to come", [table, note(caveat)])]
+
+
+def _bound(value: float) -> str:
+    return fixed(value if isfinite(value) else None)
+
+
 def decisions(source: ClosedSource) -> Blocks:
-    if len(source.looks) == 1:
+    earlier = source.looks[:-1] if source.number else source.looks
+    if source.number == 1:
         yield Paragraph("This is the first look.")
-    for look in source.looks[:-1]:
+    for look in earlier:
         if crossings := list(filter(crossed, look.comparisons)):
             yield Paragraph(f"Crossed at look {look.number}", "heading")
             yield crossings_table(source, crossings)

@@ -66,7 +66,9 @@ def _results_table(source: Looked, entries: list[Entry]) -> Blocks:
             yield Row([f"{name}, against the control"])
             yield from (Row([kind, *scale.cells(one), favoured(one)]) for kind, one in results.items())
 
-    yield Table([text_column("Analysis", 2.2), *scale.columns(), text_column("Leans to", 1.4)], list(rows()))
+    yield Table(
+        [text_column("Analysis", 2.2), *scale.columns(), text_column("Better so far", 1.4)], list(rows())
+    )
     kinds, (worst, best) = {kind for results in groups.values() for kind in results}, entries[0][1].assumed
     if "Per protocol" in kinds:
         yield note(

@@ -13,6 +13,7 @@ from app.reports.board.forest import effect_sizes
 from app.reports.board.words import fixed, portion, response
 from app.reports.charts import Panel, Scale, Series
 from app.reports.sources import ClosedSource
+from app.spec.trial import TrialSpec
 from app.trials.results import StratumState
 
 _MAX_CELLS = 100  # arms × strata
@@ -23,7 +24,8 @@ _MAX_PANELS = 12
 def _chosen(source: ClosedSource) -> list[int]:
     """Every stratum with a crossed boundary, and the largest of the rest while there is room."""
     state, room = source.state, min(_MAX_STRATA, _MAX_CELLS // len(source.trial.arms))
-    marked = [found.stratum for found in source.looks[-1].comparisons if found.stratum and notable(found)]
+    comparisons = source.looks[-1].comparisons if source.number and not source.mask else []
+    marked = [found.stratum for found in comparisons if found.stratum and notable(found)]
     kept = {at for at, found in enumerate(state) if found.stratum in marked}
     ranked = sorted(
         range(len(state)), key=lambda at: (at not in kept, -sum(a.assigned for a in state[at].arms))
@@ -35,13 +37,16 @@ def _left_out(source: ClosedSource, shown: list[int]) -> Blocks:
     if len(shown) < len(source.state):
         yield note(
             f"Shown: {len(shown):,} of the {len(source.state):,} strata, the largest and any with a crossed "
-            "boundary. The look's stored statistics have them all."
+            "boundary. The trial's statistics have them all."
         )
 
 
 def forest(source: ClosedSource) -> Blocks:
     shown = _chosen(source)
-    yield from effect_sizes(source.trial, source.looks[-1].statistics, shown)
+    primary, masked = source.outcomes[0], source.mask is not None
+    statistics = source.looks[-1].statistics if source.number and not masked else primary.statistics
+    assert statistics is not None
+    yield from effect_sizes(primary.spec, statistics, shown, masked=masked)
     yield from _left_out(source, shown)
 
 
@@ -102,22 +107,25 @@ def balls_name(kind: str) -> str:
 def counts_and_urns(trial: Trial, state: list[StratumState], shown: Sequence[int]) -> Blocks:
     kinds = list(state[0].arms[0].urn or {})
     steers = any(arm.estimate != arm.observed for found in state for arm in found.arms)
+    spec = trial.method.spec
     titles = [
         "Randomized",
-        "With an outcome",
-        f"Observed {trial.outcome.measure}",
+        *([] if spec.outcome.grows else ["With an outcome", f"Observed {spec.outcome.measure}"]),
         *(["The method's estimate"] if steers else []),
         *map(balls_name, kinds),
     ]
-    rows = [row for at in shown for row in _state_rows(trial, state[at], steers)]
+    rows = [row for at in shown for row in _state_rows(spec, state[at], steers)]
     yield Table([text_column("Arm", 2.6), *map(Column, titles)], rows)
     steering = " The method's estimate steers the allocation; no boundary uses it." if steers else ""
+    if trial.steering_outcome:
+        steering += f" The outcome here is “{spec.outcome.heading}”, on which the allocation adapts."
     closed = any(not arm.open for at in shown for arm in state[at].arms)
     warning = " Do not compare a closed arm with the others here, since they went on to get later patients."
-    yield note(_urn_key(kinds) + steering + warning * closed)
+    if key := (_urn_key(kinds) + steering + warning * closed).strip():
+        yield note(key)
 
 
-def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row]:
+def _state_rows(spec: TrialSpec, state: StratumState, steers: bool) -> Iterator[Row]:
     total = sum(arm.assigned for arm in state.arms)
     if state.stratum:
         yield Row([place(state.stratum)])
@@ -126,9 +134,8 @@ def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row
             [
                 arm.arm if arm.open else f"{arm.arm} (closed)",
                 portion(arm.assigned, total),
-                f"{arm.outcomes:,}",
-                response(trial, arm.observed),
-                *([response(trial, arm.estimate)] if steers else []),
+                *([] if spec.outcome.grows else [f"{arm.outcomes:,}", response(spec, arm.observed)]),
+                *([response(spec, arm.estimate)] if steers else []),
                 *(fixed(balls, 1) for balls in (arm.urn or {}).values()),
             ]
         )
@@ -136,7 +143,7 @@ def _state_rows(trial: Trial, state: StratumState, steers: bool) -> Iterator[Row
 
 def _urn_key(kinds: list[str]) -> str:
     if not kinds:
-        return "This trial's method of randomization uses no urns."
+        return ""
     if "white" in kinds:
         return (
             "Each arm has an urn in each stratum. Successes add white balls and failures red ones; an urn can "

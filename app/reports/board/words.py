@@ -31,6 +31,10 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def planned_information(spec: TrialSpec) -> str:
+    return counted(spec.planned_information, spec.outcome.information_name.removesuffix("s"))
+
+
 def percent(share: float | None, decimals: int = 0) -> str:
     """Only none is 0%, and only all is 100%."""
     if share is None:
@@ -92,3 +96,8 @@ def batches(items: Sequence[Item], most: int) -> Iterator[Sequence[Item]]:
     """As few as will do, and of even size."""
     count = ceil(len(items) / most)
     return (items[len(items) * at // count : len(items) * (at + 1) // count] for at in range(count))
+
+
+def sentences(*parts: object) -> str:
+    """Joins those that are text, so that a condition can stand before each."""
+    return " ".join(part for part in parts if part and isinstance(part, str))

@@ -41,3 +41,44 @@ class Panel:
     title: str
     series: Sequence[Series]
     scale: Scale | None = None
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """A column of text beside a dot chart, with a cell for each row."""
+
+    title: str
+    cells: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """It holds each share from its time until the next."""
+
+    name: str
+    style: int  # so that an arm looks the same in every chart
+    times: Sequence[float]
+    shares: Sequence[float]
+    censored: tuple[Sequence[float], Sequence[float]]  # the times and heights of its tick marks
+    at_risk: Sequence[int]  # at each tick of the axis
+
+
+@dataclass(frozen=True)
+class Bar:
+    name: str
+    counts: Sequence[int]
+    labels: Sequence[str]  # each is written in its part if it fits
+
+
+@dataclass(frozen=True)
+class Box:
+    title: str
+    lines: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A step that all participants pass, and those who leave after it."""
+
+    box: Box
+    leaving: Box | None = None

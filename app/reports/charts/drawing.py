@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.markers import CARETLEFTBASE, CARETRIGHTBASE
 
 from app.common.arrays import Floats
-from app.reports.charts.data import Panel, Scale, Series, Values
+from app.reports.charts.data import Annotation, Panel, Scale, Series, Values
 from app.reports.charts.sheet import MARGIN, Pen, Sheet, ends, graduate, pen
 from app.reports.charts.style import (
     GRID,
@@ -136,20 +136,37 @@ class LineChart(_Chart):
 class DotChart(_Chart):
     joined = False
 
-    def __init__(self, panels: Sequence[Panel], x: Scale, reference: str, rows: Sequence[str]) -> None:
+    def __init__(
+        self,
+        panels: Sequence[Panel],
+        x: Scale,
+        reference: str,
+        rows: Sequence[str],
+        annotations: Sequence[Annotation] = (),
+    ) -> None:
         super().__init__(panels, x, reference)
         self.labels = wrapped_apart(list(rows), WIDTH * 0.3, 3)
         self.left = max(width_of(line) for label in self.labels for line in label) + 3 * MARGIN
+        self.labels_end = self.left - 2 * MARGIN
+        self.annotations: list[tuple[float, list[str], Sequence[str]]] = []
+        for column in annotations:
+            width = max(70, *map(width_of, column.cells))
+            self.left += width + 2 * MARGIN
+            self.annotations.append((self.left - 3 * MARGIN, wrapped(column.title, width, 3), column.cells))
         dots = max(len(panel.series) for panel in panels)
         self.pitch = max(max(map(len, self.labels)) * LINE_HEIGHT, dots * 8) + 12
         self.height = self.pitch * len(rows)
         self.reference_pen = {"color": INK, "linestyle": "none", "marker": "|", "markersize": 9, "zorder": 3}
 
     def begin_row(self) -> None:
+        sheet = self.sheet
+        sheet.top += max((len(title) - 1 for _, title, _ in self.annotations), default=0) * LINE_HEIGHT
         for row, label in enumerate(self.labels):
-            self.sheet.write(
-                self.left - 2 * MARGIN, self.sheet.top + (row + 0.5) * self.pitch, label, "right"
-            )
+            sheet.write(self.labels_end, sheet.top + (row + 0.5) * self.pitch, label, "right")
+        for end, title, cells in self.annotations:
+            sheet.write(end, sheet.top - MARGIN - len(title) * LINE_HEIGHT / 2, title, "right", color=MUTED)
+            for row, cell in enumerate(cells):
+                sheet.write(end, sheet.top + (row + 0.5) * self.pitch, [cell], "right")
 
     def draw(self, axes: Axes, panel: Panel, width: float) -> str:
         scale, (low, high), rows = panel.scale or self.scale, self.ends_of(panel), np.arange(len(self.labels))

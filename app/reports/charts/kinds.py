@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from markupsafe import Markup
 
-from app.reports.charts.data import Panel, Scale
+from app.reports.charts.data import Annotation, Panel, Scale
 
 
 def line_chart(
@@ -23,12 +23,17 @@ def line_chart(
 
 
 def dot_chart(
-    rows: Sequence[str], panels: Sequence[Panel], x: Scale, reference: str = "", columns: int = 3
+    rows: Sequence[str],
+    panels: Sequence[Panel],
+    x: Scale,
+    reference: str = "",
+    columns: int = 3,
+    annotations: Sequence[Annotation] = (),
 ) -> str:
     """A dot for each named row and series, as in a forest plot. It grows with the rows: pass a few dozen at most."""
     from app.reports.charts.drawing import DotChart
 
-    return DotChart(panels, x, reference, rows).svg(columns)
+    return DotChart(panels, x, reference, rows, annotations).svg(columns)
 
 
 def data_uri(svg: str) -> str:

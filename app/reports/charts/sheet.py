@@ -12,6 +12,7 @@ from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 from matplotlib.transforms import Affine2D
 
@@ -81,6 +82,13 @@ class Sheet:
             self.figure.add_artist(sample)
             self.write(x + _SAMPLE, y, label)
         self.top += ceil(len(entries) / columns) * height + MARGIN
+
+    def line(self, xs: Sequence[float], ys: Sequence[float]) -> None:
+        self.figure.add_artist(Line2D(xs, ys, color=MUTED, linewidth=0.8, transform=self._from_top))
+
+    def frame(self, left: float, width: float, height: float) -> None:
+        style: Pen = {"facecolor": "#f4f6f8", "edgecolor": MUTED, "linewidth": 0.8}
+        self.figure.add_artist(Rectangle((left, self.top), width, height, transform=self._from_top, **style))
 
     def axes(self, left: float, width: float, height: float) -> Axes:
         axes = self.figure.add_axes((0, 0, 1, 1), facecolor="none", axisbelow=True)

@@ -31,20 +31,22 @@
   width: 100%, fill: rgb(tint), stroke: (left: 2.5pt + colour), inset: (x: 9pt, y: 8pt), body,
 )
 
+#let led(part) = if part.lead == "" { part.text } else [#strong(part.lead) #part.text]
+
 #let paragraph(part, leads) = {
   if part.tone == "heading" { heading(level: 2, part.text) }
   else if part.tone == "note" { block(sticky: leads, text(size: 8.8 * point, fill: muted, part.text)) }
-  else if part.tone == "warning" { callout(rgb("#c25b12"), "#fdf5ee", part.text) }
+  else if part.tone == "warning" { callout(rgb("#c25b12"), "#fdf5ee", led(part)) }
   else if part.tone == "finding" {
     callout(ink, "#eef2f5", {
       par(text(size: 12.5 * point, weight: "bold", part.lead))
       if part.text != "" { par(part.text) }
     })
-  } else { par(part.text) }
+  } else { par(led(part)) }
 }
 
 #let row-cells(row, count) = if row.cells.len() == 1 {
-  (table.header(level: 2, table.cell(colspan: count, fill: rgb("#f4f6f8"), strong(row.cells.first()))),)
+  (table.header(level: 2, table.cell(colspan: count + 1, fill: rgb("#f4f6f8"), strong(row.cells.first()))),)
 } else {
   row.cells.map(cell => table.cell(
     breakable: cell.len() > 400,
@@ -56,17 +58,34 @@
 // Only a table that is sure to fit a page is kept whole: a taller one would lose its last rows.
 #let short(rows) = rows.len() <= 13 and rows.map(row => row.cells.join().len()).sum(default: 0) < 900
 
+// The rows under a heading stay on one page, held by an empty cell that spans them in a last column of no width.
+#let group-cells(rows, count) = {
+  let headed = rows.first().cells.len() == 1
+  let size = rows.map(row => row.cells.join().len()).sum()
+  let held = headed and rows.len() <= 32 and size < 2200
+  for (at, row) in rows.enumerate() {
+    row-cells(row, count)
+    if held and at == 1 { (table.cell(rowspan: rows.len() - 1, breakable: false, inset: 0pt)[],) }
+    else if not held and row.cells.len() > 1 { (table.cell(inset: 0pt)[],) }
+  }
+}
+
 #let tabulate(part, noted) = block(breakable: not short(part.rows), sticky: noted and short(part.rows), {
   set text(size: 8.5 * point)
   set par(leading: 0.5em)
   let titles = part.columns.map(column => table.cell(align: bottom, stroke: (bottom: 0.7pt + rule), strong(column.title)))
+  let (cells, first) = ((), 0)
+  for size in part.group_sizes {
+    cells += group-cells(part.rows.slice(first, count: size), part.columns.len())
+    first += size
+  }
   table(
-    columns: part.columns.map(column => column.width * 1fr),
+    columns: part.columns.map(column => column.width * 1fr) + (0pt,),
     align: part.columns.map(column => if column.number { right } else { left }),
     stroke: (_, _) => (bottom: 0.5pt + faint),
-    inset: (x, _) => (left: if x > 0 and not part.columns.at(x).number { 9pt } else { 4pt }, right: 4pt, y: 4pt),
-    ..if part.columns.any(column => column.title != "") { (table.header(..titles),) },
-    ..part.rows.map(row => row-cells(row, part.columns.len())).flatten(),
+    inset: (x, _) => (left: if x > 0 and not part.columns.at(x, default: (number: true)).number { 9pt } else { 4pt }, right: 4pt, y: 4pt),
+    ..if part.columns.any(column => column.title != "") { (table.header(..titles, []),) },
+    ..cells,
   )
 })
 
@@ -93,7 +112,8 @@
 #par(text(size: if report.title.len() > 150 { 13 } else { 18 } * point, weight: "bold", report.title))
 #par(text(fill: muted, report.subtitle))
 #for section in report.sections {
-  if section.new_page { pagebreak(weak: true) }
+  // A summary that has run over its page is not followed by a nearly empty one.
+  if section.new_page { context if here().page() == 1 { pagebreak(weak: true) } }
   heading(section.title)
   for (at, part) in section.blocks.enumerate() {
     if part.kind == "table" { tabulate(part, section.blocks.at(at + 1, default: (:)).at("tone", default: none) == "note") }

@@ -6,12 +6,12 @@ from app.accounts.permissions import Action
 from app.common.errors import Conflict, InvalidInput
 from app.http.downloads import report_reply
 from app.jobs.rerandomizations import RerandomizationRequest, submit_rerandomization
-from app.reports.board import evidence, findings, record, sensitivity
+from app.reports.board import evidence, findings, outcomes, record, sensitivity
 from app.reports.board.document import Section
 from app.reports.board.evidence import p_values
 from app.reports.board.forest import effect_sizes
 from app.reports.board.live import strata_per_page
-from app.reports.editions import Edition, look_report
+from app.reports.editions import Edition, current_report, look_report, read_masking_key
 from app.reports.oversight import read_decisions, read_look_in_full
 from app.trials import looks
 from app.web.guard import Context, needs, router
@@ -53,17 +53,20 @@ def take_look(ctx: Context, trial: str) -> Response:
 
 @routes.get("/looks/{number}", **needs(Action.READ_RESULTS))
 def one_look(ctx: Context, trial: str, number: int) -> Response:
-    history, test = read_look_in_full(ctx.service, ctx.actor, trial, number)
+    history, results, test = read_look_in_full(ctx.service, ctx.actor, trial, number)
     definition = history.trial
     # Of many strata, the closed report chooses which to show.
     shown = range(definition.stratum_count * (definition.stratum_count <= strata_per_page(definition)))
     sections = [
-        Section("Summary", list(findings.findings(history))),
+        Section("Summary", list(findings.findings(history, results))),
         Section("The comparisons", list(evidence.comparisons(history))),
         Section("The evidence against its boundaries", list(evidence.across_looks(history))),
+        *record.boundaries_to_come(history),
+        outcomes.primary_section(results[0]),
         Section(
             "The size of the effect", list(effect_sizes(definition, history.looks[-1].statistics, shown))
         ),
+        *outcomes.secondary_sections(results),
         *sensitivity.sections(history),
         Section("Looks and alpha spent", list(record.spending(history))),
         *([Section("Re-randomization test", list(p_values(history.trial, test)))] if test else []),
@@ -86,7 +89,19 @@ def rerandomize(ctx: Context, trial: str, number: int) -> Response:
 def report(ctx: Context, trial: str, number: int) -> Response:
     wanted = ctx.parameters(Edition)
     definition, content = look_report(ctx.service, ctx.actor, trial, number, wanted)
-    return report_reply(definition, f"look-{number}-{wanted.edition}.{wanted.format}", content)
+    return report_reply(definition, wanted.file_name(number), content)
+
+
+@routes.get("/report", **needs(Action.READ_OPEN_REPORT))
+def report_as_it_stands(ctx: Context, trial: str) -> Response:
+    wanted = ctx.parameters(Edition)
+    definition, content = current_report(ctx.service, ctx.actor, trial, wanted)
+    return report_reply(definition, wanted.file_name(None), content)
+
+
+@routes.get("/report/key", **needs(Action.READ_STATE))
+def report_key(ctx: Context, trial: str) -> Response:
+    return ctx.page("monitoring/key.html", key=read_masking_key(ctx.service, ctx.actor, trial))
 
 
 @routes.get("/reports", **needs(Action.READ_OPEN_REPORT))
