@@ -134,9 +134,7 @@ def reencrypt(connection: Connection, key: MasterKey) -> int:
         connection.execute(update(trials).where(trials.c.id == trial).values(encrypted_key=renewed))
     apps = select(users.c.id, users.c.encrypted_totp).where(users.c.encrypted_totp.is_not(None))
     for user, encrypted in connection.execute(apps).all():
-        if key.opens(
-            encrypted
-        ):  # otherwise its owner needs a recovery code or a new link, as they did before
+        if key.opens(encrypted):  # otherwise its owner needs a recovery code or a new link, as before
             renewed = key.encrypt(key.decrypt(encrypted))
             connection.execute(update(users).where(users.c.id == user).values(encrypted_totp=renewed))
     id_keys = select(trials.c.id, trials.c.encrypted_id_key).where(trials.c.encrypted_id_key.is_not(None))

@@ -501,6 +501,30 @@ def test_a_vouched_reason_keeps_the_rest_of_its_sealed_part_fixed(released):
         assert "seals" in {problem.check for problem in offline(rewritten(bundle, forgery)).problems}
 
 
+def test_a_voucher_cannot_cover_another_arm_or_a_merger(released):
+    trial = RunningTrial(released[0], "big-stick")
+    arms, bundle = body(trial.admin.get())["definition"]["arms"], bundle_of(trial.statistician)
+
+    def forgery(new_id, other_arm=False):
+        def change(events):
+            first = next(event for event in events if event["type"] == "participant_randomized")
+            own = [event for event in events if event["participant"] == first["participant"]]
+            if other_arm:
+                first["sealed"]["arm"] = next(arm for arm in arms if arm != first["sealed"]["arm"])
+            for event in own:
+                event |= {"participant": new_id, "seal": digest(event["sealed"])}
+            vouchers = [
+                {"event": one["number"], "hash": digest({name: one[name] for name in HASHED})} for one in own
+            ]
+            forged_redaction(events, new_id, 1, [one["number"] for one in own], vouchers=vouchers)
+
+        return {problem.check for problem in offline(rewritten(bundle, change)).problems}
+
+    assert forgery("NEW-1") == set()
+    assert "probabilities" in forgery("NEW-1", other_arm=True)
+    assert "order" in forgery(trial.events(type="participant_randomized")[1]["participant"])
+
+
 def test_an_altered_event_is_not_vouched_for(released):
     trial = RunningTrial(released[0], "permuted-blocks")
     old = first_with_reason(trial, "outcome_corrected")
