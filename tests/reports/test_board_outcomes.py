@@ -208,7 +208,10 @@ def test_a_simple_trial_stays_short():
     story = Story(design=COMPLETE, monitoring={"looks": [0.5, 1]})
     story.deaths("control", 9, 25)
     story.deaths("treatment", 7, 25)
-    assert len(pages(render_report(story.look().closed(), "pdf"))) <= 5
+    found = pages(render_report(story.look().closed(), "pdf"))
+    assert len(found) <= 5
+    assert ["Synopsis" in page for page in found[:2]] == [False, True]
+    assert all(f"Page {number} of {len(found)}" in page for number, page in enumerate(found, 1))
 
 
 def test_every_outcome_is_as_of_the_cut_off_and_matches_the_statistics(unit):

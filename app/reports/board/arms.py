@@ -19,7 +19,7 @@ from app.reports.board.document import (
     Table,
     text_column,
 )
-from app.reports.board.words import ABSENT, capitalized, figure, percent, portion
+from app.reports.board.words import ABSENT, batches, capitalized, figure, percent, portion
 from app.reports.charts import Panel, Scale, Series
 from app.reports.charts.data import Bar, Curve
 from app.reports.outcomes import Cohort, OutcomeResults
@@ -73,7 +73,7 @@ def level_table(results: OutcomeResults) -> list[Table]:
     if len(outcome.labels) <= _MAX_LEVEL_COLUMNS:
         return []
     tables = []
-    for cohort in results.cohorts:
+    for cohort in (dict(part) for whole in results.cohorts for part in batches(list(whole.items()), 6)):
         counts = [(_counts(outcome, values), len(values)) for values in cohort.values()]
         rows = [
             Row([level, *(portion(own[level], total) for own, total in counts)]) for level in counts[0][0]

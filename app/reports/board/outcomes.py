@@ -104,8 +104,8 @@ def at_a_glance(all_results: Sequence[OutcomeResults], overall: OverallStatistic
     # The counts are repeated only where the table above does not have them.
     yield Table(
         [
-            text_column("Comparison", 2.4),
-            Column(scale.title, 2.4),
+            text_column("Comparison", 3),
+            Column(scale.title, 1.9),
             Column("95% interval", 1.5),
             text_column("Better so far", 1.4),
         ],

@@ -113,7 +113,10 @@
 #par(text(fill: muted, report.subtitle))
 #for section in report.sections {
   // A summary that has run over its page is not followed by a nearly empty one.
-  if section.new_page { context if here().page() == 1 { pagebreak(weak: true) } }
+  if section.new_page {
+    block(above: 0pt, height: 0pt)[#metadata(none) <summary-end>]
+    context if query(<summary-end>).all(end => end.location().page() == 1) { pagebreak(weak: true) }
+  }
   heading(section.title)
   for (at, part) in section.blocks.enumerate() {
     if part.kind == "table" { tabulate(part, section.blocks.at(at + 1, default: (:)).at("tone", default: none) == "note") }
