@@ -13,6 +13,7 @@ from app.api.head import HeadAsGet
 from app.api.refusals import RefusalLog
 from app.api.routes import (
     audit,
+    conduct,
     jobs,
     looks,
     metrics,
@@ -85,6 +86,7 @@ def create_application(service: Service) -> FastAPI:
     for module in (
         participants,
         trials,
+        conduct,
         results,
         looks,
         planning,

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from typing import TYPE_CHECKING, Literal
 
 from app.audit.payload import EVENT_TYPES, ParticipantEvent, Payload, Public, ServiceEvent, TimelineEvent
@@ -130,9 +130,13 @@ class ParticipantRandomized(ParticipantEvent, name="participant_randomized", lab
         return ("Manual assignment", True) if self.manual else super().heading()
 
     def sentence(self) -> str:
+        return self.local_sentence(UTC)
+
+    def local_sentence(self, zone: tzinfo) -> str:
+        at = self.assigned_at and when(self.assigned_at, zone)
         return (
             f"{self.participant} was {'assigned by hand' if self.manual else 'randomized'}"
-            f"{_part(' to {}', self.disclosed('arm'))}{_part(' on {}', self.assigned_at and when(self.assigned_at))}"
+            f"{_part(' to {}', self.disclosed('arm'))}{_part(' on {}', at)}"
             f"{_part(', with the code {}', self.code)}{_part(' ({})', _pairs(self.covariates))}"
         )
 
@@ -531,8 +535,11 @@ class BackupRestored(ServiceEvent, TimelineEvent, name="backup_restored", label=
         return replace(super().phase_after(phase, event), last_gap=Gap(self.backup_created_at, event.at))
 
     def sentence(self) -> str:
+        return self.local_sentence(UTC)
+
+    def local_sentence(self, zone: tzinfo) -> str:
         key = ", and the trial got a new key for its draws" if self.key_commitment else ""
-        return f"The service was restored from a backup of {when(self.backup_created_at)}{key}"
+        return f"The service was restored from a backup of {when(self.backup_created_at, zone)}{key}"
 
 
 class MasterKeyRotated(ServiceEvent, name="master_key_rotated", label="Master key replaced"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import Annotated, Any, ClassVar, Self, TypeVar, dataclass_transform, get_args
 
 from sqlalchemy import Connection
@@ -70,6 +70,10 @@ class Payload:
     def sentence(self) -> str:
         """Without its full stop. It must do without the sealed part."""
         return self.template.format_map(vars(self))
+
+    def local_sentence(self, zone: tzinfo) -> str:
+        """Overridden where the sentence names a time."""
+        return self.sentence()
 
     def heading(self) -> tuple[str, bool]:
         """This event's label, and whether it is notable."""

@@ -41,6 +41,10 @@ class InvalidInput(UrnwiseError, ValueError):
         return f"{text}; and {hidden} more" if hidden > 0 else text
 
 
+class NotEligible(InvalidInput):
+    """The answers are well formed, and keep the patient out of the trial."""
+
+
 def join_fields(*parts: object) -> str:
     return ".".join(str(part) for part in parts if part != "")
 
@@ -72,6 +76,9 @@ Cause = Literal[
     "outcome-differs",
     "site-exists",
     "sites-fixed",
+    "site-paused",
+    "participant-transferred",
+    "screening-differs",
     "queue-full",
     "no-monitoring",
     "look-number",
@@ -137,6 +144,7 @@ _KINDS: list[tuple[type[UrnwiseError], int, str]] = [
     (NotSignedIn, 401, "not-signed-in"),
     (WrongRole, 403, "wrong-role"),
     (WrongScope, 403, "wrong-scope"),
+    (NotEligible, 422, "not-eligible"),
     (NotFound, 404, "not-found"),
     (TooLarge, 413, "too-large"),
     (InvalidInput, 422, "invalid-input"),

@@ -70,6 +70,19 @@ class Job(JobSummary):
 
 
 def submit_simulation(service: Service, actor: Actor, request: SimulationRequest) -> JobSummary:
+    return submit_simulations(service, actor, [request])[0]
+
+
+def submit_simulations(service: Service, actor: Actor, requests: list[SimulationRequest]) -> list[JobSummary]:
+    """None is queued unless all are valid."""
+    checked = [_checked_simulation(service, actor, request) for request in requests]
+    return [submit(service, actor, "simulation", *one) for one in checked]
+
+
+def _checked_simulation(
+    service: Service, actor: Actor, request: SimulationRequest
+) -> tuple[str, str | None, dict[str, Any]]:
+    """Its title, its trial and what is stored of it."""
     trial, owner = definition_for(service, actor, request.trial)
     try:
         seconds = estimated_seconds(trial, request.scenario)
@@ -80,7 +93,7 @@ def submit_simulation(service: Service, actor: Actor, request: SimulationRequest
         "trial": trial.document(),
         "scenario": request.scenario.model_dump(mode="json", exclude_none=True),
     }
-    return submit(service, actor, "simulation", f"{trial.id}: {trial.design.method}", owner, document)
+    return f"{trial.id}: {trial.design.method}", owner, document
 
 
 def submit_calibration(service: Service, actor: Actor, request: CalibrationRequest) -> JobSummary:

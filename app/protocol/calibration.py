@@ -11,15 +11,31 @@ from app.protocol.trial import Trial
 from app.spec.trial import SITE
 
 # Logs hold digests of what is left without these, so the list is part of the log's format.
-_WITHOUT_EFFECT = ("id", "title", "blinding", "rehearsal", "sites")
+# A key can join them only in the release that brings it.
+_WITHOUT_EFFECT = (
+    *("id", "title", "blinding", "rehearsal", "sites"),
+    *("timezone", "site_settings", "id_format", "eligibility", "screening_reasons"),
+)
+_WORDING = {
+    "covariates": ("label", "unit", "help"),
+    "outcome": ("label", "due_after_days"),
+    "secondary_outcomes": ("label", "due_after_days"),
+}
 
 
 def calibrated_design(definition: dict[str, Any]) -> dict[str, Any]:
     """All that the error rate may depend on, but for the level that a calibration finds."""
-    design = {key: value for key, value in definition.items() if key not in _WITHOUT_EFFECT}
+    design: dict[str, Any] = _without(_WITHOUT_EFFECT, definition)
+    design |= {part: _without(keys, design[part]) for part, keys in _WORDING.items() if part in design}
     if plan := design.get("monitoring"):
         design["monitoring"] = {key: value for key, value in plan.items() if key != "nominal_alpha"}
     return design | ({"sites": definition["sites"]} if _names_site(design) else {})
+
+
+def _without(keys: tuple[str, ...], part: Any) -> Any:
+    if isinstance(part, list):
+        return [_without(keys, item) for item in part]
+    return {key: value for key, value in part.items() if key not in keys}
 
 
 def _names_site(part: object) -> bool:

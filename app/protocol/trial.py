@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import tzinfo
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from app.common.errors import InvalidInput, quoted
-from app.common.text import Choices, Title, looks_like_list, require_distinct
+from app.common.text import Choices, Name, Title, fold, looks_like_list, require_distinct
+from app.common.times import TimeZone, zone_named
 from app.methods.base import Method
 from app.methods.registry import Design
 from app.outcomes.analysis_plan import AnalysisPlan
 from app.outcomes.base import OutcomeType
 from app.outcomes.registry import Outcome
+from app.protocol import conduct
+from app.protocol.conduct import EligibilityQuestion, SiteSettings
 from app.protocol.plan_warnings import analysis_warnings, error_rate_warnings, plan_warnings
+from app.spec.covariates import MAX_LEVELS
 from app.spec.monitoring import Monitoring
 from app.spec.trial import SITE, TrialSpec
 
@@ -62,10 +67,24 @@ class Trial(TrialSpec):
     )
     design: Design
     monitoring: Monitoring | None = None
+    timezone: TimeZone | None = Field(
+        None, description="For the times that people read. The API stays in UTC"
+    )
+    site_settings: dict[Name, SiteSettings] | None = Field(None, max_length=MAX_LEVELS, description="By site")
+    id_format: Name | None = Field(None, description="A is a letter, 9 a digit, and the rest is as written")
+    eligibility: list[EligibilityQuestion] | None = Field(
+        None, max_length=conduct.MAX_QUESTIONS, description="Asked before each randomization"
+    )
+    screening_reasons: list[Name] | None = Field(
+        None,
+        max_length=conduct.MAX_SCREENING_REASONS,
+        description="Why someone screened may not be randomized; by default `ineligible` and `declined`",
+    )
 
     @model_validator(mode="after")
     def _check_trial(self) -> Self:
         self._check_outcomes()
+        self._check_conduct()
         if not self.method.can_be_blinded and self.blinding == "double":
             raise InvalidInput(
                 "blinding",
@@ -143,6 +162,37 @@ class Trial(TrialSpec):
     def steers(self, secondary: str | None) -> bool:
         """Whether this outcome goes into the method's state. The others are tallied only when they are analysed."""
         return secondary == self.steering_outcome and not self.method.spec.outcome.grows
+
+    def _check_conduct(self) -> None:
+        require_distinct("eligibility", [question.name for question in self.questions])
+        require_distinct("screening_reasons", self.screening_reasons or [])
+        require_distinct("site_settings", self.site_settings or {})
+        for site in self.site_settings or {}:
+            self.site_choices.position("site_settings", site)
+        if self.id_format:
+            conduct.require_placeholder(self.id_format)
+
+    @property
+    def questions(self) -> list[EligibilityQuestion]:
+        return self.eligibility or []
+
+    @cached_property
+    def screening_categories(self) -> list[str]:
+        """The reasons under which screenings are counted. They come from the definition, so anyone may read them."""
+        reasons = self.screening_reasons or conduct.DEFAULT_SCREENING_REASONS
+        found: dict[str, str] = {}
+        for name in (*(question.name for question in self.questions), *reasons):
+            found.setdefault(fold(name), name)
+        return list((found | {conduct.OTHER_REASON: conduct.OTHER_REASON}).values())
+
+    @cached_property
+    def _settings_by_site(self) -> dict[str | None, SiteSettings]:
+        given = self.site_settings or {}
+        return {self.site_choices.label("site_settings", site): own for site, own in given.items()}
+
+    def zone(self, site: str | None = None) -> tzinfo:
+        own = self._settings_by_site.get(site)
+        return zone_named((own and own.timezone) or self.timezone)
 
     def document(self) -> dict[str, Any]:
         """The definition as JSON with its defaults filled in, so that a later default cannot change it."""

@@ -17,7 +17,7 @@ MAX_STEPS = 40
 
 
 class Total(NamedTuple):
-    """At the end of a day, in UTC."""
+    """At the end of a day, in the trial's zone."""
 
     day: date
     enrolled: int
@@ -44,9 +44,10 @@ class Accrual:
 
 def read_accrual(service: Service, actor: Actor, trial_id: str) -> Accrual:
     with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
+        zone = view.trial.zone()
         counts = {count.site: count for count in accrual.by_site(view.connection, trial_id)}
-        enrolled = accrual.enrolled_by_day(view.connection, trial_id)
-        outcomes = accrual.outcomes_by_day(view.connection, trial_id)
+        enrolled = accrual.enrolled_by_day(view.connection, trial_id, zone)
+        outcomes = accrual.outcomes_by_day(view.connection, trial_id, zone)
         owed = list(due.counts(view.connection, schedule_of(view)))
     for one in owed:
         site = counts.get(one.site, SiteCount(one.site))
@@ -57,7 +58,7 @@ def read_accrual(service: Service, actor: Actor, trial_id: str) -> Accrual:
         outcomes=sum(count.outcomes for count in counts.values()),
         by_outcome=[_outcome_total(outcome, owed) for outcome in view.trial.outcomes],
         sites=[counts.get(site, SiteCount(site)) for site in view.trial.sites],
-        totals=_totals(enrolled, outcomes, until.date()) if enrolled else [],
+        totals=_totals(enrolled, outcomes, until.astimezone(zone).date()) if enrolled else [],
     )
 
 

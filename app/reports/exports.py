@@ -65,6 +65,13 @@ def _columns(view: TrialView) -> ExportColumns:
     covariates = {one.name: _covariate(one) for one in trial.covariates}
     columns = assignment | _named(covariates, [*assignment, *outcomes, *_CONDUCT], "covariate_")
     columns |= (outcomes if view.visibility.outcomes else {}) | _CONDUCT
+    if (
+        trial.sites
+    ):  # last, and it gives way, so that the columns of version 0.1.0 keep their places and names
+        current_site = ExportColumn(
+            attrgetter("current_site"), "Site after any transfer", "category", trial.sites
+        )
+        columns |= _named({"current_site": {"": current_site}}, [*columns, *outcomes], "participant_")
     hidden = set(_hidden_columns(view))
     return {name: column for name, column in columns.items() if name not in hidden}
 
@@ -143,16 +150,17 @@ _CONDUCT: ExportColumns = {
 
 
 def _covariate(covariate: Covariate) -> ExportColumns:
-    name, levels = covariate.name, covariate.levels or []
+    name, label, levels = covariate.name, covariate.label or covariate.name, covariate.levels or []
     column = ExportColumn(
         _entry("covariates", name),
-        f"{name}, as randomized",
+        f"{label}, as randomized",
         "category" if levels else "number",
         levels,
+        unit=covariate.unit,
         min=covariate.min,
         max=covariate.max,
     )
-    corrected = replace(column, read=_entry("corrected_covariates", name), label=f"{name}, as corrected")
+    corrected = replace(column, read=_entry("corrected_covariates", name), label=f"{label}, as corrected")
     return {"": column, _CORRECTED: corrected}
 
 

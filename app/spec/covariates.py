@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from app.common.arrays import Floats
 from app.common.errors import InvalidInput, listed
 from app.common.model import Model, Number, NumberList, number_in, plain
-from app.common.text import Choices, Name, require_distinct
+from app.common.text import Choices, Name, Title, require_distinct
 
 MAX_LEVELS = 2000
 
@@ -26,6 +26,9 @@ class Covariate(Model):
     min: Number | None = None
     max: Number | None = None
     cuts: NumberList | None = Field(None, max_length=MAX_LEVELS - 1)
+    label: Name | None = Field(None, description="What a site reads in place of the name")
+    unit: Name | None = Field(None, description="Such as years or mmHg")
+    help: Title | None = Field(None, description="Shown under the field on the enrollment form")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -42,6 +45,10 @@ class Covariate(Model):
         elif any(low >= high for low, high in pairwise(self.edges)):
             raise InvalidInput("cuts", "must rise, and lie strictly between min and max")
         return self
+
+    @property
+    def heading(self) -> str:
+        return (self.label or self.name) + (f" ({self.unit})" if self.unit else "")
 
     @property
     def numeric(self) -> bool:

@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from app.outcomes.base import OutcomeType
 from app.protocol.trial import Trial
 from app.store.participants import ParticipantRow
-from app.store.tables import participants
+from app.store.tables import current_site, participants
 
 OutcomeStatus = Literal["not_yet_due", "due", "overdue", "recorded", "not_expected"]
 OUTSTANDING: tuple[OutcomeStatus, ...] = ("due", "overdue")
@@ -102,11 +102,11 @@ def overdue(
         if outcome.due_after_days is None:
             continue
         wait, randomized_at = timedelta(days=outcome.due_after_days), _column.randomized_at
-        query = select(_column.id, _column.site, randomized_at).where(
+        query = select(_column.id, current_site.label("site"), randomized_at).where(
             _column.trial == schedule.trial.id,
             randomized_at < schedule.at - wait - GRACE,
             true() if since is None else randomized_at >= since - wait - GRACE,
-            true() if site is None else _column.site == site,
+            true() if site is None else current_site == site,
             schedule.status_column(outcome) == "overdue",
         )
         for row in connection.execute(query.order_by(randomized_at)):
@@ -126,9 +126,9 @@ def counts(connection: Connection, schedule: Schedule, site: str | None = None) 
     for outcome in schedule.trial.outcomes:
         status = schedule.status_column(outcome)
         query = select(
-            _column.site,
+            current_site,
             func.count().filter(schedule.has_value(outcome)),
             *(func.count().filter(status == name) for name in OUTSTANDING),
-        ).where(_column.trial == schedule.trial.id, true() if site is None else _column.site == site)
-        for found, with_value, due, late in connection.execute(query.group_by(_column.site)):
-            yield DueCount(found, outcome, with_value, due, late)
+        ).where(_column.trial == schedule.trial.id, true() if site is None else current_site == site)
+        for found, *numbers in connection.execute(query.group_by(current_site)):
+            yield DueCount(found, outcome, *numbers)

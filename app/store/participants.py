@@ -27,7 +27,7 @@ from app.common.times import timestamp
 from app.outcomes.base import Value
 from app.spec.trial import Covariates, Stratum
 from app.store.database import Prepared
-from app.store.tables import former_ids, participants
+from app.store.tables import current_site, former_ids, participants
 
 PAGE = 1000
 
@@ -50,6 +50,12 @@ class ParticipantRow:
     deviations: list[dict[str, Any]] = field(default_factory=list)
     unblinded_at: datetime | None = None
     secondary_outcomes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    transferred_to: str | None = None
+
+    @property
+    def current_site(self) -> str | None:
+        """The one that cares for the participant. `site` is the one that enrolled them, which the design uses."""
+        return self.transferred_to or self.site
 
     # In these, `secondary` is a secondary outcome's name, or None for the primary outcome.
 
@@ -85,7 +91,7 @@ class ParticipantFilter:
 
     def conditions(self) -> Iterator[ColumnElement[bool]]:
         if self.site is not None:
-            yield _column.site == self.site
+            yield current_site == self.site
         if self.code is not None:
             yield _column.code == self.code
         if self.search is not None:

@@ -24,6 +24,7 @@ _CHANGEABLE = {
         "secondary_outcomes",
         "deviations",
         "unblinded_at",
+        "transferred_to",
     ],
     "tokens": ["revoked_at"],
     "sessions": ["seen_at", "grant_id"],

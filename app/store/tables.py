@@ -8,6 +8,7 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    ColumnElement,
     Date,
     DateTime,
     Double,
@@ -20,6 +21,8 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    func,
+    literal_column,
     text,
 )
 
@@ -65,6 +68,7 @@ trials = Table(
     Column("events", BigInteger, nullable=False),
     Column("head", Text, nullable=False),
     Column("head_signature", Text),
+    Column("paused_sites", Document),  # null if there are none
     Column(
         "encrypted_id_key", LargeBinary
     ),  # for `former_ids`; unlike the key of the draws, it is never disclosed
@@ -91,10 +95,28 @@ participants = Table(
     Column("deviations", Document, nullable=False),
     Column("unblinded_at", Time),
     Column("secondary_outcomes", Document, nullable=False),  # by name: `value` and `recorded_at`
+    Column("transferred_to", Text),
     UniqueConstraint("trial", "folded_id"),
     Index("participants_by_code", "trial", "code", unique=True, postgresql_where=text("code IS NOT NULL")),
-    Index("participants_by_site", "trial", "site", "sequence", postgresql_where=text("site IS NOT NULL")),
 )
+
+current_site = func.coalesce(participants.c.transferred_to, participants.c.site)
+Index(
+    "participants_by_site",
+    participants.c.trial,
+    current_site,
+    participants.c.sequence,
+    postgresql_where=current_site.is_not(None),
+)
+
+
+def without_punctuation(folded_id: ColumnElement[str]) -> ColumnElement[str]:
+    """Spaces go too. The marks are listed, so that no locale changes them. A parameter would not match the index."""
+    marks = r"'[\x20-\x2f\x3a-\x40\x5b-\x60\x7b-\x7e\xb7\u2010-\u2027\u2212\u3001\u3002\u30fb]'"
+    return func.regexp_replace(folded_id, *map(literal_column, (marks, "''", "'g'")))
+
+
+Index("participants_by_bare_id", participants.c.trial, without_punctuation(participants.c.folded_id))
 
 # The ids that redactions replaced, as keyed digests, so that a request with one still finds its participant.
 former_ids = Table(

@@ -27,6 +27,7 @@ class TrialRow:
     head: str
     head_signature: str | None = None
     encrypted_id_key: bytes | None = None
+    paused_sites: list[str] | None = None
 
 
 _ALL = select(*(trials.c[field.name] for field in fields(TrialRow)))

@@ -72,7 +72,7 @@ def _add(change: TrialChange, row: ParticipantRow, details: dict[str, Any]) -> d
     change.require_unlocked()
     if len(row.deviations) >= MAX_DEVIATIONS:
         raise InvalidInput("participant", f"has {MAX_DEVIATIONS} deviations, which is the limit")
-    change.record(DeviationRecorded(participant=row.id, site=row.site, **details))
+    change.record(DeviationRecorded(participant=row.id, site=row.current_site, **details))
     row.deviations.append(details | {"at": timestamp(change.at)})
     change.save_participants([row], ["deviations"])
     return row.deviations[-1]
@@ -114,7 +114,7 @@ def unblind(service: Service, actor: Actor, trial_id: str, request: UnblindingRe
         change.record(
             ParticipantUnblinded(
                 participant=row.id,
-                site=row.site,
+                site=row.current_site,
                 issued_by=change.issuer(),
                 reason=request.reason,
                 arm=row.arm,

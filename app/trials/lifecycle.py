@@ -13,7 +13,7 @@ from app import __version__
 from app.accounts.permissions import Action, Actor
 from app.audit import draws
 from app.audit.events import CalibrationApplied, StatusChanged, TrialCreated, TrialOpened, TrialUpdated
-from app.common.errors import Conflict, InvalidInput, Unavailable, WrongScope, quoted
+from app.common.errors import Conflict, InvalidInput, Unavailable, WrongRole, WrongScope, quoted
 from app.common.model import Model
 from app.common.paging import Page, Paging, TrialScoped
 from app.common.text import Reason
@@ -27,6 +27,7 @@ from app.store.trials import TrialRow
 from app.trials.service import Service, TrialChange, TrialView, find_trial
 
 _PAGE_CHARACTERS = 2_000_000  # of definitions
+DESIGN_KEYS = ("design", "analysis", "monitoring")  # what a statistician may change in a draft
 
 
 class StatusChange(Model):
@@ -39,6 +40,7 @@ class TrialReply(TrialScoped):
     status: Status
     created_at: datetime
     enrolled: int
+    paused_sites: list[str] = Field(description="Those of the reader's sites whose enrollment is paused")
     definition: dict[str, Any] = Field(
         description="With its defaults filled in. Sites and pharmacies get the design's method but not its parameters"
     )
@@ -67,6 +69,7 @@ def describe(view: TrialView) -> TrialReply:
         status=view.row.status,
         created_at=view.row.created_at,
         enrolled=view.row.enrolled,
+        paused_sites=[site for site in view.row.paused_sites or () if view.visibility.site in (None, site)],
         definition=definition,
         rehearsal=view.trial.rehearsal,
         warnings=trial_warnings(view.trial, applied) if view.visibility.design else [],
@@ -91,7 +94,7 @@ def update_trial(
     service: Service, actor: Actor, trial_id: str, trial: Trial, reviewed: str | None = None
 ) -> TrialReply:
     """`reviewed` is the digest of the definition that was edited: no other is replaced."""
-    with service.changing(actor, Action.MANAGE_TRIALS, trial_id) as change:
+    with service.changing(actor, Action.EDIT_DESIGN, trial_id) as change:
         if change.row.status != "draft":
             raise Conflict(
                 "trial-frozen", "The definition was frozen when the trial opened. Define a new trial."
@@ -102,13 +105,31 @@ def update_trial(
             if reviewed not in (None, change.row.definition_digest):
                 raise Conflict(
                     "definition-differs",
-                    "Nothing was saved: the draft was changed after you opened this form, perhaps by a statistician "
-                    "who applied a calibration. Choose Cancel and edit the draft again. If you save this form "
+                    "Nothing was saved: the draft was changed after you opened this form, perhaps by a colleague "
+                    "or by a calibration. Choose Cancel and edit the draft again. If you save this form "
                     "once more, it replaces that change.",
                 )
+            if not actor.may(Action.MANAGE_TRIALS):
+                _require_only_design(change.trial, trial)
             change.set_definition(trial)
             change.record(TrialUpdated(definition=trial.document()))
         return describe(change)
+
+
+def _require_only_design(before: Trial, after: Trial) -> None:
+    ours, theirs = _beside_design(before), _beside_design(after)
+    if changed := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+        raise WrongRole(
+            f"A statistician may change only {', '.join(DESIGN_KEYS)}, but this also changes "
+            f"{', '.join(changed)}. Leave the rest as the draft has it, or ask an admin."
+        )
+
+
+def _beside_design(trial: Trial) -> dict[str, Any]:
+    document = {key: value for key, value in trial.document().items() if key not in DESIGN_KEYS}
+    for outcome in document.get("secondary_outcomes", []):
+        outcome.pop("analysis", None)
+    return document
 
 
 def read_trial(service: Service, actor: Actor, trial_id: str) -> TrialReply:
@@ -117,7 +138,7 @@ def read_trial(service: Service, actor: Actor, trial_id: str) -> TrialReply:
 
 
 def read_applied_calibration(service: Service, actor: Actor, trial_id: str) -> AppliedCalibration | None:
-    with service.reading(actor, Action.MANAGE_TRIALS, trial_id) as view:
+    with service.reading(actor, Action.EDIT_DESIGN, trial_id) as view:
         return applied_calibration(view)
 
 

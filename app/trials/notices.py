@@ -1,7 +1,7 @@
 """What a trial's admin and statistician are told without asking. It uses no sealed part of the log."""
 
 from collections import Counter
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from typing import Literal
 
 from pydantic import BaseModel, Field
@@ -23,9 +23,13 @@ class Notice(BaseModel):
     detail: str
 
 
-def read_notices(service: Service, actor: Actor, trial_id: str) -> TrialPage[Notice]:
+def read_notices(service: Service, actor: Actor, trial_id: str, local: bool = False) -> TrialPage[Notice]:
+    """With `local`, the times in their words are in the trial's zone."""
     with service.reading(actor, Action.READ_NOTICES, trial_id) as view:
-        found = [notice for notice in (_early_lock(view), _unblindings(view), _unsent(view)) if notice]
+        zone = view.trial.zone() if local else UTC
+        found = [
+            notice for notice in (_early_lock(view, zone), _unblindings(view, zone), _unsent(view)) if notice
+        ]
     return TrialPage(items=found, next=None, rehearsal=view.trial.rehearsal)
 
 
@@ -38,7 +42,7 @@ def _has_final_look(view: TrialView) -> bool:
     return any(LookTaken.read(event).final for event in view.events(LookTaken))
 
 
-def _unblindings(view: TrialView) -> Notice | None:
+def _unblindings(view: TrialView, zone: tzinfo) -> Notice | None:
     found = events.activity(view.connection, view.row.id, ParticipantUnblinded.type_name)
     if not found:
         return None
@@ -54,14 +58,14 @@ def _unblindings(view: TrialView) -> Notice | None:
         at=latest,
         headline=f"{total:,} emergency {'unblinding' if total == 1 else 'unblindings'}",
         detail=(
-            f"Participants unblinded: {patients:,} of {view.row.enrolled:,}. The latest was on {when(latest)}. "
+            f"Participants unblinded: {patients:,} of {view.row.enrolled:,}. The latest was on {when(latest, zone)}. "
             + (f"By site: {_ranked(sites)}. " if view.trial.sites else "")
             + f"By whom: {_ranked(holders)}. The statistician can read each reason in the audit log."
         ),
     )
 
 
-def _early_lock(view: TrialView) -> Notice | None:
+def _early_lock(view: TrialView, zone: tzinfo) -> Notice | None:
     # A status that was altered in the database has no event. Verification reports that; this page must still open.
     if view.row.status != "locked" or _has_final_look(view) or not (changes := view.events(StatusChanged)):
         return None
@@ -76,7 +80,7 @@ def _early_lock(view: TrialView) -> Notice | None:
         at=view.row.status_changed_at,
         headline="The trial was locked, and no final look was taken",
         detail=(
-            f"It was locked by {lock.actor['name']}{person} on {when(lock.at)}, with {view.row.enrolled:,} of "
+            f"It was locked by {lock.actor['name']}{person} on {when(lock.at, zone)}, with {view.row.enrolled:,} of "
             f"its {view.trial.sample_size:,} planned participants. An auditor's token, which an admin can issue, "
             "now shows every arm and outcome. "
             + (

@@ -155,7 +155,7 @@ def count_outcomes(
             row.memo = None
         fields: dict[str, Any] = {
             "participant": row.id,
-            "site": row.site,
+            "site": row.current_site,
             "outcome": secondary,
             "reason": reason,
         }
@@ -175,7 +175,7 @@ def _correct(
     change.record(
         OutcomeCorrected(
             participant=row.id,
-            site=row.site,
+            site=row.current_site,
             outcome=secondary,
             value=value,
             retracted=value is None,

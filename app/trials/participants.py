@@ -28,13 +28,14 @@ class Assignment(TrialScoped):
 
     id: str
     sequence: int = Field(description="The order of enrollment, from 1")
-    site: str | None
+    site: str | None = Field(description="The site of enrollment")
     covariates: Covariates = Field(description="As randomized")
     stratum: Stratum
     randomized_at: datetime = Field(description="For a manual assignment, its `assigned_at` if one was given")
     manual: bool = Field(description="Assigned outside the service, during an outage")
     arm: str | None = Field(None, description="Absent for a reader who may not see it")
     code: str | None = Field(None, description="In a double-blind trial only")
+    warnings: list[str] | None = Field(None, description="In the reply to an enrollment: what to check")
 
 
 class Deviation(BaseModel):
@@ -55,6 +56,9 @@ class OutcomeProgress(BaseModel):
 
 
 class Participant(Assignment):
+    current_site: str | None = Field(
+        description="The site that cares for them; `site` unless they were transferred"
+    )
     outcome: Value | None = Field(None, description="Null until recorded; absent for a pharmacy")
     first_outcome: Value | None = Field(None, description="As first recorded, before any correction")
     outcome_recorded_at: datetime | None = None
@@ -90,8 +94,8 @@ def _assignment_fields(view: TrialView, row: ParticipantRow) -> dict[str, Any]:
     return {name: getattr(row, name) for name in names} | {"rehearsal": view.trial.rehearsal}
 
 
-def show_assignment(view: TrialView, row: ParticipantRow) -> Assignment:
-    return Assignment(**_assignment_fields(view, row))
+def show_assignment(view: TrialView, row: ParticipantRow, warnings: list[str]) -> Assignment:
+    return Assignment(**_assignment_fields(view, row), warnings=warnings)
 
 
 def _progress(schedule: Schedule, row: ParticipantRow, outcome: OutcomeType) -> OutcomeProgress:
@@ -113,6 +117,7 @@ def show_participant(view: TrialView, row: ParticipantRow) -> Participant:
         fields["outcome_status"] = {one.key: _progress(schedule, row, one) for one in view.trial.outcomes}
     return Participant(
         **fields,
+        current_site=row.current_site,
         corrected_covariates=corrected_covariates(row),
         deviations=[
             Deviation(**visible_deviation(view.visibility, deviation)) for deviation in row.deviations

@@ -129,7 +129,7 @@ class TrialView:
         row = participants.find(self.connection, self.row.id, participant, id_key)
         if row is None:
             raise NotFound(f"There is no participant {quoted(participant)} in this trial.")
-        self.visibility.require_site(row.site)
+        self.visibility.require_site(row.current_site)
         self.sequences[row.id] = row.sequence
         return row
 
@@ -179,7 +179,7 @@ class TrialChange(TrialView):
         read = UnblindedRead(
             participant=participant.id if participant else None,
             what=what,
-            site=participant.site if participant else self.visibility.site,
+            site=participant.current_site if participant else self.visibility.site,
             count=1 if participant else count,
             sequences=sequences,
             issued_by=self.issuer(),

@@ -19,6 +19,7 @@ from app.audit.events import (
     OutcomeCorrected,
     OutcomeEvent,
     ParticipantRandomized,
+    ParticipantTransferred,
     ParticipantUnblinded,
 )
 from app.audit.payload import payload_of
@@ -91,6 +92,8 @@ def _check_trial(connection: Connection, row: TrialRow, check: LogCheck) -> None
         )
     same = (row.status, row.enrolled) == (validator.phase.status, len(validator.enrolled))
     require(same, "stored_state", None, "The stored status or number enrolled differs from the log.")
+    same = row.paused_sites == (sorted(validator.phase.paused_sites) or None)
+    require(same, "stored_state", None, "The stored paused sites differ from the log.")
 
 
 def _check_former_ids(service: Service, connection: Connection, row: TrialRow, check: LogCheck) -> None:
@@ -199,6 +202,8 @@ def _as_logged(history: list[Event]) -> ParticipantRow | None:
                 name: value for name, value in vars(payload).items() if name not in ("participant", "site")
             }
             row.deviations.append(fields | {"at": event.at})
+        elif isinstance(payload, ParticipantTransferred):
+            row.transferred_to = payload.site
         elif isinstance(payload, ParticipantUnblinded):
             row.unblinded_at = row.unblinded_at or at
     return row

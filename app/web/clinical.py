@@ -1,11 +1,14 @@
 """What the pages of sites and pharmacies share: reading their forms, and putting faults in their words."""
 
 import re
+from functools import partial
 from typing import Any
 
 from starlette.responses import Response
 
 from app.common.errors import FieldError, InvalidInput, join_fields
+from app.protocol.trial import Trial
+from app.reports.board.words import written_out
 from app.trials.participants import Participant, read_participant
 from app.web.context import RequestContext
 from app.web.rendering import link
@@ -22,7 +25,7 @@ LABELS = {
     "duplicate_of": "The other id",
     "manual.arm": "Arm that was assigned",
     "manual.reason": "Reason",
-    "manual.assigned_at": "Time of assignment (UTC)",
+    "manual.assigned_at": "Time of assignment",
     "participant_column": "Column of ids",
     "outcome_column": "Column of outcomes",
     "event_column": "Column of events",
@@ -34,10 +37,16 @@ LABELS = {
 _FIELD_IN_MESSAGE = re.compile(r"`(\w+)`|\b(manual\.assigned_at)\b")
 
 
-def label_of(field: str) -> str:
-    if field.startswith("covariates."):
-        return field.removeprefix("covariates.")
-    return LABELS.get(field, field.capitalize())
+def label_of(trial: Trial, field: str) -> str:
+    own = {join_fields("covariates", one.name): one.heading for one in trial.covariates}
+    own |= {join_fields("eligibility", one.name): one.question for one in trial.questions}
+    own["manual.assigned_at"] = f"Time of assignment ({'local' if trial.site_settings else trial.zone()})"
+    return own.get(field) or LABELS.get(field, field.capitalize())
+
+
+def screening_labels(trial: Trial) -> dict[str, str]:
+    asked = {one.name: f"“{'No' if one.must_be else 'Yes'}” to: {one.question}" for one in trial.questions}
+    return {name: asked.get(name) or written_out(name) for name in trial.screening_categories}
 
 
 def plainly(message: str) -> str:
@@ -49,8 +58,9 @@ def plainly(message: str) -> str:
 
 def clinical_page(ctx: RequestContext, template: str, **values: Any) -> Response:
     options = [(outcome.key, outcome.heading) for outcome in ctx.trial.outcomes]
+    labels = partial(label_of, ctx.trial)
     return ctx.page(
-        f"clinical/{template}.html", label_of=label_of, plainly=plainly, outcome_options=options, **values
+        f"clinical/{template}.html", label_of=labels, plainly=plainly, outcome_options=options, **values
     )
 
 

@@ -3,7 +3,7 @@
 import hmac
 import re
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, tzinfo
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote
@@ -48,6 +48,7 @@ SERVICE_PLACES = [
 # Under /trials/{trial}/. A role lands on the first that it may open.
 TRIAL_PLACES = [
     MenuItem("Overview", "overview", Action.MANAGE_TRIALS),
+    MenuItem("Participants", "roster", Action.READ_BLINDED_LISTS),
     MenuItem("Randomize", "randomize", Action.RANDOMIZE),
     MenuItem("Look up", "lookup", Action.DISPENSE),
     MenuItem("Live state", "state", Action.READ_STATE),
@@ -121,10 +122,15 @@ class RequestContext:
     def visibility(self) -> Visibility:
         return self.view.visibility
 
+    @property
+    def zone(self) -> tzinfo:
+        """On a trial's pages, that of the reader's site or else of the trial."""
+        return self.trial.zone(self.visibility.site) if "trial" in self.request.path_params else UTC
+
     def trial_notices(self, trial: str) -> list[Notice]:
         """For the pages that an admin or a statistician meets first."""
         told = self.own_session.able(Action.READ_NOTICES, trial)
-        return read_notices(self.service, told[0], trial).items if told else []
+        return read_notices(self.service, told[0], trial, local=True).items if told else []
 
     def at(self, page: str) -> str:
         """The path of one of this trial's pages."""
@@ -146,11 +152,11 @@ class RequestContext:
         return value if isinstance(value, str) else ""
 
     def moment(self, name: str, time_of_day: time) -> datetime | None:
-        """A typed date, at this time in UTC."""
+        """A typed date, at this time in the reader's zone."""
         if (text := self.text(name)) is None:
             return None
         try:
-            return datetime.combine(date.fromisoformat(text), time_of_day, UTC)
+            return datetime.combine(date.fromisoformat(text), time_of_day, self.zone)
         except ValueError:
             raise InvalidInput(name, f"{quoted(text)} is not a date; write it like 2026-03-31") from None
 

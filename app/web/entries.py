@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 
 from app.audit.payload import EVENT_TYPES
 from app.common.times import when
@@ -36,10 +37,10 @@ def _json(document: object) -> str | None:
     return None if document is None else json.dumps(document, indent=2, ensure_ascii=False)
 
 
-def entry_of(event: Event) -> LogEntry:
+def entry_of(event: Event, zone: tzinfo = UTC) -> LogEntry:
     """An event that was tampered with can have any shape, and the auditor must still be able to read it."""
     try:
-        return _told(event)
+        return _told(event, zone)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
         return LogEntry(
             event, written_out(event.type), "This event does not have the form that the service writes."
@@ -51,7 +52,7 @@ def _who(actor: Document) -> str:
     return f"{actor.get('name', '–')} ({actor.get('role', '–')}){person}"
 
 
-def _told(event: Event) -> LogEntry:
+def _told(event: Event, zone: tzinfo) -> LogEntry:
     payload, actor, fields = (
         EVENT_TYPES[event.type].read(event),
         event.actor,
@@ -61,8 +62,8 @@ def _told(event: Event) -> LogEntry:
     return LogEntry(
         event,
         label=label,
-        sentence=f"{payload.sentence()}.",
-        time=when(event.at),
+        sentence=f"{payload.local_sentence(zone)}.",
+        time=when(event.at, zone),
         by=_who(actor),
         issued_by=_who(fields["issued_by"]) if "issued_by" in fields else None,
         site=fields.get("site"),

@@ -1,4 +1,7 @@
-"""An outcome as a nurse types it and reads it. A follow-up can be given as a date."""
+"""An outcome as a nurse types it and reads it. A follow-up can be given as a date.
+
+Dates and times are in the zone of `start`, which is that of the site of enrollment.
+"""
 
 import json
 import math
@@ -9,8 +12,9 @@ from datetime import UTC, date, datetime, timedelta
 from app.common.documents import read_json
 from app.common.errors import InvalidInput, quoted
 from app.common.model import shown
-from app.common.times import now, when
+from app.common.times import local_moment, now, when
 from app.outcomes.base import OutcomeType, Value
+from app.trials.participants import Participant
 from app.web.clinical import require_filled
 from app.web.context import RequestContext
 
@@ -24,6 +28,10 @@ def chosen_outcome(ctx: RequestContext) -> tuple[str | None, OutcomeType]:
     """The one in the address, with its name if it is a secondary outcome."""
     secondary = ctx.trial.secondary_named("outcome", ctx.request.query_params.get("outcome") or None)
     return secondary, ctx.trial.spec_of(secondary).outcome
+
+
+def start_of(ctx: RequestContext, participant: Participant) -> datetime:
+    return participant.randomized_at.astimezone(ctx.trial.zone(participant.site))
 
 
 def as_field(value: Value) -> object:
@@ -56,7 +64,7 @@ def _by_clock(outcome: OutcomeType) -> bool:
 
 
 def _days_until(field: str, text: str, start: datetime) -> timedelta:
-    day, first = None, start.astimezone(UTC).date()
+    day, first = None, start.date()
     with suppress(ValueError):
         day = date.fromisoformat(text) if _DATE.fullmatch(text) else None
     if day is None:
@@ -69,16 +77,16 @@ def _days_until(field: str, text: str, start: datetime) -> timedelta:
 
 
 def _time_until(field: str, text: str, start: datetime) -> timedelta:
-    moment = None
+    moment, zone = None, start.tzinfo or UTC
     with suppress(ValueError):
-        moment = datetime.fromisoformat(text + "Z") if _DATE_AND_TIME.fullmatch(text) else None
+        moment = local_moment(datetime.fromisoformat(text), zone) if _DATE_AND_TIME.fullmatch(text) else None
     if moment is None:
         raise InvalidInput(field, f"{quoted(text)} is not a date and time; write it like 2026-03-31 14:30")
     start = start.replace(second=0, microsecond=0)
     if moment < start:
-        raise InvalidInput(field, f"{when(moment)} is before the randomization, on {when(start)}")
+        raise InvalidInput(field, f"{when(moment, zone)} is before the randomization, on {when(start, zone)}")
     if moment > now():
-        raise InvalidInput(field, f"{when(moment)} is in the future")
+        raise InvalidInput(field, f"{when(moment, zone)} is in the future")
     return moment - start
 
 
@@ -95,5 +103,6 @@ def with_date(outcome: OutcomeType, value: Value, start: datetime) -> str:
     if days > math.ceil((now() - start) / timedelta(days=1)) + 1:
         return f"{words} (longer than the time since randomization)"
     if _by_clock(outcome):
-        return f"{words} ({when(start.replace(second=0, microsecond=0) + timedelta(minutes=round(days * 1440)))})"
-    return f"{words} ({_day(start.astimezone(UTC).date() + timedelta(days=round(days)))})"
+        end = start.astimezone(UTC).replace(second=0, microsecond=0) + timedelta(minutes=round(days * 1440))
+        return f"{words} ({when(end, start.tzinfo or UTC)})"
+    return f"{words} ({_day(start.date() + timedelta(days=round(days)))})"

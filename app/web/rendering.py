@@ -1,12 +1,14 @@
 """Templates, and the headers that every page carries."""
 
+from datetime import UTC, datetime
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 from starlette.responses import HTMLResponse
 
 from app import __version__
@@ -42,6 +44,13 @@ def figure(number: float | None, form: str = ".2f") -> str:
     return "–" if number is None else format(number, form).replace("-", "−")
 
 
+@pass_context
+def local_time(context: Context, moment: datetime | str | None, site: str | None = None) -> str:
+    """In the zone of that site, or else the reader's."""
+    ctx = context.get("ctx")
+    return when(moment, UTC if ctx is None else ctx.trial.zone(site) if site else ctx.zone)
+
+
 templates = Environment(
     loader=ChoiceLoader([PackageLoader("app.web"), PackageLoader("app.reports")]),
     autoescape=True,
@@ -51,7 +60,7 @@ templates = Environment(
 )
 templates.globals |= {"link": link, "static": static, "Action": Action, "version": __version__}
 templates.filters |= {
-    "when": when,
+    "when": local_time,
     "shown": shown,
     "figure": figure,
     "words": written_out,

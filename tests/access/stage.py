@@ -16,6 +16,7 @@ GRADES, FOLLOWED, LONGER = ["mildz", "gravez"], 31.4159265, 57.7215664
 FLOOR = 0.0731597
 SITE_REASON, UNIT_REASON = "the-sites-words", "the-units-words"
 KNOWN, LYON = "paris-patient", "lyon-patient"
+MOVED = "paris-patient-drawn"
 AGES = {"paris": 41.0625173, "lyon": 77.1259341}
 COVARIATES = {"sex": "F", "age": AGES["paris"]}
 MANUAL = {"arm": ARMS[0], "reason": UNIT_REASON}
@@ -72,9 +73,19 @@ class Stage(RunningTrial):
             body(self.site.post("/unblindings", about), 201)
             if site == "paris":
                 self.wrong_treatment = wrong
+        self.transfer("lyon")
+        self.transfer("paris")
+        body(self.site.post("/screenings", {"site": "paris", "reason": SITE_REASON}), 201)
         self.look(1, reason=UNIT_REASON)
         body(self.try_close(ARMS[0], {"sex": "M", "age": "<65"}, UNIT_REASON), 201)
         self.awaiting()
+
+    def transfer(self, site):
+        body(self.admin.post("/transfers", {"participant": MOVED, "site": site, "reason": UNIT_REASON}), 201)
+
+    def redesigned(self):
+        now = body(self.admin.get())["definition"]
+        return now | {"design": now["design"] | {"initial_balls": now["design"]["initial_balls"] + 1}}
 
     def column(self, query, *more):
         return [value for (value,) in self.database.execute(query, [self.id, *more])]

@@ -6,7 +6,17 @@ A new route needs a row in ROWS. A new kind of secret needs an entry in `visible
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tests.access.stage import COVARIATES, DIED, KNOWN, LYON, MANUAL, SURVIVED
+from tests.access.stage import (
+    COVARIATES,
+    DIED,
+    KNOWN,
+    LYON,
+    MANUAL,
+    MOVED,
+    SITE_REASON,
+    SURVIVED,
+    UNIT_REASON,
+)
 from tests.support.client import definition
 from tests.support.people import address, grant
 
@@ -170,11 +180,16 @@ ROWS = [
     Row("GET …", ROLES, "design", draft=200),
     Row("GET …/notices", "admin statistician", draft=200),
     write("PUT …", "admin", lambda stage: {"json": stage.definition(title=f"Title {stage.number()}")},
+          shows="design", draft=200, running=None, locked=None),
+    write("PUT …", "admin statistician", lambda stage: {"json": stage.redesigned()}, case="design",
           shows="design", draft=200, running=409),
     write("POST …/calibration", "statistician", lambda stage: {"json": {"job": stage.finished_calibration()}},
           shows="design", draft=200, running=409, locked=None),
     write("POST …/status", "admin", json(status="paused"), shows="design", running=200,
           undo=lambda stage: stage.become("open")),
+    write("POST …/sites/{site}/status", "admin",
+          lambda stage: {"path": {"site": "lyon"}, "json": {"status": "paused", "reason": UNIT_REASON}}, running=200,
+          undo=lambda stage: stage.admin.post("/sites/lyon/status", {"status": "open", "reason": UNIT_REASON})),
     write("POST …/sites", "admin", lambda stage: {"json": {"name": f"site {stage.number()}"}}),
 
     write("POST …/subscriptions", "admin", locked=201, draft=201,
@@ -217,6 +232,15 @@ ROWS = [
           shows="paris arms", covers="paris"),
     write("POST …/unblindings", "site", json(participant=KNOWN, reason="shock"), shows="paris arms", grants="arms",
           covers="paris", locked=201),
+
+    write("POST …/transfers", "admin", json(participant=MOVED, site="lyon", reason=UNIT_REASON),
+          shows="paris", grants="paris", undo=lambda stage: stage.transfer("paris")),
+    Row("GET …/roster", "admin", "paris lyon", grants="paris lyon"),
+    Row("GET …/deviations", "admin", "paris lyon", grants="paris lyon"),
+    Row("GET …/unblindings", "admin", "paris lyon", grants="paris lyon"),
+    Row("GET …/transfers", "admin", "paris", grants="paris"),
+    write("POST …/screenings", "site", json(site="paris", reason=SITE_REASON), covers="paris", draft=409),
+    Row("GET …/screenings", "admin site statistician", draft=200),
 
     Row("GET …/state", "statistician", "results urns"),
     Row("GET …/statistics", "statistician board", "results"),

@@ -43,7 +43,9 @@ def test_the_table_has_exactly_the_routes_of_the_api(unit):
     paths = unit.client.get("/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
     assert {row.operation for row in ROWS} == routes
-    written = {row.operation for row in ROWS if row.writes and min(row.running, row.draft or 999) < 300}
+    written = {
+        row.operation for row in ROWS if row.writes and min(row.running or 999, row.draft or 999) < 300
+    }
     assert written == {route for route in routes if not route.startswith("GET")} - CALCULATORS
 
 

@@ -10,7 +10,7 @@ from app.protocol.trial import Trial
 from app.trials import lifecycle, sites
 from app.trials.lifecycle import StatusChange, TrialReply
 from app.trials.notices import Notice, read_notices
-from app.trials.sites import NewSite, SiteReply
+from app.trials.sites import NewSite, SiteReply, SiteStatusChange, SiteStatusReply
 
 routes = router("Trials", "/v1")
 
@@ -47,9 +47,9 @@ def list_notices(service: TheService, caller: Caller, trial: str) -> TrialPage[N
     return read_notices(service, caller, trial)
 
 
-@routes.put("/trials/{trial}", **needs(Action.MANAGE_TRIALS, 404, 409, 413))
+@routes.put("/trials/{trial}", **needs(Action.EDIT_DESIGN, 404, 409, 413))
 def update_trial(service: TheService, caller: Caller, trial: str, definition: Trial) -> TrialReply:
-    """Replaces a draft's definition."""
+    """Replaces a draft's definition. A statistician may change only `design`, `analysis` and `monitoring`."""
     return lifecycle.update_trial(service, caller, trial, definition)
 
 
@@ -63,3 +63,11 @@ def change_status(service: TheService, caller: Caller, trial: str, request: Stat
 def add_site(service: TheService, caller: Caller, trial: str, site: NewSite) -> SiteReply:
     """Adds a site, also mid-trial and where site is a stratum or a factor."""
     return sites.add_site(service, caller, trial, site)
+
+
+@routes.post("/trials/{trial}/sites/{site:path}/status", **needs(Action.MANAGE_CONDUCT, 404, 409, 413))
+def change_site_status(
+    service: TheService, caller: Caller, trial: str, site: str, request: SiteStatusChange
+) -> SiteStatusReply:
+    """Pauses one site's enrollment, or opens it again. Its outcomes and emergency unblinding go on."""
+    return sites.change_site_status(service, caller, trial, site, request)

@@ -10,6 +10,9 @@ from app.audit.events import (
     CalibrationApplied,
     DefinitionEvent,
     ParticipantRandomized,
+    ParticipantTransferred,
+    ScreeningRecorded,
+    SiteStatusChanged,
     StatusChanged,
     TrialCreated,
     TrialOpened,
@@ -68,6 +71,12 @@ class LogValidator:
             case BackupRestored():
                 if payload.key_commitment and before in ("draft", "locked"):
                     return "It gives a new key to a trial that was a draft or locked."
+            case SiteStatusChanged() | ParticipantTransferred():
+                if payload.site not in self.trial.sites:
+                    return "It names a site that the trial does not have."
+            case ScreeningRecorded():
+                if payload.category not in self.trial.screening_categories:
+                    return "Its category is not one of the trial's."
             case ParticipantRandomized():
                 return self._randomized(self.trial, payload)
         if event.participant is not None and fold(event.participant) not in self.enrolled:
@@ -83,6 +92,10 @@ class LogValidator:
             return "Its sequence number is not the next one within the sample size."
         if status == "draft" or (status != "open" and not new.manual):
             return "The trial was not open."
+        if new.site in self.phase.paused_sites and not new.manual:
+            return "Its site was paused."
+        if (new.eligibility or {}) != {one.name: one.must_be for one in trial.questions} and not new.manual:
+            return "Its answers do not make the patient eligible."
         patient = Patients.one(trial, trial.read_covariates(new.covariates), new.site)
         if new.stratum != trial.stratum_labels[patient.stratum[0]]:
             return "Its stratum does not follow from its covariates."

@@ -98,7 +98,9 @@ class Roster:
         """Fetches those whom `find` will be asked for next."""
         ids = {spelling for cell in cells for spelling in self._spellings(cell)}
         found = participants.find_many(self.view.connection, self.view.row.id, ids, self.view.id_key)
-        self._rows = {key: row for key, row in found.items() if self.view.visibility.site in (None, row.site)}
+        self._rows = {
+            key: row for key, row in found.items() if self.view.visibility.site in (None, row.current_site)
+        }
 
     def knows(self, cell: Cell) -> bool:
         return any(key in self._rows for key in self._spellings(cell))

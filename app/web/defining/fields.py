@@ -22,7 +22,7 @@ from app.outcomes.registry import OUTCOME_TYPES
 from app.reports.board.words import written_out
 from app.spec.monitoring import Futility, Harm, Monitoring
 
-Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed"]
+Kind = Literal["text", "flag", "number", "lines", "numbers", "integers", "table", "named", "mixed", "zones"]
 _NUMERAL = re.compile(r"[-+.\deE]{1,40}")
 _QUOTED = re.compile('["“„]([^"“”]+)["”“]')
 _HOW: dict[Kind, str] = {
@@ -88,6 +88,11 @@ def _mixed(text: str) -> object:
     return numbers[0] if len(numbers := _numbers(text)) == 1 else numbers
 
 
+def _zones(text: str) -> object:
+    named = _named(text)
+    return {site: {"timezone": zone} for site, zone in named.items()} if isinstance(named, dict) else text
+
+
 _READERS: dict[Kind, Callable[[str], object]] = {
     "text": str,
     "flag": lambda text: {"true": True, "false": False}.get(text, text),
@@ -98,6 +103,7 @@ _READERS: dict[Kind, Callable[[str], object]] = {
     "table": lambda text: [_numbers(line) for line in _lines(text)],
     "named": _named,
     "mixed": _mixed,
+    "zones": _zones,
 }
 
 
@@ -109,10 +115,10 @@ def read(kind: Kind, text: str) -> object:
     return _READERS[kind](text)
 
 
-def write(kind: Kind, value: object) -> str:
+def write(kind: Kind, value: Any) -> str:
     if value is None:
         return ""
-    text = _plain(value)
+    text = _plain({site: own.get("timezone") for site, own in value.items()} if kind == "zones" else value)
     return text if text and read(kind, text) == value else json.dumps(value, ensure_ascii=False)
 
 
@@ -212,6 +218,18 @@ def covariate(row: int) -> list[FormField]:
         FormField(f"covariates.{row}.min", "Lowest", "number"),
         FormField(f"covariates.{row}.max", "Highest", "number"),
         FormField(f"covariates.{row}.cuts", "Cuts", "numbers", "Like 60, 75"),
+        FormField(f"covariates.{row}.label", "Label", hint="Sites read it in place of the name."),
+        FormField(f"covariates.{row}.unit", "Unit", hint="Like years."),
+        FormField(f"covariates.{row}.help", "Help", hint="Shown under the field."),
+    ]
+
+
+def question(row: int) -> list[FormField]:
+    answers = [("true", "Yes"), ("false", "No")]
+    return [
+        FormField(f"eligibility.{row}.name", f"Name of question {row + 1}", hint="Like consent."),
+        FormField(f"eligibility.{row}.question", "Question", hint="To be answered with yes or no."),
+        FormField(f"eligibility.{row}.must_be", "Must be", "flag", options=answers, blank="Yes, the default"),
     ]
 
 
@@ -249,6 +267,7 @@ ROWS: dict[str, Callable[[int], list[FormField]]] = {
     "arms": arm,
     "covariates": covariate,
     "secondary_outcomes": secondary_outcome,
+    "eligibility": question,
 }
 BASICS = [
     FormField("title", "Title"),
@@ -277,6 +296,27 @@ STRATA = FormField(
     "lines",
     "One on each line: a covariate with levels or cuts, or the word site. Leave blank for one stratum.",
 )
+SITE_ZONES = FormField(
+    "site_settings",
+    "Time zones of sites",
+    "zones",
+    "For sites in another zone. One on each line, such as porto: Europe/Lisbon.",
+)
+CONDUCT = [
+    FormField(
+        "id_format", "Form of an id", hint="A is a letter and 9 a digit, as in AAA-999. Blank allows any."
+    ),
+    FormField(
+        "timezone", "Time zone", hint="For the times that people read, such as Europe/London.", default="UTC"
+    ),
+    FormField(
+        "screening_reasons",
+        "Reasons for not randomizing",
+        "lines",
+        "One on each line. Blank gives ineligible and declined. Each question, and other, is offered too.",
+    ),
+    SITE_ZONES,
+]
 _PRIMARY = _outcome("outcome")
 OUTCOME_TYPE = replace(_PRIMARY["type"], default=next(iter(OUTCOME_TYPES)))
 OUTCOME = [

@@ -9,12 +9,19 @@ from typing import Any
 
 from app.common.documents import read_json
 from app.common.errors import FieldError, InvalidInput
+from app.protocol.conduct import MAX_QUESTIONS
 from app.protocol.trial import MAX_SECONDARY_OUTCOMES, Trial
 from app.spec.trial import MAX_ARMS, MAX_COVARIATES
+from app.trials.lifecycle import DESIGN_KEYS
 from app.web.defining import fields
 from app.web.defining.fields import ROWS, FormField, label_of, parameters_of, read, write
 
-MAX_ROWS = {"arms": MAX_ARMS, "covariates": MAX_COVARIATES, "secondary_outcomes": MAX_SECONDARY_OUTCOMES}
+MAX_ROWS = {
+    "arms": MAX_ARMS,
+    "covariates": MAX_COVARIATES,
+    "secondary_outcomes": MAX_SECONDARY_OUTCOMES,
+    "eligibility": MAX_QUESTIONS,
+}
 _SWITCHES = {"monitoring": fields.MONITORING, "monitoring.futility": fields.FUTILITY}
 _KEPT = "kept."
 _OTHER_KEYS = f"{_KEPT}keys"  # those of a definition that the form has no fields for, as JSON
@@ -106,6 +113,7 @@ class DefinitionForm:
             *(field for group in ROWS for row in self.rows(group) for field in row),
             fields.SITES,
             fields.STRATA,
+            *fields.CONDUCT,
             *fields.OUTCOME,
             fields.METHOD,
             *parameters_of(self.method),
@@ -128,8 +136,9 @@ class DefinitionForm:
 
     def document(self) -> dict[str, Any]:
         document: dict[str, Any] = {group: [{} for _ in self.rows(group)] for group in ROWS}
-        if not document["secondary_outcomes"]:
-            del document["secondary_outcomes"]
+        document = {
+            group: rows for group, rows in document.items() if rows or group in ("arms", "covariates")
+        }
         others = read_json((self.text(_OTHER_KEYS) or "{}").encode())
         document = (others if isinstance(others, dict) else {}) | document | {"outcome": {}, "design": {}}
         for switch in takewhile(self.text, _SWITCHES):
@@ -140,6 +149,15 @@ class DefinitionForm:
             if text := self.text(field.name):
                 _put(document, field.path, read(field.kind, text))
         return document
+
+    def design_on(self, draft: Trial) -> dict[str, Any]:
+        """The draft with this form's design, analyses and plan. Its other fields are not read."""
+        typed, document = self.document(), draft.document()
+        for outcome, own in zip(
+            document.get("secondary_outcomes", []), typed.get("secondary_outcomes", []), strict=False
+        ):
+            outcome["analysis"] = own.get("analysis")
+        return document | {key: typed.get(key) for key in DESIGN_KEYS}
 
     def add_row(self, group: str) -> str:
         """The name of its first field."""

@@ -82,7 +82,7 @@ def _log_page(
     return ctx.page(
         template,
         page=page,
-        entries=[entry_of(event) for event in page.items] if page else [],
+        entries=[entry_of(event, ctx.zone) for event in page.items] if page else [],
         kinds=[(kind.type_name, kind.label) for kind in kinds],
         chosen=ctx.filled(*_FILTERS),
     )

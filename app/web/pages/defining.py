@@ -20,10 +20,15 @@ from app.web.guard import Context, needs, router
 
 routes = router("")
 ADMIN = needs(Action.MANAGE_TRIALS)
+DESIGNER = needs(Action.EDIT_DESIGN)
 
 
 def _editing(ctx: RequestContext) -> bool:
     return "trial" in ctx.request.path_params
+
+
+def _design_only(ctx: RequestContext) -> bool:
+    return not ctx.actor.may(Action.MANAGE_TRIALS)
 
 
 def _page(ctx: RequestContext, template: str, **values: object) -> Response:
@@ -61,9 +66,9 @@ def _pasted(content: bytes) -> Trial:
 
 
 @routes.get("/new-trial/form", **ADMIN)
-@routes.get("/trials/{trial}/edit", **ADMIN)
+@routes.get("/trials/{trial}/edit", **DESIGNER)
 def open_form(ctx: Context) -> Response:
-    if example := ctx.text("example"):
+    if (example := ctx.text("example")) and not _design_only(ctx):
         if example not in examples():
             raise NotFound("There is no such example.")
         return _form_of(ctx, examples()[example])
@@ -78,7 +83,7 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
     applied = None
     if _editing(ctx):
         form.typed["id"] = ctx.trial.id
-        # The digest stays with the form until the admin has been told that the draft has changed.
+        # The digest stays with the form until its editor has been told that the draft has changed.
         if "reviewed" not in form.typed or isinstance(ctx.error, Conflict):
             form.typed["reviewed"] = ctx.view.row.definition_digest
         applied = read_applied_calibration(ctx.service, ctx.actor, ctx.trial.id)
@@ -95,11 +100,12 @@ def _show(ctx: RequestContext, form: DefinitionForm, valid: Trial | None = None,
         analysis=analysis_facts(valid) if valid else [],
         warnings=placed_warnings(form, trial_warnings(valid, applied) if valid else []),
         focus=focus,
+        design_only=_design_only(ctx),
     )
 
 
 @routes.post("/new-trial/form", **ADMIN)
-@routes.post("/trials/{trial}/edit", **ADMIN)
+@routes.post("/trials/{trial}/edit", **DESIGNER)
 def submit(ctx: Context) -> Response:
     """Only the button that says so saves, and never a method whose parameters were not on the page."""
     form = DefinitionForm({name: text for name, text in ctx.form.items() if isinstance(text, str)})
@@ -114,10 +120,11 @@ def submit(ctx: Context) -> Response:
     form.drop_blank_rows()
     trial = None
     with ctx.attempt():
-        trial = Trial.parse(form.document())
+        trial = Trial.parse(form.design_on(ctx.trial) if _design_only(ctx) else form.document())
         if ctx.text("do") == "save":
             _save(ctx, trial)
-            return ctx.redirect(f"/trials/{trial.id}/overview", "The draft is saved.")
+            page = "definition" if _design_only(ctx) else "overview"
+            return ctx.redirect(f"/trials/{trial.id}/{page}", "The draft is saved.")
     return _show(ctx, form, trial)
 
 

@@ -161,9 +161,9 @@ def chosen_trial(ctx: RequestContext) -> str | Trial:
         return Trial.parse(document)
 
 
-def submit(
-    ctx: RequestContext, form: JobForm, given: str | Trial, entries: list[NumberField]
-) -> queue.JobSummary:
+@contextmanager
+def typed_setting(ctx: RequestContext, entries: list[NumberField]) -> Iterator[dict[str, Any]]:
+    """The fields and the YAML as one document. A fault that the block finds in it is put beside its field."""
     document = _yaml_in(ctx, "more") or {}
     if not isinstance(document, dict):
         raise InvalidInput("more", "must be lines of the form name: value")
@@ -180,7 +180,7 @@ def submit(
         return FieldError("more", str(fault)) if in_yaml else fault
 
     with _blaming(beside_its_field):
-        return form.submit(ctx, given, document)
+        yield document
 
 
 def _put(document: dict[str, Any], entry: NumberField, value: object) -> None:
@@ -239,7 +239,8 @@ def run(ctx: Context, kind: Kind) -> Response:
         trial, _ = queue.definition_for(ctx.service, ctx.actor, given)
         entries = FORMS[kind].entries(trial)
         if ctx.text("run"):
-            return ctx.redirect(f"/jobs/{submit(ctx, FORMS[kind], given, entries).id}")
+            with typed_setting(ctx, entries) as document:
+                return ctx.redirect(f"/jobs/{FORMS[kind].submit(ctx, given, document).id}")
     if trial is None and not ctx.text("run"):
         return choose_trial(ctx, kind)
     return ctx.page("jobs/form.html", kind=kind, trial=trial, entries=entries, values={})

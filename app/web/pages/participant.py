@@ -16,7 +16,7 @@ from app.trials.participants import Participant
 from app.web.clinical import clinical_page, named_participant, page_of, require_filled, typed_covariates
 from app.web.context import RequestContext
 from app.web.guard import Context, needs, router
-from app.web.outcome_entry import as_field, chosen_outcome, from_field, typed_follow_up, with_date
+from app.web.outcome_entry import as_field, chosen_outcome, from_field, start_of, typed_follow_up, with_date
 from app.web.rendering import link
 
 routes = router()
@@ -34,6 +34,7 @@ def _outcome_page(ctx: RequestContext, template: str, participant: Participant) 
         values=_values(ctx, participant),
         as_field=as_field,
         with_date=with_date,
+        start=start_of(ctx, participant),
     )
 
 
@@ -90,14 +91,14 @@ def _single_value(ctx: RequestContext, outcome: OutcomeType, correcting: bool) -
 def _follow_up(ctx: RequestContext, outcome: OutcomeType, correcting: bool) -> Value:
     """The page can hold two forms, one to lengthen it and one to correct it, so their fields differ in name."""
     participant, name = named_participant(ctx), "right" if correcting else "value"
-    value = typed_follow_up(ctx, outcome, name, participant.randomized_at)
+    value = typed_follow_up(ctx, outcome, name, start_of(ctx, participant))
     known, field = _values(ctx, participant)[outcome.key], "date" if ctx.text(f"{name}.date") else "time"
     if correcting and value == from_field(ctx, outcome, "previous"):
         raise InvalidInput(f"{name}.{field}", _SAME)
     if not correcting and known is not None and value != known and not outcome.extends(known, value):
         raise InvalidInput(
             f"{name}.{field}",
-            f"does not lengthen what is on record: {with_date(outcome, known, participant.randomized_at)}. "
+            f"does not lengthen what is on record: {with_date(outcome, known, start_of(ctx, participant))}. "
             "If the record is wrong, open “Correct or retract it” and give a reason",
         )
     if field == "time":

@@ -34,7 +34,7 @@ def choose(ctx: Context, trial: str) -> Response:
             found = redactions.list_reasons(ctx.service, ctx.actor, trial, participant)
         except NotFound:
             raise InvalidInput("participant", "nobody in this trial has that id") from None
-        entries = [entry_of(event) for event in found]
+        entries = [entry_of(event, ctx.zone) for event in found]
         return ctx.page("admin/redact_choice.html", entries=entries, cut=len(found) == redactions.MAX_LISTED)
     return start(ctx)
 
@@ -55,7 +55,7 @@ def review(ctx: Context, trial: str) -> Response:
         if not ctx.text("back"):
             request = _request(ctx)
             plan = redactions.preview_redaction(ctx.service, ctx.actor, trial, request)
-            entries = [entry_of(event) for event in plan.reason_events]
+            entries = [entry_of(event, ctx.zone) for event in plan.reason_events]
             return ctx.page("admin/redact_review.html", plan=plan, entries=entries, asked=request.events)
     return choose(ctx, trial)
 
