@@ -14,7 +14,7 @@ from app.spec.trial import SITE
 # A key can join them only in the release that brings it.
 _WITHOUT_EFFECT = (
     *("id", "title", "blinding", "rehearsal", "sites"),
-    *("timezone", "site_settings", "id_format", "eligibility", "screening_reasons"),
+    *("timezone", "site_settings", "id_format", "eligibility", "screening_reasons", "enrollment_months"),
 )
 _WORDING = {
     "covariates": ("label", "unit", "help"),

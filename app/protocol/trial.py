@@ -62,6 +62,12 @@ class Trial(TrialSpec):
         "open", description="With `double`, sites get a code and no arm"
     )
     rehearsal: bool = Field(False, description="A practice trial, marked as one wherever it shows")
+    enrollment_months: float | None = Field(
+        None,
+        ge=0.01,
+        le=600,
+        description="How long enrollment is planned to take. Reports hold accrual against it",
+    )
     secondary_outcomes: list[Outcome] | None = Field(
         None, max_length=MAX_SECONDARY_OUTCOMES, description="Each needs a name. They spend no alpha"
     )

@@ -255,6 +255,9 @@ ROWS = [
       for format in ("html", "pdf")
       for edition, roles, shows in [("open", f"{PLANNERS} auditor", ""),
                                     ("closed", "statistician board", "results unit_reasons")]),
+    Row("GET …/report", f"{PLANNERS} auditor", draft=409),
+    Row("GET …/report", "statistician board", "results unit_reasons", query(edition="closed"), "closed"),
+    Row("GET …/report/key", "statistician", "results"),
     write("POST …/looks/{number}/rerandomizations", "statistician", look(), running=202, locked=202),
     write("POST …/closures", "statistician", lambda stage: {"json": stage.next_closure()},
           shows="results unit_reasons"),

@@ -25,7 +25,7 @@ from app.reports.board.pdf import pdf_of
 from app.reports.board.words import p_value
 from app.reports.sources import closed_source
 from tests.reports.test_board import pages, words
-from tests.support.client import body
+from tests.support.client import body, refusal
 from tests.support.console import signed_in, text_of
 from tests.support.reports import blocks, rows
 from tests.support.stories import Story
@@ -116,7 +116,7 @@ def test_a_signal_by_treatment_received_alone_reaches_the_first_page():
 
 
 def test_accrual_is_held_against_the_plan_and_projected():
-    story = Story(design=COMPLETE, monitoring=None, sample_size=100)
+    story = Story(design=COMPLETE, monitoring=None, sample_size=100, enrollment_months=12)
     story.enroll("control")
     assert "too early to project" in said(story.open(), "Accrual")
     for _ in range(20):
@@ -124,6 +124,7 @@ def test_accrual_is_held_against_the_plan_and_projected():
         story.enroll("control")
     # 100 days of 365.25 have passed. The other 79 take 395 days more, from 15 April 2026.
     text = said(story.open(), "Accrual")
+    assert "The plan was for 27 by now, so accrual is at 77% of the plan." in text
     assert "6.1 a month, enrollment would end around 2027-05-15" in text
     story.wait(100)
     assert "last 90 days, 0 a month, enrollment has no end in sight" in said(story.open())
@@ -259,3 +260,29 @@ def approximately(value):
     if isinstance(value, list):
         return list(map(approximately, value))
     return pytest.approx(value) if isinstance(value, float) else value
+
+
+def test_a_trial_without_a_plan_has_reports_and_a_key(unit):
+    trial = unit.trial(arms=["aspirin", "heparin"], strata=[], design=COMPLETE)
+    assert "Nobody has been randomized" in trial.board.get("/report", edition="closed").text
+    for at in range(3):
+        trial.manual(f"P{at}", "heparin")
+        trial.record(f"P{at}", "alive")
+    assert not re.search("aspirin|heparin|alive", trial.admin.get("/report").text)
+    assert "edition=closed" in refusal(trial.board.get("/report", masked=True), 422)
+    masked = trial.board.get("/report", edition="closed", masked=True)
+    assert masked.headers["content-disposition"].endswith('report-closed-masked.html"')
+    key = {found["arm"]: found["group"] for found in body(trial.statistician.get("/report/key"))["groups"]}
+    assert f"{key['heparin']} 3 3 (100%) 0" in pages(masked.content)[0]
+    reads = body(trial.statistician.get("/audit", type="unblinded_read"))["items"]
+    assert [event["data"]["what"] for event in reads[:3]] == [
+        "closed report without a look",
+        "masked report without a look",
+        "key to the masked reports",
+    ]
+    console = signed_in(unit, "statistician", trial.id)
+    assert (
+        "report?edition=closed&amp;format=pdf&amp;masked=true"
+        in console.get(f"/trials/{trial.id}/looks").text
+    )
+    assert f"{key['heparin']} heparin" in text_of(console.get(f"/trials/{trial.id}/report/key"))

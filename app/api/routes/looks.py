@@ -9,7 +9,7 @@ from app.http.downloads import report_reply, sends
 from app.jobs import rerandomizations
 from app.jobs.queue import JobSummary
 from app.jobs.rerandomizations import RerandomizationRequest
-from app.reports.editions import Edition, look_report
+from app.reports.editions import Edition, MaskingKey, current_report, look_report, read_masking_key
 from app.trials import closures, looks
 from app.trials.closures import Closure, ClosureRequest
 from app.trials.looks import Look, LookRequest
@@ -53,6 +53,25 @@ def read_report(
     """The board's report. The closed edition is for the board and statisticians only."""
     definition, content = look_report(service, caller, trial, number, wanted)
     return report_reply(definition, wanted.file_name(number), content)
+
+
+@routes.get(
+    "/report",
+    response_class=Response,
+    **needs(Action.READ_OPEN_REPORT, 404, 409, responses=sends("html", "pdf")),
+)
+def read_current_report(
+    service: TheService, caller: Caller, trial: str, wanted: Annotated[Edition, Query()]
+) -> Response:
+    """The report of the trial as it stands. It needs no look, and its closed edition only describes the data."""
+    definition, content = current_report(service, caller, trial, wanted)
+    return report_reply(definition, wanted.file_name(None), content)
+
+
+@routes.get("/report/key", **needs(Action.READ_STATE, 404, 409))
+def read_report_key(service: TheService, caller: Caller, trial: str) -> MaskingKey:
+    """Which arm each group of the masked reports is."""
+    return read_masking_key(service, caller, trial)
 
 
 @routes.post("/looks/{number}/rerandomizations", status_code=202, **needs(Action.MONITOR, 404, 409, 413))

@@ -117,7 +117,9 @@ class Stroke(DemoTrial):
 
 
 def basket_definition() -> Trial:
-    return rehearsal_of("basket", monitoring=BASKET_MONITORING, secondary_outcomes=_BASKET_OUTCOMES)
+    return rehearsal_of(
+        "basket", monitoring=BASKET_MONITORING, secondary_outcomes=_BASKET_OUTCOMES, enrollment_months=18
+    )
 
 
 class Basket(DemoTrial):

@@ -31,7 +31,7 @@ class AccrualPace:
         enrolled, trial = sorted(member.enrolled_at for member in counts.everyone.members), source.trial
         going = source.enrolling and not source.final and len(enrolled) < trial.sample_size
         now = max([source.taken.timestamp(), *enrolled[-1:]])
-        return cls(enrolled, now, trial.sample_size, None, going)
+        return cls(enrolled, now, trial.sample_size, trial.enrollment_months, going)
 
     @property
     def first(self) -> float:

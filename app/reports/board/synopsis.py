@@ -9,6 +9,7 @@ from app.reports.sources import ClosedSource, OpenSource
 
 def synopsis(source: OpenSource) -> Blocks:
     trial, closed = source.trial, isinstance(source, ClosedSource)
+    months = f", enrolled over {trial.enrollment_months:g} months" if trial.enrollment_months else ""
     others = trial.outcomes[1:]
     taken = f". The look was taken at {moment(source.taken)} UTC" if source.number else ""
     rows = {
@@ -17,7 +18,7 @@ def synopsis(source: OpenSource) -> Blocks:
         + (f", at {counted(len(trial.sites), 'site')}" if trial.sites else ""),
         "Arms": _arms(trial, source.mask is not None) if isinstance(source, ClosedSource) else "",
         "Allocation": _allocation(trial) if closed else "",
-        "Planned size": counted(trial.sample_size, "participant"),
+        "Planned size": counted(trial.sample_size, "participant") + months,
         "Primary outcome": _outcome(trial.outcome) if closed else trial.outcome.label or trial.outcome.name,
         "Safety outcomes": some([one.heading for one in others if one.safety], 20),
         "Secondary outcomes": some([one.heading for one in others if not one.safety], 20),

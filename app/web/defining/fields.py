@@ -274,6 +274,9 @@ BASICS = [
     FormField("id", "Short id", hint="Lower-case letters, digits and hyphens. It cannot change once saved."),
     FormField("sample_size", "Sample size", "number", "Enrollment stops here."),
     FormField(
+        "enrollment_months", "Months of enrollment", "number", "Optional. Reports hold accrual against it."
+    ),
+    FormField(
         "blinding",
         "Blinding",
         options=[("open", "Open-label: sites see the arm"), ("double", "Double-blind: sites see a code")],
