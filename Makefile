@@ -18,9 +18,14 @@ demo: runtime
 test: dev
 	.venv/bin/python -m pytest -n 2 --ignore=tests/browser --ignore=tests/stress
 
-# Needs Chromium, on the PATH or named by CHROMIUM.
-browser-test: dev
+# Needs Chromium, on the PATH or named by CHROMIUM, and Node with npm for the OpenID provider.
+browser-test: dev tests/browser/provider/node_modules
 	.venv/bin/python -m pytest tests/browser
+
+tests/browser/provider/node_modules: tests/browser/provider/package-lock.json
+	@command -v npm >/dev/null || { echo "The browser tests need Node 20 or newer, with npm." >&2; exit 1; }
+	cd $(@D) && npm ci
+	@touch $@
 
 # Kills real processes, and sends generated input to every route.
 stress-test: dev

@@ -7,6 +7,7 @@ from pydantic import SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.common.errors import UrnwiseError
+from app.common.identity_provider import IdentityProvider
 from app.common.mail import MailServer, public_url
 
 
@@ -20,6 +21,14 @@ class Settings(BaseSettings):
     public_url: str | None = None
     smtp_url: SecretStr | None = None
     mail_from: str | None = None
+    oidc_issuer: str | None = None
+    oidc_client_id: str | None = None
+    oidc_client_secret: SecretStr | None = None
+
+    def identity_provider(self) -> IdentityProvider | None:
+        secret = self.oidc_client_secret.get_secret_value() if self.oidc_client_secret else ""
+        given = (self.oidc_issuer or "", self.oidc_client_id or "", secret)
+        return IdentityProvider.parse(*given) if any(given) else None
 
     def mail_server(self) -> MailServer | None:
         return MailServer.parse(self.smtp_url.get_secret_value(), self.mail_from) if self.smtp_url else None

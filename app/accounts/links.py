@@ -30,7 +30,7 @@ LIFETIMES: dict[Purpose, timedelta] = {
 _INVITATION = """\
 Hello {name},
 
-{sender} has sent you this link to Urnwise, the randomization service of your trial. Open it to choose your password:
+{sender} has sent you this link to Urnwise, the randomization service of your trial. Open it to set up your account:
 
 {link}
 
@@ -45,13 +45,19 @@ Someone asked for a new password for your Urnwise account. If it was you, open t
 
 The link works once, within an hour. If it was not you, you need do nothing: your password stays as it is.
 """
+_NO_RESET = """\
+Hello,
+
+Someone asked for a new password for the Urnwise account with this address. The account uses single sign-on, so we \
+send no link. Choose "Use single sign-on" on the sign-in page, or ask whoever invited you for a new link.
+"""
 
 
 class DeadLink(NotFound):
     def __init__(self) -> None:
         super().__init__(
             "This link does not work. It was used, it has expired, or a newer one replaced it. "
-            "If you have chosen a password, sign in. If not, ask for a new link."
+            "If you have set up your account, sign in. If not, ask for a new link."
         )
 
 
@@ -95,7 +101,10 @@ def request_reset(storage: Storage, email: str) -> None:
         throttle.RESET_MAILS.admit(storage, email)
         with storage.database.transaction() as connection:
             chain, user = events.lock_service_log(connection), users.by_email(connection, email)
-            if user is None or user.password_hash is None or not storage.sends_mail:
+            if user is None or not user.has_signed_up or not storage.sends_mail:
+                return
+            if user.oidc_subject is not None:  # the address may be someone else's by now
+                storage.queue_mail(connection, user.email, "Signing in to Urnwise", _NO_RESET)
                 return
             text = _RESET.format(name=user.name, link=new_link(storage, connection, "password", user.id))
             issued = LinkIssued(user_id=user.id, name=user.name, purpose="password", mailed=True)

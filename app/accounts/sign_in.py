@@ -6,17 +6,17 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from app.accounts import throttle
-from app.accounts.authenticator import is_recovery_code, spend_code
+from app.accounts.authenticator import FRESH, is_recovery_code, spend_code
 from app.accounts.links import store_password
 from app.accounts.passwords import hash_new_password, is_password
 from app.accounts.permissions import NOBODY, logged_person
 from app.accounts.sessions import ENDED, Admitted, resume, resume_in, start_session
 from app.accounts.tokens import digest_of
-from app.audit.events import PasswordSet, RecoveryCodeUsed, SignInFailed
+from app.audit.events import IdentityBound, PasswordSet, RecoveryCodeUsed, SignInFailed
 from app.common.errors import InvalidInput, NotSignedIn
 from app.common.mail import fold_email
 from app.common.times import now
-from app.store import events, sessions, users
+from app.store import events, links, sessions, users
 from app.store.chain import Chain
 from app.store.events import SERVICE_LOG, EventFilter
 from app.store.storage import Storage
@@ -45,7 +45,7 @@ def sign_in_with_password(
         if right and user and user.password_hash == checked:
             counted.forget(connection, email)
             return start_session(connection, chain, user)
-        _log_failure(connection, chain, user, "password", attempt)
+        log_failure(connection, chain, user, "password", attempt)
     raise NotSignedIn("The e-mail address or the password is wrong.")
 
 
@@ -60,6 +60,9 @@ def sign_in_with_code(storage: Storage, secret: str, code: str) -> Admitted:
         if spend_code(storage, connection, user, code):
             for counted in (throttle.CODES, throttle.RECOVERY_CODES):
                 counted.forget(connection, user.id)
+            identity = sessions.kept_identity(connection, digest_of(secret))
+            if identity and user.oidc_subject is None and not users.by_identity(connection, *identity):
+                bind_identity(connection, chain, user, *identity)
             sessions.remove(connection, digest_of(secret))
             if recovery:
                 used = RecoveryCodeUsed(
@@ -67,7 +70,7 @@ def sign_in_with_code(storage: Storage, secret: str, code: str) -> Admitted:
                 )
                 used.record(connection, chain, logged_person(user))
             return start_session(connection, chain, user, second_factor=True)
-        _log_failure(connection, chain, user, "code", attempt)
+        log_failure(connection, chain, user, "code", attempt)
     raise InvalidInput("code", "is wrong, or was used already; wait for the app's next code")
 
 
@@ -80,17 +83,31 @@ def _awaiting_code(connection: Connection, secret: str) -> UserRow:
     raise NotSignedIn(ENDED)
 
 
+def bind_identity(connection: Connection, chain: Chain, user: UserRow, issuer: str, subject: str) -> None:
+    """For good: from now on, the provider opens this account to this subject alone."""
+    if user.password_hash is None:  # nobody has used the invitation, and now nobody can
+        links.remove_all(connection, user.id)
+        users.change(connection, user, link_seen_by=None)
+    users.change(connection, user, oidc_issuer=issuer, oidc_subject=subject)
+    IdentityBound(user_id=user.id, name=user.name, issuer=issuer).record(
+        connection, chain, logged_person(user)
+    )
+
+
 def change_password(storage: Storage, secret: str, current: str, new: str) -> Admitted:
     """It ends every session of the account, and starts one in place of this."""
-    user = resume(storage, secret).user
+    session = resume(storage, secret)
+    user = session.user
     assert user is not None
+    if user.password_hash is None and session.age >= FRESH:
+        raise InvalidInput("", "Sign out and sign in again first, to show that it is you.")
     attempt = throttle.KNOWN_BROWSERS.admit(storage, user.email)
-    right = is_password(user.password_hash, current)
+    right = user.password_hash is None or is_password(user.password_hash, current)
     with storage.database.transaction() as connection:
         if right:
             throttle.KNOWN_BROWSERS.forget(connection, user.email)
         else:
-            _log_failure(connection, events.lock_service_log(connection), user, "password", attempt)
+            log_failure(connection, events.lock_service_log(connection), user, "password", attempt)
     if not right:
         raise InvalidInput("current", "is wrong")
     password_hash = hash_new_password(new, user.name, user.email)
@@ -102,11 +119,11 @@ def change_password(storage: Storage, secret: str, current: str, new: str) -> Ad
         return start_session(connection, chain, user, second_factor=session.proof == "two factors")
 
 
-def _log_failure(
+def log_failure(
     connection: Connection,
     chain: Chain,
     user: UserRow | None,
-    wrong: Literal["password", "code"],
+    wrong: Literal["password", "code", "identity", "reply"],
     attempt: int,
 ) -> None:
     """Attempts 1, 2, 4, 8 and so on. An unknown address is left out: it can be a misplaced password."""

@@ -51,4 +51,5 @@ KNOWN_BROWSERS = Throttle("known browser", free=5, first_seconds=1, longest_seco
 CODES = Throttle("code", free=5, first_seconds=4, longest_seconds=900)
 # Counted apart, so that they get the owner past such a wait. They are too long to guess.
 RECOVERY_CODES = Throttle("recovery code", free=5, first_seconds=1, longest_seconds=5)
+IDENTITIES = Throttle("identity", free=5, first_seconds=1, longest_seconds=30)
 RESET_MAILS = Throttle("reset", free=3, first_seconds=60, longest_seconds=3600)

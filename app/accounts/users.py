@@ -122,7 +122,7 @@ class AccountChange:
             except InvalidInput as error:
                 raise error.under(f"grants.{position}") from None
             added += [grant] if is_new else []
-        due = known is None or (renew and user.password_hash is None)
+        due = known is None or (renew and not user.has_signed_up)
         sent = self.send_link(user) if due else self.send_link_if_waiting(user, added)
         return InvitedUser(**vars(self.reply(user)), **vars(sent)), bool(added)
 
@@ -351,7 +351,7 @@ def _reply(actor: Actor, user: UserRow, grants: list[GrantRow]) -> UserReply:
         id=user.id,
         email=user.email,
         name=user.name,
-        status="closed" if user.closed_at else "active" if user.password_hash else "invited",
+        status="closed" if user.closed_at else "active" if user.has_signed_up else "invited",
         authenticator=user.encrypted_totp is not None,
         created_at=user.created_at,
         closed_at=user.closed_at,

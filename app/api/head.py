@@ -1,6 +1,6 @@
-"""HEAD is answered as GET is, except where GET could be a logged read.
+"""HEAD is answered as GET is, except where GET would spend a sign-in or could be a logged read.
 
-There the reply's length could tell an arm, so the read would have to be logged, though nobody was shown anything.
+The length of such a read could tell an arm, so it would have to be logged, though nobody was shown anything.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.accounts.permissions import Action
 from app.web.context import SESSION_COOKIE
+from app.web.pages.single_sign_on import CALLBACK
 
 _NEVER_LOGGED = {action.name for action in (Action.READ_TRIALS, Action.READ_METRICS, Action.MANAGE_TOKENS)}
 
@@ -20,7 +21,11 @@ class HeadAsGet:
     app: ASGIApp
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope.get("method") != "HEAD" or not _discloses_nothing(as_get := {**scope, "method": "GET"}):
+        if (
+            scope.get("method") != "HEAD"
+            or scope["path"] == CALLBACK
+            or not _discloses_nothing(as_get := {**scope, "method": "GET"})
+        ):
             return await self.app(scope, receive, send)
         try:
             await self.app(as_get, receive, send)  # the server still sees HEAD, and leaves out the body

@@ -448,6 +448,12 @@ class PasswordSet(AccountEvent, name="password_set", label="Password chosen"):
         return f"{self.name} chose a password{' through a link' if self.by_link else ''}{removed}"
 
 
+class IdentityBound(AccountEvent, name="identity_bound", label="Single sign-on first used"):
+    issuer: Public[str]
+
+    template = "The account of {name} was bound to their identity at {issuer}"
+
+
 class AuthenticatorSet(AccountEvent, name="authenticator_set", label="Authenticator set up"):
     template = "{name} set up an authenticator app, and got new recovery codes"
 
@@ -461,13 +467,17 @@ class RecoveryCodeUsed(AccountEvent, name="recovery_code_used", label="Recovery 
 class SignInFailed(ServiceEvent, name="sign_in_failed", label="Sign-in failed"):
     user_id: Public[str | None]
     name: Public[str | None]
-    wrong: Public[Literal["password", "code"]]
+    wrong: Public[Literal["password", "code", "identity", "reply"]]
     attempt: Public[int]
 
     notable = True
 
     def sentence(self) -> str:
         whom = self.name or "an address that has no account"
+        if self.wrong == "reply":
+            return "A single sign-on was refused, since its reply did not pass the checks"
+        if self.wrong == "identity":
+            return f"A single sign-on was refused for {whom} (attempt {self.attempt} in a row)"
         return f"A wrong {self.wrong} was given for {whom} (attempt {self.attempt} in a row)"
 
 

@@ -68,6 +68,9 @@ def demo(port: Port = 8000) -> None:
                 atomic_page_writes=False,
                 public_url=None,
                 smtp_url=None,
+                oidc_issuer=None,
+                oidc_client_id=None,
+                oidc_client_secret=None,
             )
         ) as installation,
     ):

@@ -22,6 +22,7 @@ from uvicorn.supervisors import Multiprocess
 from app.cli.signals import ignore_hangup, keeping_hangup
 from app.cli.worker import run_jobs
 from app.common.errors import UrnwiseError
+from app.common.identity_provider import IdentityProvider
 from app.common.mail import MailServer
 from app.http.logs import log_as_json
 from app.operations.startup import Installation
@@ -65,6 +66,7 @@ class _Child:
     database_url: str = field(repr=False)
     master_key: str = field(repr=False)
     mail_server: MailServer | None
+    identity_provider: IdentityProvider | None
     public_url: str | None
     quiet: bool
 
@@ -87,6 +89,7 @@ class _Child:
             Database(self.database_url),
             MasterKey(self.master_key),
             mail_server=self.mail_server,
+            identity_provider=self.identity_provider,
             public_url=self.public_url,
         )
 
@@ -139,7 +142,12 @@ def run_server(
         log.warning(warning)
     service.database.close()
     child = _Child(
-        service.database.url, service.master_key.text, service.mail_server, service.public_url, quiet
+        service.database.url,
+        service.master_key.text,
+        service.mail_server,
+        service.identity_provider,
+        service.public_url,
+        quiet,
     )
     config = uvicorn.Config(
         child.application,

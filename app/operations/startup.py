@@ -61,11 +61,13 @@ def connected(settings: Settings) -> Iterator[tuple[Database, EmbeddedServer | N
 
 @contextmanager
 def started(settings: Settings) -> Iterator[Installation]:
-    mail_server = settings.mail_server()
+    mail_server, provider = settings.mail_server(), settings.identity_provider()
     with connected(settings) as (database, embedded):
         require_durable(database, settings.atomic_page_writes)
         migrate(database)
         require_rights(database)
         key = unlock(database, key_place(settings))
-        service = Service(database, key, mail_server=mail_server, public_url=settings.public_url)
+        service = Service(
+            database, key, mail_server=mail_server, identity_provider=provider, public_url=settings.public_url
+        )
         yield Installation(service, data_dir_of(settings), embedded)

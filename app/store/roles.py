@@ -27,10 +27,12 @@ _CHANGEABLE = {
         "transferred_to",
     ],
     "tokens": ["revoked_at"],
-    "sessions": ["seen_at", "grant_id"],
+    "sessions": ["seen_at", "grant_id", "oidc_issuer", "oidc_subject"],
     "users": [
         "closed_at",
         "password_hash",
+        "oidc_issuer",
+        "oidc_subject",
         "encrypted_totp",
         "totp_step",
         "recovery_digests",

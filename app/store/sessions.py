@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from datetime import timedelta
 from typing import Literal
 
-from sqlalchemy import Connection, delete, func, insert, update
+from sqlalchemy import Connection, delete, func, insert, select, update
 
 from app.store.tables import sessions
 
@@ -42,6 +42,17 @@ def touch(connection: Connection, digest: bytes) -> tuple[SessionRow, timedelta]
 
 def choose_grant(connection: Connection, digest: bytes, grant_id: str | None) -> None:
     connection.execute(update(sessions).where(sessions.c.digest == digest).values(grant_id=grant_id))
+
+
+def keep_identity(connection: Connection, digest: bytes, issuer: str, subject: str) -> None:
+    statement = update(sessions).values(oidc_issuer=issuer, oidc_subject=subject)
+    connection.execute(statement.where(sessions.c.digest == digest))
+
+
+def kept_identity(connection: Connection, digest: bytes) -> tuple[str, str] | None:
+    query = select(sessions.c.oidc_issuer, sessions.c.oidc_subject).where(sessions.c.digest == digest)
+    row = connection.execute(query).first()
+    return (row.oidc_issuer, row.oidc_subject) if row and row.oidc_subject else None
 
 
 def remove(connection: Connection, digest: bytes) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from sqlalchemy import Connection
 
+from app.common.identity_provider import IdentityProvider
 from app.common.mail import MailServer
 from app.protocol.trial import Trial
 from app.store import deliveries, trials
@@ -22,6 +23,7 @@ class Storage:
     master_key: MasterKey
     _definitions: dict[str, Trial] = field(default_factory=dict)
     mail_server: MailServer | None = field(default=None, kw_only=True)
+    identity_provider: IdentityProvider | None = field(default=None, kw_only=True)
     public_url: str | None = field(default=None, kw_only=True)  # without a slash at its end
 
     @property

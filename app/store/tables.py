@@ -202,6 +202,15 @@ users = Table(
     Column("totp_step", BigInteger),  # of the latest code, so that none is taken twice
     Column("recovery_digests", Document),
     Column("link_seen_by", Document),  # the role and trial of whoever else could have chosen the password
+    Column("oidc_issuer", Text),
+    Column("oidc_subject", Text),
+    Index(
+        "users_by_identity",
+        "oidc_issuer",
+        "oidc_subject",
+        unique=True,
+        postgresql_where=text("closed_at IS NULL"),
+    ),
     Index("users_by_email", "email", unique=True, postgresql_where=text("closed_at IS NULL")),
 )
 
@@ -250,6 +259,8 @@ sessions = Table(
     Column("user_id", Text, ForeignKey("users.id")),  # in place of a token
     Column("proof", Text),
     Column("grant_id", Text),
+    Column("oidc_issuer", Text),  # to bind the account to, once the app's code is given
+    Column("oidc_subject", Text),
 )
 
 subscriptions = Table(

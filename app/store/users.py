@@ -25,6 +25,12 @@ class UserRow:
     totp_step: int | None = None
     recovery_digests: list[str] | None = field(default=None, repr=False)
     link_seen_by: Document | None = None
+    oidc_issuer: str | None = None
+    oidc_subject: str | None = None
+
+    @property
+    def has_signed_up(self) -> bool:
+        return self.password_hash is not None or self.oidc_subject is not None
 
 
 @dataclass
@@ -56,6 +62,16 @@ def find(connection: Connection, user_id: str) -> UserRow | None:
 def by_email(connection: Connection, email: str) -> UserRow | None:
     """The account that is not closed."""
     return _one(connection, users.c.email == email, users.c.closed_at.is_(None))
+
+
+def by_identity(connection: Connection, issuer: str, subject: str) -> UserRow | None:
+    """The account that is not closed."""
+    return _one(
+        connection,
+        users.c.oidc_issuer == issuer,
+        users.c.oidc_subject == subject,
+        users.c.closed_at.is_(None),
+    )
 
 
 def any_exists(connection: Connection) -> bool:

@@ -22,7 +22,17 @@ ROUTES = [
     for module in pkgutil.iter_modules(pages.__path__)
     for route in import_module(f"{pages.__name__}.{module.name}").routes.routes
 ]
-OPEN_TO_ALL = {"/", "/sign-in", "/sign-in/code", "/forgot", "/welcome", "/set-up", "/docs"}
+OPEN_TO_ALL = {
+    "/",
+    "/sign-in",
+    "/sign-in/code",
+    "/sign-in/sso",
+    "/sign-in/sso/callback",
+    "/forgot",
+    "/welcome",
+    "/set-up",
+    "/docs",
+}
 
 
 def trial_with(unit, arms, **changes):

@@ -63,7 +63,7 @@ async def save_password(ctx: Context) -> Response:
         with ctx.attempt():
             admitted = change_password(ctx.service, ctx.secret, ctx.typed("current"), new_password(ctx))
             return enter(
-                ctx, admitted, "/account", "Your password is changed, and your other sessions have ended."
+                ctx, admitted, "/account", "Your password is saved, and your other sessions have ended."
             )
         return own_password_form(ctx)
 
