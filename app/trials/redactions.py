@@ -15,6 +15,7 @@ from app.common.errors import Conflict, InvalidInput, quoted
 from app.common.model import Model
 from app.common.paging import TrialScoped
 from app.common.text import Name, Reason, fold
+from app.protocol.conduct import fits, format_in_words
 from app.store import events, looks, participants, redactions
 from app.store.chain import ID_PLACES, REASON_PLACES, REDACTED, Document, Event, texts_of
 from app.store.participants import ParticipantRow
@@ -152,6 +153,8 @@ def _search(view: TrialView, request: RedactionRequest, begun: _Search | None) -
         return None
     if participants.find(view.connection, view.row.id, request.new_id, view.id_key):
         raise Conflict("id-taken", f"The id {quoted(request.new_id)} is in use, or was once. Choose another.")
+    if view.trial.id_format and not fits(view.trial.id_format, request.new_id):
+        raise InvalidInput("new_id", f"must have the form {format_in_words(view.trial.id_format)}")
     if begun and begun.participant == row.id:
         return begun.catch_up(view)
     # A blinded admin who could search for an id of their own choosing could search the reasons for an arm.

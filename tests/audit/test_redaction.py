@@ -37,6 +37,7 @@ from tests.upgrades.releases import FOLDER, assert_kept, carry_on, restored, sto
 NAME, OTHER_NAME = "Zoë Quillfeather", "Wrenhollow"
 FOUND = re.compile(rb"quillfeather|wrenhollow", re.IGNORECASE)
 WHY = "A name was typed"
+LATER_TYPES = ["screening_recorded", "participant_transferred"]
 
 
 def redact(trial, participant=None, new_id=None, events=(), reason=WHY):
@@ -113,6 +114,11 @@ def test_the_name_leaves_everything_and_all_else_stays(service, tmp_path):
         body(trial.try_close("control", {"sex": "M"}, f"after {NAME}"), 201)
         body(trial.statistician.post("/looks/1/rerandomizations", {"repeats": 19}), 202)
         assert Worker(unit.service).run_one()
+        body(trial.site.post("/screenings", {"site": "north", "reason": f"the twin of {NAME}"}), 201)
+        body(
+            trial.admin.post("/transfers", {"participant": NAME, "site": "south", "reason": f"{NAME} moved"}),
+            201,
+        )
         trial.become("closed", "locked")
         assert len(downloads_with_a_name(trial)) == 8
         assert tables_with_a_name(unit) == {"events", "participants", "reports"}
@@ -125,7 +131,7 @@ def test_the_name_leaves_everything_and_all_else_stays(service, tmp_path):
 
         done = body(redact(trial, NAME, "P1", [11, *numbers(trial, type="look_taken")]), 201)
 
-        assert done["reason_events"] == [11, 12, 14, 16, 17]
+        assert done["reason_events"] == [11, 12, 14, 16, 17, *numbers(trial, type=LATER_TYPES)]
         assert done["reports"] == ["look-1-closed-rerandomized.html"]
         assert downloads_with_a_name(trial) == tables_with_a_name(unit) == set()
         assert trial.admin.get("/looks/1/report").content == opened
@@ -225,6 +231,14 @@ def test_bad_requests_change_nothing(trial):
     ]:
         assert words in refusal(redact(trial, **request), status)
     assert trial.stored() == before
+
+
+def test_a_new_id_has_the_trial_s_format_and_the_old_one_need_not(unit):
+    trial = unit.trial(id_format="AAA-999")
+    trial.manual(NAME, "control")
+    assert "form" in refusal(redact(trial, NAME, "P1"), 422)
+    body(redact(trial, NAME, "HEP-001"), 201)
+    assert body(trial.try_manual(NAME, "control"))["id"] == "HEP-001"
 
 
 def test_an_admin_cannot_search_the_reasons_and_a_short_id_removes_none(trial):
