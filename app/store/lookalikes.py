@@ -6,15 +6,12 @@ from sqlalchemy import Connection, Text, bindparam, cast, collate, select
 
 from app.common.text import fold
 from app.store.database import Prepared
-from app.store.tables import current_site, participants, without_punctuation
+from app.store.tables import bare_id, current_site, participants
 
 _column = participants.c
-_ALIKE = (
-    _column.trial == bindparam("in_trial"),
-    without_punctuation(_column.folded_id)
-    == without_punctuation(collate(cast(bindparam("folded"), Text), "C")),
-)
-_ANY = Prepared(select(_column.sequence).where(*_ALIKE))
+_ASKED = [collate(cast(bindparam(name), Text), "C") for name in ("in_trial", "folded")]
+_ALIKE = bare_id(_column.trial, _column.folded_id) == bare_id(*_ASKED)
+_ANY = Prepared(select(_column.sequence).where(_ALIKE))
 
 
 class Lookalike(NamedTuple):
@@ -30,6 +27,6 @@ def exist(connection: Connection, trial: str, participant: str) -> bool:
 
 def before(connection: Connection, trial: str, participant: str, sequence: int) -> list[Lookalike]:
     """Those enrolled before this sequence number, in order."""
-    query = select(_column.sequence, _column.id, current_site).where(*_ALIKE)
+    query = select(_column.sequence, _column.id, current_site).where(_ALIKE)
     rows = connection.execute(query, {"in_trial": trial, "folded": fold(participant)})
     return sorted(Lookalike(*row) for row in rows if row.sequence < sequence)

@@ -110,13 +110,17 @@ Index(
 )
 
 
-def without_punctuation(folded_id: ColumnElement[str]) -> ColumnElement[str]:
-    """Spaces go too. The marks are listed, so that no locale changes them. A parameter would not match the index."""
+def bare_id(trial: ColumnElement[str], folded_id: ColumnElement[str]) -> ColumnElement[str]:
+    """The trial, and the id without punctuation or spaces. The marks are listed, so that no locale changes them.
+
+    It is one key, since a planner without statistics would take any index that starts with the trial.
+    """
     marks = r"'[\x20-\x2f\x3a-\x40\x5b-\x60\x7b-\x7e\xb7\u2010-\u2027\u2212\u3001\u3002\u30fb]'"
-    return func.regexp_replace(folded_id, *map(literal_column, (marks, "''", "'g'")))
+    stripped = func.regexp_replace(folded_id, *map(literal_column, (marks, "''", "'g'")))
+    return trial.concat(literal_column("'/'")).concat(stripped)
 
 
-Index("participants_by_bare_id", participants.c.trial, without_punctuation(participants.c.folded_id))
+Index("participants_by_bare_id", bare_id(participants.c.trial, participants.c.folded_id))
 
 # The ids that redactions replaced, as keyed digests, so that a request with one still finds its participant.
 former_ids = Table(

@@ -15,6 +15,6 @@ def upgrade() -> None:
         "WHERE coalesce(transferred_to, site) IS NOT NULL"
     )
     op.execute(
-        "CREATE INDEX participants_by_bare_id ON participants (trial, regexp_replace(folded_id, "
-        r"'[\x20-\x2f\x3a-\x40\x5b-\x60\x7b-\x7e\xb7\u2010-\u2027\u2212\u3001\u3002\u30fb]', '', 'g'))"
+        "CREATE INDEX participants_by_bare_id ON participants ((trial || '/' || regexp_replace(folded_id, "
+        r"'[\x20-\x2f\x3a-\x40\x5b-\x60\x7b-\x7e\xb7\u2010-\u2027\u2212\u3001\u3002\u30fb]', '', 'g')))"
     )

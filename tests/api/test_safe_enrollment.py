@@ -126,6 +126,7 @@ def test_one_indexed_query_tells_that_an_id_is_new(unit, monkeypatch):
         query = f"EXPLAIN {lookalikes._ANY._sql}"
         plan = connection.exec_driver_sql(query, {"in_trial": trial.id, "folded": "p 1"}).scalars().all()
     assert "participants_by_bare_id" in str(plan)
+    assert "Filter" not in str(plan)
 
 
 def test_screenings_are_counted_under_the_definitions_words_only(unit):

@@ -227,7 +227,7 @@ def covariate(row: int) -> list[FormField]:
 def question(row: int) -> list[FormField]:
     answers = [("true", "Yes"), ("false", "No")]
     return [
-        FormField(f"eligibility.{row}.name", f"Name of question {row + 1}", hint="Like consent."),
+        FormField(f"eligibility.{row}.name", f"Name {row + 1}", hint="Like consent."),
         FormField(f"eligibility.{row}.question", "Question", hint="To be answered with yes or no."),
         FormField(f"eligibility.{row}.must_be", "Must be", "flag", options=answers, blank="Yes, the default"),
     ]
