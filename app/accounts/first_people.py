@@ -35,11 +35,13 @@ class FirstPeople(Model):
 
 
 def set_up_link(storage: Storage) -> str | None:
-    """None once there is an account, or a participant whose arm a reader of the server's output could come to see."""
     with storage.database.transaction() as connection:
-        if users.any_exists(connection) or trials.any_enrolled(connection):
-            return None
-        return new_link(storage, connection, "set-up")
+        return None if _is_in_use(connection) else new_link(storage, connection, "set-up")
+
+
+def _is_in_use(connection: Connection) -> bool:
+    """Then a reader of the server's output could take over an invited account, or come to see an arm."""
+    return users.any_exists(connection) or trials.any_enrolled(connection)
 
 
 def check_set_up_link(storage: Storage, secret: str) -> None:
@@ -49,7 +51,7 @@ def check_set_up_link(storage: Storage, secret: str) -> None:
 
 def _require_usable(connection: Connection, secret: str) -> None:
     link = links.find(connection, digest_of(secret))
-    if link is None or link.purpose != "set-up" or trials.any_enrolled(connection):
+    if link is None or link.purpose != "set-up" or _is_in_use(connection):
         raise DeadLink
 
 
@@ -65,4 +67,4 @@ def set_up(storage: Storage, secret: str, people: FirstPeople) -> list[InvitedUs
     with changing_accounts(storage, _INSTALLER) as change:
         _require_usable(change.connection, secret)
         links.remove_all(change.connection, None)
-        return [change.invite(request, renew=True)[0] for request in requests]
+        return [change.invite(request)[0] for request in requests]

@@ -50,6 +50,17 @@ def test_the_first_two_people_are_set_up_once(place):
         assert [statistician.get(page).status_code for page in pages] == [403, 200]
 
 
+def test_a_set_up_link_cannot_take_over_a_statistician_who_was_invited_meanwhile(place):
+    with running(place) as unit:
+        key, statistician = key_of(set_up_link(unit.service)), invited(unit, grant("statistician"))
+        visitor = Visitor(unit)
+        visitor.get("/sign-in")
+        assert (
+            visitor.post("/set-up", FIRST, key=key, statistician_email=statistician.email).status_code == 404
+        )
+        assert statistician.accept().get("/jobs").status_code == 200
+
+
 def test_a_set_up_link_ends_once_there_are_arms_to_see(place):
     with running(place) as unit:
         key = key_of(set_up_link(unit.service))
