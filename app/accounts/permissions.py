@@ -157,14 +157,14 @@ class Actor:
             )
         if not self.covers(trial):
             raise WrongScope(
-                f"This token issues tokens for the trial {quoted(self.trial)} only; name it in `trial`."
+                f"{self._credential} issues tokens for the trial {quoted(self.trial)} only; name it in `trial`."
             )
 
     def require_may_manage(self, role: Role, trial: str | None) -> None:
         if role not in self.manages():
             raise WrongRole(f"The {self.role} role may not manage {role} tokens. Ask an admin.")
         if not self.covers(trial):
-            raise WrongScope(f"This token manages tokens of the trial {quoted(self.trial)} only.")
+            raise WrongScope(f"{self._credential} manages tokens of the trial {quoted(self.trial)} only.")
 
     def require_may_grant(self, role: Role, trial: str | None) -> None:
         self.require(Action.MANAGE_USERS)
@@ -213,8 +213,9 @@ class Actor:
         if self.role not in _SITE_ROLES or self.site == EVERY_SITE or (self.site is None and not trial.sites):
             return None
         if self.site is None:
+            kind = "role" if self.user_id else "token"
             raise WrongScope(
-                f"This trial has sites, so a {self.role} token must name one, or {EVERY_SITE} for a central system."
+                f"This trial has sites, so a {self.role} {kind} must name one, or {EVERY_SITE} for a central system."
             )
         position = trial.site_choices.find(self.site)
         if position is None:

@@ -170,15 +170,16 @@ def read_token(storage: Storage, actor: Actor, token_id: str) -> TokenReply:
         return TokenReply(**asdict(_managed(connection, actor, token_id)))
 
 
-def tokens_issued_by(storage: Storage, actor: Actor, token_id: str) -> list[TokenReply]:
-    """Directly or through others, and still working. They outlast its revocation, so that no site is cut off."""
+def tokens_issued_by(storage: Storage, actor: Actor, holder_id: str) -> list[TokenReply]:
+    """By this token or person, directly or through other tokens. They outlast the issuer, so no site is cut off."""
+    actor.require(Action.MANAGE_TOKENS)
+    family, found = {holder_id}, []
     with storage.database.transaction() as connection:
-        family, found = {_managed(connection, actor, token_id).id}, []
         for row, issuer in tokens.with_issuers(connection, actor.trial):
-            if issuer.get("token_id") in family:
+            if (issuer.get("token_id") or issuer.get("user_id")) in family:
                 family.add(row.id)
                 live = row.revoked_at is None and (row.expires_at is None or row.expires_at > now())
-                if live and actor.covers(row.trial):
+                if live and row.role in actor.manages() and actor.covers(row.trial):
                     found.append(TokenReply(**asdict(row)))
     return found
 

@@ -169,6 +169,17 @@ def test_leaving_ends_roles_sessions_and_links_at_once(unit, admin, trials):
     assert (nurse.sign_in().status_code, nurse.get("/welcome", key=key_of(link)).status_code) == (401, 404)
 
 
+def test_closing_an_account_shows_the_tokens_that_came_from_it(unit, trials):
+    leaver = person(unit, grant("statistician", trials[0]))
+    form = {"name": "kept at home", "role": "statistician", "trial": trials[0].id}
+    assert "Your role issues" in text_of(leaver.post("/tokens/new", form, key="1", trial=trials[1].id))
+    secret = re.search(r"uw_\w{64}", leaver.post("/tokens/new", form, key="2").text)[0]
+    body(Caller(unit.client, secret, "/v1").post("/tokens", form | {"name": "its copy"}), 201)
+    page = signed_in(unit, "admin").post(f"/people/{leaver.id}/close", sure="on")
+    listed = re.findall(r'/revoke"><bdi>([^<]+)', page.text)
+    assert ("is closed" in text_of(page), listed) == (True, ["kept at home", "its copy"])
+
+
 @pytest.mark.parametrize(
     "statement",
     [

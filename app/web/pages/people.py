@@ -7,6 +7,7 @@ from fastapi import Response
 from app.accounts import users
 from app.accounts.permissions import Action
 from app.accounts.teams import invite_team
+from app.accounts.tokens import tokens_issued_by
 from app.accounts.users import GrantQuery, GrantRequest, UserRequest
 from app.common.errors import FieldError, InvalidInput
 from app.common.paging import Paging
@@ -66,7 +67,11 @@ def invite_listed(ctx: Context) -> Response:
 
 @routes.get("/people/{user}", **MANAGER)
 def person(ctx: Context, user: str) -> Response:
-    return ctx.page("people/person.html", person=users.read_user(ctx.service, ctx.actor, user))
+    return ctx.page(
+        "people/person.html",
+        person=users.read_user(ctx.service, ctx.actor, user),
+        issued=tokens_issued_by(ctx.service, ctx.actor, user),
+    )
 
 
 @routes.post("/people/{user}/end", **MANAGER)
@@ -90,7 +95,10 @@ def close(ctx: Context, user: str) -> Response:
         if not ctx.text("sure"):
             raise InvalidInput("sure", "must be ticked")
         closed = users.close_account(ctx.service, ctx.actor, user)
-        return ctx.redirect("/people", f"The account of {closed.name} is closed.")
+        to_revoke = tokens_issued_by(ctx.service, ctx.actor, user)
+        return ctx.redirect(
+            f"/people/{user}" if to_revoke else "/people", f"The account of {closed.name} is closed."
+        )
     return person(ctx, user)
 
 
