@@ -10,19 +10,20 @@ from sqlalchemy import Connection
 from app.accounts.permissions import Action, Actor
 from app.audit.events import DeliveriesRetried, SubscriptionCreated, SubscriptionEnded
 from app.common.errors import InvalidInput, NotFound, quoted
-from app.common.mail import MailAddress
+from app.common.mail import MailAddress, fold_email
 from app.common.model import Model
 from app.common.paging import Paging, TrialPage, TrialScoped, split
 from app.common.text import Name
 from app.common.times import now
 from app.outbox.topics import LABELS, checked_topics
 from app.spec.trial import EVERY_SITE
-from app.store import deliveries, events, subscriptions
+from app.store import deliveries, events, subscriptions, users
 from app.store.subscriptions import OVERDUE, SubscriptionRow
 from app.trials.service import Service, TrialView
 
 MAX_SUBSCRIPTIONS = 500  # live ones in a trial
 NO_MAIL = "No mail server is set up, so nothing is sent yet. The operator must set URNWISE_SMTP_URL."
+_LEFT = "{} no longer has a role in this trial, and still gets its messages."
 _NEVER_DUE = "No outcome of this trial has a due date (due_after_days), so none can become overdue."
 
 
@@ -162,10 +163,20 @@ def _logged(row: SubscriptionRow) -> dict[str, Any]:
     return {"subscription": row.id, **facts}
 
 
+def _has_left(connection: Connection, row: SubscriptionRow) -> bool:
+    grants = users.grants_of_address(connection, fold_email(row.recipient))
+    here = [grant for grant in grants if grant.trial in (None, row.trial)]
+    return row.ended_at is None and bool(here) and all(grant.ended_at for grant in here)
+
+
 def _reply(view: TrialView, row: SubscriptionRow) -> Subscription:
     backlog = deliveries.backlog(view.connection, row.id)
     never_due = OVERDUE in row.events and all(one.due_after_days is None for one in view.trial.outcomes)
-    warnings = {NO_MAIL: not view.service.sends_mail, _NEVER_DUE: never_due}
+    warnings = {
+        NO_MAIL: not view.service.sends_mail,
+        _NEVER_DUE: never_due,
+        _LEFT.format(row.recipient): _has_left(view.connection, row),
+    }
     return Subscription(
         rehearsal=view.trial.rehearsal,
         id=row.id,

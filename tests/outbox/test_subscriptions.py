@@ -1,5 +1,6 @@
 """From an event to a subscriber's mailbox."""
 
+import re
 from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 
@@ -16,6 +17,7 @@ from tests.support.client import body, refusal
 from tests.support.console import signed_in
 from tests.support.console import text_of as page_text
 from tests.support.mail import text_of
+from tests.support.people import grant, invited
 
 TO = "manager@example.org"
 RANDOMIZED = "participant_randomized"
@@ -31,6 +33,16 @@ def headlines(sink, address=TO):
 
 def unblind(trial, participant):
     body(trial.site.post("/unblindings", {"participant": participant, "reason": "wordy shock"}), 201)
+
+
+def test_the_admin_is_warned_of_a_subscriber_who_has_left(unit):
+    trial = unit.trial()
+    nurse = invited(unit, grant("site", trial), grant("site", unit.draft()))
+    for email in (nurse.email.upper(), TO):
+        assert "no longer" not in str(subscribe(trial, RANDOMIZED, email=email)["warnings"])
+    body(unit.caller("admin").request("DELETE", f"/users/{nurse.id}/grants/{nurse.grants[0]}"))
+    page = page_text(signed_in(unit, "admin").get(f"/trials/{trial.id}/mail"))
+    assert re.findall(r"(\S+) no longer has a role", page.lower()) == [nurse.email]
 
 
 def test_a_randomization_is_mailed_once(unit, outbox, sink):
