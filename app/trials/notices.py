@@ -81,12 +81,12 @@ def _early_lock(view: TrialView, zone: tzinfo) -> Notice | None:
         headline="The trial was locked, and no final look was taken",
         detail=(
             f"It was locked by {lock.actor['name']}{person} on {when(lock.at, zone)}, with {view.row.enrolled:,} of "
-            f"its {view.trial.sample_size:,} planned participants. An auditor's token, which an admin can issue, "
+            f"its {view.trial.sample_size:,} planned participants. The auditor role, which an admin can give, "
             "now shows every arm and outcome. "
             + (
-                f"Reads of arms since then, with tokens that an admin can issue: {_ranked(readers)}."
+                f"Reads of arms since then, in roles that an admin can give: {_ranked(readers)}."
                 if readers
-                else "No such token has read arms since."
+                else "Nobody has read arms in such a role since."
             )
         ),
     )

@@ -54,7 +54,7 @@ def test_an_early_lock_is_explained_to_the_admin_and_told_to_the_statistician(un
     assert read["sealed"]["arm"]
     for page in first_pages(unit, "statistician", trial):
         assert "no final look was taken. It was locked by the admin on" in page
-        assert "with tokens that an admin can issue: my own, auditor (1)." in page
+        assert "in roles that an admin can give: my own, auditor (1)." in page
     assert trial.events(type="unblinded_read")[0]["data"]["issued_by"]["name"] == "the admin"
 
 
@@ -110,6 +110,28 @@ def test_the_closed_report_counts_by_site_what_was_taken_back_soon_after_an_enro
     assert rows(source, "Changes soon") == {"paris": list("321110"), "lyon": list("110101")}
     summary = " ".join(block.text for block in blocks(source, "Summary", Paragraph))
     assert "sites changed 1 outcome and declared 1 participant ineligible" in summary
+
+
+@pytest.mark.parametrize(("extended_first", "soon"), [(True, "1"), (False, "0")])
+def test_a_longer_follow_up_is_on_record_only_from_its_own_event(extended_first, soon):
+    story = Story(
+        secondary_outcomes=[{"name": "death", "type": "time_to_event", "unit": "days", "better": "longer"}]
+    )
+    followed = story.enroll("control", "alive")
+
+    def log(type, days, **more):
+        story.log(type, followed, outcome="death", value={"time": days, "event": False}, **more)
+
+    log("outcome_recorded", 5)
+    if extended_first:
+        log("follow_up_extended", 90)
+    story.enroll("control", "alive")
+    if not extended_first:
+        log("follow_up_extended", 90)
+    log("outcome_corrected", 9, retracted=False)
+    assert rows(story.look().closed(), "Changes soon") == {
+        "All participants": ["2", "1", soon, "0", "0", "0"]
+    }
 
 
 def test_many_readers_crowd_nobody_out_of_the_closed_report():

@@ -48,7 +48,7 @@ def test_an_export_by_a_site_token_is_logged_and_reported_with_its_issuer(unit, 
     )
     assert read["data"]["issued_by"]["token_id"] == manager.record["id"]
     report = closed_report(trial)
-    assert f"{count} records, were shown to a back door, whose token was issued by the manager" in report
+    assert f"{count} records, were shown to a back door, who got that access from the manager" in report
     assert re.search(rf"a back door site export \({count} records\) 1 [-\d: ]+ – the manager", report)
     assert "no read of arms" not in report
     trial.assert_verifies()
@@ -123,7 +123,7 @@ def test_no_page_shows_an_arm_without_an_event(unit, issue, blinding, locked):
     if locked:
         trial.become("closed", "locked")
     # These name the arms as the definition does, with nothing about a participant or a result.
-    naming = ("/definition", "/manual", "/edit")
+    naming = ("/definition", "/dictionary", "/manual", "/edit")
     paths = [route.path for route in ROUTES if "GET" in route.methods and "{trial}" in route.path]
     showing = set()
     for role in ROLES:

@@ -55,9 +55,9 @@ def _concerns(source: ClosedSource, counts: OversightCounts) -> Iterator[str]:
     if records:
         widest, shown = records.most_common(1)[0]
         yield (
-            f"Participants' arms were read by {counted(len(records), 'holder')} of a token that an admin can issue. "
+            f"Participants' arms were read by {counted(len(records), 'holder')} of a role that an admin can give. "
             f"The most, {counted(shown, 'record')}, were shown to {widest.name}, "
-            f"whose token was issued by {_issuer(source, widest)}."
+            f"who got that access from {_issuer(source, widest)}."
         )
     sites_ = counts.sites.values()
     changed, ineligible = sum(s.changed_soon for s in sites_), sum(s.ineligible_soon for s in sites_)
@@ -77,7 +77,7 @@ def _largest(by_site: Counter[str]) -> list[str]:
 
 
 def _issuer(source: ClosedSource, holder: Holder) -> str:
-    actor = source.issuers.get(holder.token_id or "")
+    actor = source.issuers.get(holder.access_id or "")
     return Holder.of(actor).name if actor else ABSENT
 
 
@@ -102,7 +102,7 @@ def _reads(source: ClosedSource, counts: OversightCounts) -> Blocks:
         yield from _listing(source, "What", ranked)
         yield note(
             "A look that is timed by someone who has seen the results is likelier to give a false finding. "
-            "Whoever issues a token can also use it."
+            "Whoever issues a token, or is shown the link to an account, can also use it."
         )
 
 
@@ -123,14 +123,14 @@ def _listing(source: ClosedSource, subject: str, ranked: list[Entry]) -> Blocks:
         text_column(subject, 1.5),
         Column("Times", 0.7),
     ]
-    columns += [Column("First (UTC)", 1.2), Column("Last (UTC)", 1.2), text_column("Token issued by", 1.7)]
+    columns += [Column("First (UTC)", 1.2), Column("Last (UTC)", 1.2), text_column("Access given by", 1.7)]
     yield Table(columns, [_row(source, *entry) for entry in ranked[:_MAX_ROWS]])
     rest: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     for (holder, _), times in ranked[_MAX_ROWS:]:
         rest[holder.role, _issuer(source, holder)][holder.name] += times.count
     for (role, issuer), holders in rest.items():
         names = "; ".join(f"{name} ({count:,})" for name, count in holders.items())
-        yield note(f"Also, with {role} tokens issued by {issuer}, and how many times: {names}.")
+        yield note(f"Also, in the {role} role that {issuer} gave, and how many times: {names}.")
 
 
 def _row(source: ClosedSource, key: tuple[Holder, str], times: Occasions) -> Row:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from app.audit.events import (
     AccessRefused,
     DeviationRecorded,
+    FollowUpExtended,
     LookTaken,
     OutcomeCorrected,
     OutcomeRecorded,
@@ -27,7 +28,7 @@ UNBLINDING, LOOK, ENROLLMENT = "emergency unblinding", "took a look", "arm at en
 class Holder(NamedTuple):
     """A token and the person whom it acted for, or a person in one of their grants."""
 
-    token_id: str | None
+    access_id: str | None  # of the token or the grant
     name: str
     role: str
 
@@ -97,7 +98,7 @@ class OversightCounts:
                 self._latest[site] = self._latest[who] = _Enrolled(event.number, at)
                 if self.open_label or payload.manual:
                     self.seen[who, ENROLLMENT].add(at)
-            case OutcomeRecorded():
+            case OutcomeRecorded() | FollowUpExtended():
                 self._outcome_since[payload.participant, payload.outcome] = event.number
             case OutcomeCorrected():
                 self._count_change(self._outcome_since[payload.participant, payload.outcome], site, who, at)
