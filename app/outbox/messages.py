@@ -30,7 +30,7 @@ def mail_of(service: Service, delivery: DeliveryRow) -> Mail | None:
         row = find_trial(connection, subscription.trial)
         trial = service.definition(connection, row)
         if delivery.topic == OVERDUE:
-            schedule = due.Schedule(trial, service.time_in(trial), locked=row.status == "locked")
+            schedule = due.OutcomeSchedule(trial, service.time_in(trial), locked=row.status == "locked")
             words = _overdue(list(due.overdue(connection, schedule, site=subscription.site)))
         else:
             words = _of_events(connection, subscription, delivery)

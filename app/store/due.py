@@ -31,7 +31,7 @@ def _follow_up_owed(outcome: OutcomeType) -> float:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class OutcomeSchedule:
     """A trial's outcomes as they stand at one moment."""
 
     trial: Trial
@@ -92,7 +92,7 @@ class OverdueOutcome(NamedTuple):
 
 
 def overdue(
-    connection: Connection, schedule: Schedule, since: datetime | None = None, site: str | None = None
+    connection: Connection, schedule: OutcomeSchedule, since: datetime | None = None, site: str | None = None
 ) -> Iterator[OverdueOutcome]:
     """By outcome, and the oldest first. It holds no outcome's value and no arm.
 
@@ -121,7 +121,7 @@ class DueCount(NamedTuple):
     overdue: int
 
 
-def counts(connection: Connection, schedule: Schedule, site: str | None = None) -> Iterator[DueCount]:
+def counts(connection: Connection, schedule: OutcomeSchedule, site: str | None = None) -> Iterator[DueCount]:
     """For each outcome at each site that has a participant."""
     for outcome in schedule.trial.outcomes:
         status = schedule.status_column(outcome)

@@ -87,7 +87,7 @@ class ParticipantFilter:
     code: str | None = None
     search: str | None = None
     awaiting_outcome: bool | None = None
-    outcome_status: ColumnElement[bool] | None = None  # from a `Schedule`
+    outcome_status: ColumnElement[bool] | None = None  # from a `OutcomeSchedule`
 
     def conditions(self) -> Iterator[ColumnElement[bool]]:
         if self.site is not None:

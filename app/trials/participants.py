@@ -17,7 +17,7 @@ from app.common.times import now
 from app.outcomes.base import OutcomeType, Value
 from app.spec.trial import Covariates, Stratum
 from app.store import due, participants
-from app.store.due import OUTSTANDING, OutcomeStatus, Schedule
+from app.store.due import OUTSTANDING, OutcomeSchedule, OutcomeStatus
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.trials.codes import read_code
 from app.trials.service import Service, TrialChange, TrialView
@@ -84,8 +84,8 @@ class ParticipantQuery(Paging):
     outcome: Name | None = Field(None, description="Limits `outcome_status` to the outcome of this name")
 
 
-def schedule_of(view: TrialView) -> Schedule:
-    return Schedule(view.trial, now(), view.row.status == "locked")
+def schedule_of(view: TrialView) -> OutcomeSchedule:
+    return OutcomeSchedule(view.trial, now(), view.row.status == "locked")
 
 
 def _assignment_fields(view: TrialView, row: ParticipantRow) -> dict[str, Any]:
@@ -98,7 +98,7 @@ def show_assignment(view: TrialView, row: ParticipantRow, warnings: list[str]) -
     return Assignment(**_assignment_fields(view, row), warnings=warnings)
 
 
-def _progress(schedule: Schedule, row: ParticipantRow, outcome: OutcomeType) -> OutcomeProgress:
+def _progress(schedule: OutcomeSchedule, row: ParticipantRow, outcome: OutcomeType) -> OutcomeProgress:
     secondary = schedule.secondary(outcome)
     return OutcomeProgress(
         status=schedule.status(row, outcome),

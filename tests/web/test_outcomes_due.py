@@ -7,7 +7,7 @@ import pytest
 
 from app.common.times import now
 from app.protocol.trial import Trial
-from app.store.due import OutcomeStatus, Schedule, overdue
+from app.store.due import OutcomeSchedule, OutcomeStatus, overdue
 from tests.support.client import body, refusal
 from tests.support.console import signed_in, text_of
 from tests.web.test_clinical import at, hidden, stored
@@ -98,11 +98,11 @@ def test_each_outcome_has_a_status_and_the_filters_agree_with_it(mixed):
 
 
 def test_reminders_can_ask_for_what_became_overdue_lately(unit, mixed):
-    schedule = Schedule(Trial.load(body(mixed.admin.get())["definition"]), now())
+    schedule = OutcomeSchedule(Trial.load(body(mixed.admin.get())["definition"]), now())
     with unit.service.database.transaction() as connection:
         found = [(one.participant, one.outcome.key) for one in overdue(connection, schedule)]
         lately = [one.participant for one in overdue(connection, schedule, since=ago(1))]
-        assert not list(overdue(connection, Schedule(schedule.trial, now(), locked=True)))
+        assert not list(overdue(connection, OutcomeSchedule(schedule.trial, now(), locked=True)))
     assert found == [("short", "primary"), ("late", "primary")] + [
         (one, "rankin") for one in ("short", "late", "due")
     ]
