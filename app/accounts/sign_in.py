@@ -7,6 +7,7 @@ from sqlalchemy import Connection
 
 from app.accounts import throttle
 from app.accounts.authenticator import FRESH, is_recovery_code, spend_code
+from app.accounts.cookies import decrypt_cookie, encrypt_cookie
 from app.accounts.links import store_password
 from app.accounts.passwords import hash_new_password, is_password
 from app.accounts.permissions import NOBODY, logged_person
@@ -151,7 +152,7 @@ def knows_browser(storage: Storage, cookie: str, email: str) -> bool:
 def remember_browser(storage: Storage, cookie: str, email: str) -> str:
     """The cookie with this person added. A ward's computer has many."""
     marks = list(dict.fromkeys([_mark(email), *_marks(storage, cookie)]))[:_MAX_PEOPLE_AT_BROWSER]
-    return storage.master_key.encrypt(_BROWSER + b"".join(marks)).decode().replace("=", ".")
+    return encrypt_cookie(storage, _BROWSER, b"".join(marks))
 
 
 def _mark(email: str) -> bytes:
@@ -159,8 +160,5 @@ def _mark(email: str) -> bytes:
 
 
 def _marks(storage: Storage, cookie: str) -> list[bytes]:
-    encrypted = cookie.replace(".", "=").encode("ascii", "replace")
-    text = storage.master_key.decrypt(encrypted) if storage.master_key.opens(encrypted) else b""
-    if not text.startswith(_BROWSER):
-        return []
-    return [text[start : start + _MARK_BYTES] for start in range(len(_BROWSER), len(text), _MARK_BYTES)]
+    text = decrypt_cookie(storage, _BROWSER, cookie)
+    return [text[start : start + _MARK_BYTES] for start in range(0, len(text), _MARK_BYTES)]

@@ -10,6 +10,7 @@ from fastapi import Response
 from starlette.concurrency import run_in_threadpool
 
 from app.accounts import openid
+from app.accounts.cookies import decrypt_cookie, encrypt_cookie
 from app.accounts.links import DEFAULT_URL
 from app.accounts.openid import BadReply, Flow, ProviderUnavailable
 from app.accounts.single_sign_on import log_bad_reply, sign_in_with_identity
@@ -34,8 +35,8 @@ async def go_to_provider(ctx: Context) -> Response:
     flow = Flow(back=back if len(back) <= _MAX_BACK else None)
     with ctx.attempt():
         response = ctx.redirect(await openid.authorization_url(provider, _origin(ctx) + CALLBACK, flow))
-        kept = _FLOW + json.dumps([time.time() + FLOW_SECONDS, vars(flow)]).encode()
-        cookie = ctx.service.master_key.encrypt(kept).decode().replace("=", ".")
+        kept = json.dumps([time.time() + FLOW_SECONDS, vars(flow)]).encode()
+        cookie = encrypt_cookie(ctx.service, _FLOW, kept)
         ctx.set_cookie(response, FLOW_COOKIE, cookie, FLOW_SECONDS)
         return response
     return await run_in_threadpool(_refusal, ctx, flow.back)
@@ -66,12 +67,10 @@ def _origin(ctx: RequestContext) -> str:
 
 
 def _kept_flow(ctx: RequestContext) -> Flow | None:
-    key = ctx.service.master_key
-    encrypted = ctx.request.cookies.get(FLOW_COOKIE, "").replace(".", "=").encode("ascii", "replace")
-    kept = key.decrypt(encrypted) if key.opens(encrypted) else b""
-    if not kept.startswith(_FLOW):
+    kept = decrypt_cookie(ctx.service, _FLOW, ctx.request.cookies.get(FLOW_COOKIE, ""))
+    if not kept:
         return None
-    expires, fields = json.loads(kept.removeprefix(_FLOW))
+    expires, fields = json.loads(kept)
     return Flow(**fields) if time.time() < expires else None
 
 
