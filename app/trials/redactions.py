@@ -158,7 +158,8 @@ def _search(view: TrialView, request: RedactionRequest, begun: _Search | None) -
     if begun and begun.participant == row.id:
         return begun.catch_up(view)
     # A blinded admin who could search for an id of their own choosing could search the reasons for an arm.
-    return _Search(row.id, in_reasons=not _replacements(view, row)).catch_up(view)
+    names_arm = any(_mentions(row.id, arm) or _mentions(arm, row.id) for arm in view.trial.arm_names)
+    return _Search(row.id, in_reasons=not (names_arm or _replacements(view, row))).catch_up(view)
 
 
 def _plan(view: TrialView, request: RedactionRequest, begun: _Search | None) -> RedactionPlan:

@@ -247,6 +247,14 @@ def test_an_admin_cannot_search_the_reasons_and_a_short_id_removes_none(trial):
     assert body(redact(trial, "placebo", "P5"), 201)["reason_events"] == []
 
 
+@pytest.mark.parametrize("chosen", ["Verumab", "verumab is", "high dose"])
+def test_an_id_that_names_an_arm_finds_no_reason(unit, chosen):
+    trial = unit.trial(arms=["placebex", "verumab", "high dose B"], blinding="double")
+    trial.enroll(chosen)  # an admin can take the site role
+    body(trial.try_close("verumab", reason="verumab is worse than high dose B"), 201)
+    assert body(redact(trial, chosen, "P1"), 201)["reason_events"] == []
+
+
 def test_what_arrives_during_the_search_is_redacted_too(trial, monkeypatch):
     search = redactions._search
 
