@@ -2,12 +2,13 @@
 HOST = 127.0.0.1
 PORT = 8000
 UV ?= uv
+SLOW = tests/access tests/oversight tests/processes
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 # Packages are installed uncompiled, so without a bytecode cache every start would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test browser-test stress-test lint docs error-rates studies lock runtime dev
+.PHONY: run demo test slow-test browser-test stress-test lint docs error-rates studies lock runtime dev
 
 run: runtime
 	@exec .venv/bin/urnwise serve --host "$(HOST)" --port "$(PORT)" $(if $(WORKERS),--workers "$(WORKERS)")
@@ -16,7 +17,11 @@ demo: runtime
 	@exec .venv/bin/urnwise demo --port "$(PORT)"
 
 test: dev
-	.venv/bin/python -m pytest -n 2 --ignore=tests/browser --ignore=tests/stress
+	.venv/bin/python -m pytest -n 2 $(addprefix --ignore=,$(SLOW) tests/browser tests/stress)
+
+# Every route and page as every role, and the commands as real processes.
+slow-test: dev
+	.venv/bin/python -m pytest -n 2 $(SLOW)
 
 # Needs Chromium, on the PATH or named by CHROMIUM, and Node with npm for the OpenID provider.
 browser-test: dev tests/browser/provider/node_modules

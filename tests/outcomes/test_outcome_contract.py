@@ -169,7 +169,10 @@ def test_a_trial_with_it_runs_through_the_api_and_the_console(unit, outcome):
     for arm in trial.look(1, final=True, reason="follow-up is over")["statistics"]["overall"]["arms"]:
         own = [number for number, given in zip(numbers, arms, strict=True) if given == arm["arm"]]
         assert arm["estimate"] == pytest.approx(response_in(outcome, own))
-    assert outcome.measure in text_of(trial.board.get("/looks/1/report", edition="closed", format="html"))
+    compared_by = (
+        outcome.measure if outcome.measures[0] == "difference" else outcome.measures[0].replace("_", " ")
+    )
+    assert compared_by in text_of(trial.board.get("/looks/1/report", edition="closed", format="html"))
     admin = signed_in(unit, "admin")
     assert outcome.description in text_of(admin.get(f"/trials/{trial.id}/definition"))
     trial.assert_verifies()

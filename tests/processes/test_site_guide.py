@@ -51,7 +51,7 @@ def test_the_curl_examples_do_what_the_page_says(trial):
     output = run(trial, ["bash", "-eu", "-c", blocks("sh")], str(trial.unit.client.base_url))
     enrolled, refused, looked_up, *reports, unblinded, manual = map(json.loads, output.splitlines())
     arms = {found["id"]: found["arm"] for found in trial.statistician.everything("/participants")}
-    assert enrolled.keys() == json.loads(blocks("json")).keys()
+    assert enrolled.keys() == json.JSONDecoder().raw_decode(blocks("json"))[0].keys()
     assert [fault["field"] for fault in refused["errors"]] == ["covariates.severity"]
     assert [(found["id"], found["arm"]) for found in looked_up["items"]] == [("001019", arms["001019"])]
     assert [outcome["value"] for outcome in reports[:3]] == ["dead", "alive", None]
