@@ -48,7 +48,7 @@ def test_logs_and_metrics_hold_no_secret_and_count_every_worker(empty_database):
         body(failed := trial.try_enroll("patient-q2", "site-q"), 500)
         failure = eventually(lambda: [line for line in log_of(server) if "exceptions" in line])[0]
         assert failure["request_id"] == failed.headers["x-request-id"]
-        assert "IntegrityError" in failure["exceptions"][0]["type"]
+        assert failure["exceptions"][0]["type"] == "psycopg.errors.CheckViolation"
 
         def answered():
             return [line["process"] for line in log_of(server) if line.get("route") == "/v1/methods"]

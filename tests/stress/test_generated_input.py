@@ -109,9 +109,16 @@ class Tester:
 
     def real_path(self, operation):
         """Never the caller's own token: only spare ones."""
-        ids = {"tokens": lambda: self.stage.live_token("board"), "jobs": self.stage.queued_job}
-        named = ids.get(operation.path.split("/")[2] if "{id}" in operation.path else "", lambda: KNOWN)
-        real = {"trial": self.stage.id, "number": 1, "id": named()}
+        stage, parts = self.stage, operation.path.split("/")
+        ids = {
+            "tokens": lambda: stage.live_token("board"),
+            "jobs": stage.queued_job,
+            "users": lambda: stage.live_user("auditor")["id"],
+            "subscriptions": stage.failing_subscription,
+        }
+        named = ids.get(parts[parts.index("{id}") - 1] if "{id}" in parts else "", lambda: KNOWN)
+        real = {"trial": stage.id, "number": 1, "id": named(), "site": "paris"}
+        real |= stage.live_user("auditor") if "{grant}" in parts else {}
         return {name: real[name] for name in re.findall(r"{(\w+)}", operation.path)}
 
     def send(self, case):
@@ -272,6 +279,8 @@ def test_no_junk_in_a_form_gets_a_server_error(console_stages, route):
         "number": 1,
         "token": stage.live_token("board"),
         "job_id": running.queued_job(),
+        "user": stage.live_user("auditor")["id"] if "{user}" in route.path else None,
+        "id": stage.failing_subscription() if "{id}" in route.path else None,
     }
     visitor = signed_in(stage.unit, role, None, "paris" if role == "site" else None)
     for kind in ("simulation", "calibration") if "{kind}" in route.path else [None]:
