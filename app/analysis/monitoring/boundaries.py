@@ -1,5 +1,6 @@
 """Critical values by alpha spending, non-binding bounds for futility and harm, and the decisions."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -29,7 +30,7 @@ def _shares(rule: Spending, total: float, fractions: Floats) -> Floats:
         case "obrien_fleming":
             shares = 2 * ndtr(ndtri(total / 2) / np.sqrt(fractions)) / total
         case "pocock":
-            shares = np.log1p((np.e - 1) * fractions)
+            shares = np.log1p((math.e - 1) * fractions)
         case "power":
             shares = fractions**parameter
         case "hwang_shih_decani" if abs(parameter) > 1e-12:
