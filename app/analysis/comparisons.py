@@ -14,7 +14,7 @@ import numpy as np
 from app.analysis.data import PatientData, TrialData
 from app.common.arrays import Array, Flags, Floats, Ints
 from app.inference.adjustment import ROWS, Sample, adjusted_effect
-from app.inference.effects import CautiousEffect, Effect, EitherEffect, standardized
+from app.inference.effects import CautiousEffect, Effect, EitherEffect, RateDifference, standardized
 from app.inference.fitting.stratified import Strata
 from app.outcomes.base import Tally
 
@@ -110,6 +110,10 @@ class Comparisons:
 
     @cached_property
     def effect(self) -> Effect:
+        spec, effect = self.data.spec, self._analysed()
+        return RateDifference(effect) if spec.outcome.is_rate and spec.measure == "difference" else effect
+
+    def _analysed(self) -> Effect:
         spec = self.data.spec
         pairs = spec.outcome.counting(self.pairs, spec.counts_failures)
         if spec.outcome.needs_patients:

@@ -3,6 +3,7 @@
 import json
 import zlib
 from base64 import b64decode, b64encode
+from collections.abc import Iterator
 from hashlib import sha256
 from typing import Any
 
@@ -29,19 +30,33 @@ def freeze(statistics: Statistics) -> tuple[str, str]:
     return unpack(stored) if size <= _PLAIN_UP_TO else stored, digest.hexdigest()
 
 
-def unpack(stored: str) -> str:
+def _pieces(stored: str) -> Iterator[bytes]:
     if not stored.startswith(_PACKED):
-        return stored
-    packed, unpacker, text = b64decode(stored.removeprefix(_PACKED)), zlib.decompressobj(), ""
+        yield stored.encode()
+        return
+    packed, unpacker = b64decode(stored.removeprefix(_PACKED)), zlib.decompressobj()
     try:
-        # In pieces, so that the bytes and the text are never both held whole. The JSON is ASCII.
         for start in range(0, len(packed), _PIECE):
-            text += unpacker.decompress(packed[start : start + _PIECE]).decode()
+            yield unpacker.decompress(packed[start : start + _PIECE])
     except zlib.error as error:
         raise ValueError("the stored statistics are damaged") from error
     if not unpacker.eof:
         raise ValueError("the stored statistics are cut short")
+
+
+def unpack(stored: str) -> str:
+    text = ""
+    # In pieces, so that the bytes and the text are never both held whole. Packed JSON is ASCII.
+    for piece in _pieces(stored):
+        text += piece.decode()
     return text
+
+
+def stored_digest(stored: str) -> str:
+    digest = sha256()
+    for piece in _pieces(stored):
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def read_frozen(stored: str) -> Statistics:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from io import BytesIO
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
+from starlette.responses import StreamingResponse
 
 from app.accounts.permissions import Action, Actor
 from app.accounts.tokens import authenticate
@@ -20,6 +20,7 @@ from app.http.requests import in_thread, read_body, refuse_nul, service_of
 from app.trials.service import Service
 
 ON_BEHALF_OF = "X-On-Behalf-Of"
+_CHUNK_BYTES = 500_000
 _SMALL_BYTES = 10_000
 
 
@@ -143,9 +144,16 @@ async def _actor(request: Request) -> Actor:
 
 def large(reply: BaseModel, status: int = 200) -> Response:
     """Writes the JSON in the route's thread. FastAPI would write it in the event loop, and stall every request."""
-    body = BytesIO()
-    body.writelines(json_pieces(reply))
-    return Response(body.getvalue(), status, media_type="application/json")
+    chunks = [bytearray()]
+    for piece in json_pieces(reply):
+        if len(chunks[-1]) >= _CHUNK_BYTES:
+            chunks.append(bytearray())
+        chunks[-1] += piece
+    if len(chunks) == 1:
+        return Response(bytes(chunks[0]), status, media_type="application/json")
+    # The server copies whatever it is handed, so a long reply goes in pieces.
+    length = {"Content-Length": str(sum(map(len, chunks)))}
+    return StreamingResponse(map(bytes, chunks), status, length, "application/json")
 
 
 TheService = Annotated[Service, Depends(_service)]

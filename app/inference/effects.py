@@ -214,6 +214,34 @@ class CautiousEffect(Effect):
         return self.standardized.shifted(z)
 
 
+@dataclass(frozen=True)
+class RateDifference(Effect):
+    """No limit of a difference in rates lies beyond ±1, though a Wald interval can."""
+
+    unbounded: Effect
+
+    @cached_property
+    def value(self) -> Floats:
+        return self.unbounded.value
+
+    @cached_property
+    def method(self) -> Array | str:
+        return self.unbounded.method
+
+    @cached_property
+    def z(self) -> Floats:
+        return self.unbounded.z
+
+    def z_at(self, null: Null) -> Floats:
+        return self.unbounded.z_at(null)
+
+    def limit(self, z: Null) -> Floats:
+        return self.unbounded.limit(z).clip(-1, 1)
+
+    def shifted(self, z: Null) -> Floats:
+        return self.unbounded.shifted(z).clip(-1, 1)
+
+
 def _weaker(usual: Floats, own: Floats) -> Floats:
     own = np.where(np.isnan(own), usual, own)
     return np.asarray((np.sign(usual) + np.sign(own)) / 2 * np.minimum(np.abs(usual), np.abs(own)))

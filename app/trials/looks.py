@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from hashlib import sha256
 
 from pydantic import Field
 
@@ -223,10 +222,6 @@ def _take(change: TrialChange, look: _Prepared) -> Event:
             cutoff_hash=look.head if overtaken else None,
         )
     )
-
-
-def statistics_digest(statistics: str) -> str:
-    return sha256(statistics.encode()).hexdigest()
 
 
 def _require_reason(request: LookRequest, coming: NextLook) -> None:

@@ -9,7 +9,7 @@ from cryptography.fernet import InvalidToken
 from sqlalchemy import Connection
 
 from app.accounts.permissions import Action, Actor
-from app.analysis.frozen import unpack
+from app.analysis.frozen import stored_digest
 from app.audit import draws
 from app.audit.events import (
     ALLOCATION_EVENTS,
@@ -36,7 +36,6 @@ from app.store.chain import Event, digest
 from app.store.events import EventFilter
 from app.store.participants import ParticipantFilter, ParticipantRow
 from app.store.trials import TrialRow
-from app.trials.looks import statistics_digest
 from app.trials.service import Service, find_trial
 
 
@@ -125,7 +124,7 @@ def _check_looks(connection: Connection, row: TrialRow, check: LogCheck) -> None
         with check.findings.reading("looks", event.number):
             look = LookTaken.read(event)
             stored = looks.statistics(connection, row.id, look.number) or ""
-            same = statistics_digest(unpack(stored)) == look.statistics_digest
+            same = stored_digest(stored) == look.statistics_digest
             check.findings.require(
                 same, "looks", event.number, "The look's stored statistics differ from the log."
             )

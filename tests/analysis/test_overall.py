@@ -88,3 +88,9 @@ def test_a_batch_equals_its_trials_one_by_one(kind):
         one = tally.of_trials(slice(trial, trial + 1))
         np.testing.assert_allclose(overall_differences(one, choice, 1).z[:, 0], z[:, trial])
         np.testing.assert_allclose(overall_homogeneity(one, choice).p[0], p[trial])
+
+
+def test_no_limit_of_a_difference_in_rates_lies_beyond_one():
+    [found] = binary([[(3, 4), (4, 5)], [(1, 2), (0, 1)]], stratified=True).overall.comparisons
+    assert found.analysis.ci[0] == -1
+    assert found.analysis.estimate == pytest.approx((-0.25 - 0.8) / 2)

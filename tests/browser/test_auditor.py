@@ -4,6 +4,7 @@ from app.audit.bundle import verify_bundle
 
 
 def fits(page):
+    page.wait_for_load_state()  # text shows before its style sheet has come
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 

@@ -10,10 +10,13 @@ def click(page, name):
 def test_a_look_is_taken_once_tested_acted_on_and_read_by_the_board(unit, sign_in):
     trial = unit.trial(arms=["control", "<i>new</i>"], sample_size=24, monitoring={"looks": [0.5, 1]})
     for number in range(12):
-        trial.enroll(f"p{number}", sex="FM"[number % 2])
+        if number < 2:  # so that the arms can be compared, whatever is drawn
+            trial.manual(f"p{number}", ["control", "<i>new</i>"][number])
+        else:
+            trial.enroll(f"p{number}", sex="FM"[number % 2])
         trial.record(f"p{number}", "alive" if number % 3 else "dead")
     page = sign_in("statistician", trial.id)
-    expect(page.get_by_role("img", name="Dot chart")).to_have_count(2)
+    expect(page.get_by_role("img", name="Dot chart")).to_have_count(3)
     click(page, "Looks")
     click(page, "Take the next look")
     page.get_by_label("cannot be undone").check()
