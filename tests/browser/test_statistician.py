@@ -38,7 +38,7 @@ def test_a_look_is_taken_once_tested_acted_on_and_read_by_the_board(unit, sign_i
     board = sign_in("board", trial.id, phone=True)
     expect(board.get_by_text("No boundary is crossed at this look.")).to_be_visible()
     assert board.evaluate("document.documentElement.scrollWidth") <= 375
-    board.locator("a[href*='edition=closed&format=html']").click()
+    board.locator("a[href$='looks/1/report?edition=closed&format=html']").click()
     expect(board.get_by_text("CLOSED REPORT").first).to_be_visible()
 
 
