@@ -9,7 +9,7 @@ from app.common.errors import WrongRole, WrongScope, quoted
 from app.protocol.timeline import Status
 from app.protocol.trial import Trial
 from app.spec.trial import EVERY_SITE
-from app.store.tokens import Role
+from app.store.tokens import Role, TokenRow
 from app.store.users import GrantRow, UserRow
 
 ROLES: list[Role] = ["admin", "site", "pharmacy", "statistician", "board", "auditor"]
@@ -180,8 +180,8 @@ class Actor:
     def could_give(self, grant: GrantRow) -> bool:
         return grant.role in self.issues() and self.covers(grant.trial)
 
-    def manages_grant(self, grant: GrantRow) -> bool:
-        """Whether it may list and end it."""
+    def manages_grant(self, grant: GrantRow | TokenRow) -> bool:
+        """Whether it may list and end this grant or token."""
         return grant.role in self.manages() and self.covers(grant.trial)
 
     def require_may_end(self, grants: Sequence[GrantRow]) -> None:

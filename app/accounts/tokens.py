@@ -179,7 +179,7 @@ def tokens_issued_by(storage: Storage, actor: Actor, holder_id: str) -> list[Tok
             if (issuer.get("token_id") or issuer.get("user_id")) in family:
                 family.add(row.id)
                 live = row.revoked_at is None and (row.expires_at is None or row.expires_at > now())
-                if live and row.role in actor.manages() and actor.covers(row.trial):
+                if live and actor.manages_grant(row):
                     found.append(TokenReply(**asdict(row)))
     return found
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.access.scanner import secrets_in
 from tests.access.stage import KNOWN
-from tests.access.table import visible
+from tests.access.table import ROWS, visible
 from tests.support.console import signed_in
 from tests.support.people import grant, person
 from tests.web.test_every_page import ROUTES
@@ -14,6 +14,12 @@ from tests.web.test_every_page import ROUTES
 PAGES = [route for route in ROUTES if "{trial}" in route.path]
 # Pages name the arms and the outcome's labels, and the scanner cannot tell that from an assignment.
 NAMED_TO_ALL = {"arms", "outcomes", "results"}
+
+
+def granted_by_its_route(role, path):
+    """What the table lets this role see only through the API route of the page's name."""
+    rows = (row for row in ROWS if row.operation == f"GET /v1/trials/{{trial}}/{path.rpartition('/')[2]}")
+    return {secret for row in rows if role in row.roles.split() for secret in row.grants.split()}
 
 
 @pytest.mark.usefixtures("quick_passwords")
@@ -46,6 +52,6 @@ def test_a_person_sees_what_the_table_gives_their_role(stages, role, site, elsew
         found = secrets_in(ours, stage)
         assert found == secrets_in(theirs, stage), path
         # The address names a participant of Paris, and a page may repeat it.
-        assert found - NAMED_TO_ALL - {"paris"} <= allowed, path
+        assert found - NAMED_TO_ALL - {"paris"} <= allowed | granted_by_its_route(role, path), path
         seen |= found
     assert seen & allowed
