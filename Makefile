@@ -2,7 +2,8 @@
 HOST = 127.0.0.1
 PORT = 8000
 UV ?= uv
-SLOW = tests/access tests/oversight tests/processes
+SLOW = tests/access tests/accounts tests/operations tests/oversight tests/processes tests/reports tests/web \
+	tests/analysis/test_conclusions.py tests/analysis/test_random_trials.py tests/api/test_mistakes.py
 LOCK = $(UV) pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--no-emit-index-url --custom-compile-command "make lock"
 # Packages are installed uncompiled, so without a bytecode cache every start would compile them again.
@@ -19,7 +20,7 @@ demo: runtime
 test: dev
 	.venv/bin/python -m pytest -n 2 $(addprefix --ignore=,$(SLOW) tests/browser tests/stress)
 
-# Every route and page as every role, and the commands as real processes.
+# Every route and page as every role, reports, backups, whole trials, and the commands as real processes.
 slow-test: dev
 	.venv/bin/python -m pytest -n 2 $(SLOW)
 
