@@ -33,7 +33,7 @@ OBSERVED, EXPECTED, EVENTS = range(7, 10)  # of a log-rank test: on the arm, and
 ROWS = range(10)
 
 LEAST_INFORMATION = 1e-4  # about the arm's coefficient; under separation it tends to 0
-_PATIENTS_PER_COLUMN = 3
+PATIENTS_PER_COLUMN = 3
 _ROUNDING = 1e-20
 
 
@@ -123,7 +123,7 @@ def logistic_adjustment(sample: Sample, measure: Measure, standardize: bool, est
     null = fit_logit(sample.values, sample.columns, sample.strata, sample.used)
     arm = null.design.unexplained(sample.on_arm.astype(float))
     information, columns = (null.design.weights * arm**2).sum(1), null.design.rank
-    enough = sample.freedom(sample.used) >= _PATIENTS_PER_COLUMN * columns
+    enough = sample.freedom(sample.used) >= PATIENTS_PER_COLUMN * columns
     usable = enough & (information > LEAST_INFORMATION)
     found[SHRINKAGE] = kept = shrinkage(sample, null.design.weights > 0, columns)
     found[Z] = ratio((arm * null.residuals).sum(1), np.sqrt(usable * information / kept))

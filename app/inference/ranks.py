@@ -11,6 +11,7 @@ from app.inference.adjustment import (
     EXPECTED,
     LEAST_INFORMATION,
     OBSERVED,
+    PATIENTS_PER_COLUMN,
     ROWS,
     SHRINKAGE,
     VALUE,
@@ -26,7 +27,6 @@ from app.inference.fitting.newton import first_alone, inverse, maximize
 from app.inference.fitting.stratified import Strata
 from app.inference.survival import EventShare
 
-_PATIENTS_PER_COLUMN = 3
 _FAR = 700.0  # the cut-point below the first level, and above the last
 
 
@@ -184,7 +184,7 @@ def compare_levels(sample: Sample, levels: int, estimate: bool) -> Floats:
     start = np.insert(start, 0, 0, axis=1)
     if covariates:
         score, information = first_alone(*_ProportionalOdds(data, sample.with_arm, start).derivatives)
-        usable = (sample.freedom(sample.used) >= _PATIENTS_PER_COLUMN * rank) & (
+        usable = (sample.freedom(sample.used) >= PATIENTS_PER_COLUMN * rank) & (
             information > LEAST_INFORMATION
         )
         found[Z] = ratio(score, np.sqrt(np.where(usable, information / kept, 0)))

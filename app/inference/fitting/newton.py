@@ -5,11 +5,12 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from app.common.arrays import Floats
+from app.common.arrays import Floats, Ints
 
 _LAST_GAIN = 1e-8  # in log-likelihood
 _MAX_STEPS = 30
 _MAX_HALVINGS = 20
+_UNSPANNED = 1e-9  # a direction with less information, as between collinear columns, is left out
 _ROUNDING = 1e-10
 
 
@@ -43,11 +44,16 @@ def maximize(at: Callable[[Floats], At], start: Floats) -> tuple[Floats, At]:
     return parameters, point
 
 
-def inverse(information: Floats) -> Floats:
-    """(sets, columns, columns), over the directions that the data span."""
+def inverse_and_rank(information: Floats) -> tuple[Floats, Ints]:
+    """(sets, columns, columns), over the directions that the data span; and how many those are."""
     sizes, axes = np.linalg.eigh(information)
-    spanned = sizes > 1e-9 * np.maximum(sizes.max(1, keepdims=True, initial=0) / 100, 1)
-    return np.asarray((axes * (spanned / np.maximum(sizes, 1e-9))[:, None]) @ axes.swapaxes(1, 2))
+    spanned = sizes > _UNSPANNED * np.maximum(sizes.max(1, keepdims=True, initial=0) / 100, 1)
+    scaled = axes * (spanned / np.maximum(sizes, _UNSPANNED))[:, None]
+    return np.asarray(scaled @ axes.swapaxes(1, 2)), np.asarray(spanned.sum(1))
+
+
+def inverse(information: Floats) -> Floats:
+    return inverse_and_rank(information)[0]
 
 
 def first_alone(score: Floats, information: Floats) -> tuple[Floats, Floats]:

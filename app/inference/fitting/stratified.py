@@ -12,9 +12,8 @@ import numpy as np
 from app.common.arrays import Flags, Floats, Ints
 from app.inference.estimates import SMALLEST
 from app.inference.fitting.logistic import expit
+from app.inference.fitting.newton import inverse_and_rank
 
-# It settles the directions that the data leave open, such as those of collinear columns, and moves no other.
-_DAMPING = 1e-9
 _CERTAIN = 40.0  # the log odds of a stratum whose outcomes are all the same
 _LAST_GAIN = 1e-8  # in log-likelihood
 _SAFE_MOVE = 1.5
@@ -72,26 +71,17 @@ class WeightedDesign:
         return self.strata.spread(np.where(totals > 1e-200, totals, np.inf))
 
     @cached_property
-    def _eigen(self) -> tuple[Floats, Floats]:
-        sizes, axes = np.linalg.eigh((self.centred * self.weights[:, None]) @ self.centred.swapaxes(1, 2))
-        return sizes, axes
+    def _inverse_and_rank(self) -> tuple[Floats, Ints]:
+        return inverse_and_rank((self.centred * self.weights[:, None]) @ self.centred.swapaxes(1, 2))
 
-    @cached_property
-    def _spanned(self) -> Flags:
-        sizes = self._eigen[0]
-        return np.asarray(sizes > _DAMPING * np.maximum(sizes.max(1, keepdims=True, initial=0) / 100, 1))
+    @property
+    def inverse(self) -> Floats:
+        """Of the information, over the directions that the data span."""
+        return self._inverse_and_rank[0]
 
     @property
     def rank(self) -> Ints:
-        return np.asarray(self._spanned.sum(1))
-
-    @cached_property
-    def inverse(self) -> Floats:
-        """Of the information, over the directions that the data span."""
-        sizes, axes = self._eigen
-        return np.asarray(
-            (axes * (self._spanned / np.maximum(sizes, _DAMPING))[:, None]) @ axes.swapaxes(1, 2)
-        )
+        return self._inverse_and_rank[1]
 
     def solve(self, scores: Floats) -> tuple[Floats, Floats]:
         """The weighted least squares fit to scores / weights: the slopes, and each patient's fitted value."""
